@@ -1,0 +1,6 @@
+"""Meshes of intervals (1D) and convex quadrilaterals (2D)."""
+
+from forward.mesh.faces import Faces
+from forward.mesh.mesh import Mesh, as_mask
+
+__all__ = ["Faces", "Mesh", "as_mask"]

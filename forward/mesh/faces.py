@@ -1,0 +1,132 @@
+"""Which cells meet at which faces, and the proof that they tile one body."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from forward._checks import frozen
+from forward.errors import InputError
+from forward.mesh import plane
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """The faces of every cell. Half-face `h = cell * F + f` is face `f` of `cell`.
+
+    In 2D face `f` runs from vertex `f` to vertex `f + 1`. In 1D face 0 is the left one.
+
+    Attributes:
+        twins: `(C, F)`, the half-face across, or -1 on the boundary.
+        normals: `(C, F, dim)`, outward unit normals, exactly opposite for twins.
+        areas: `(C, F)`, lengths in mm; 1 in 1D.
+        ends: `(C, F, 2, dim)`, start and end points.
+        boundary: `(B,)`, half-faces in order with the body on their left, outer loop first.
+        loops: `(L + 1,)`, loop `k` is `boundary[loops[k]:loops[k + 1]]`.
+    """
+
+    twins: np.ndarray
+    normals: np.ndarray
+    areas: np.ndarray
+    ends: np.ndarray
+    boundary: np.ndarray
+    loops: np.ndarray
+
+    def __post_init__(self) -> None:
+        for array in vars(self).values():
+            frozen(array)
+
+    @property
+    def boundary_ends(self) -> np.ndarray:
+        """`(B, 2, dim)`, the start and end points of the boundary's faces."""
+        return self.ends.reshape(-1, *self.ends.shape[2:])[self.boundary]
+
+
+def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
+    """The faces of intervals that each run from left to right."""
+    order = np.argsort(points[cells[:, 0], 0], kind="stable")
+    left, right = order[:-1], order[1:]
+    apart = np.flatnonzero(cells[left, 1] != cells[right, 0])
+    if apart.size:
+        raise InputError(
+            f"Cells {left[apart[0]]} and {right[apart[0]]} overlap or leave a gap: neighbours "
+            "must share a point. Mesh.slab(nodes) builds a valid 1D mesh."
+        )
+    twins = np.full(cells.shape, -1)
+    twins[left, 1], twins[right, 0] = 2 * right, 2 * left + 1
+    return Faces(
+        twins=twins,
+        normals=np.tile([[-1.0], [1.0]], (len(cells), 1, 1)),
+        areas=np.ones(cells.shape),
+        ends=np.repeat(points[cells][:, :, None], 2, axis=2),
+        boundary=np.array([2 * order[0], 2 * order[-1] + 1]),
+        loops=np.arange(3),
+    )
+
+
+def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
+    """The faces of convex counter-clockwise quadrilaterals.
+
+    Such cells cannot overlap if neighbours lie on opposite sides of their face, they form one
+    piece, and the boundary never meets itself. All three are checked.
+    """
+    segments = np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1)
+    twins = _twins(segments.reshape(-1, 2), points).reshape(cells.shape)
+    boundary, loops = _walk_boundary(points, segments.reshape(-1, 2), twins)
+    cell, face = np.nonzero(twins >= 0)
+    graph = coo_array((np.ones(len(cell)), (cell, twins[cell, face] // 4)), (len(cells),) * 2)
+    pieces = connected_components(graph, directed=False)[0]
+    if pieces > 1:
+        raise InputError(
+            f"The cells form {pieces} pieces that share no face, expected one body. "
+            "Merge duplicate points, or mesh each body on its own."
+        )
+    ends = points[segments]
+    along = ends[:, :, 1] - ends[:, :, 0]
+    areas = plane.norm(along)
+    normals = np.stack([along[..., 1], -along[..., 0]], axis=-1) / areas[..., None]
+    return Faces(twins, normals, areas, ends, boundary, loops)
+
+
+def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
+    keys, reversed_keys = segments @ [len(points), 1], segments @ [1, len(points)]
+    order = np.argsort(keys)
+    repeated = np.flatnonzero(np.diff(keys[order]) == 0)
+    if repeated.size:
+        a, b = sorted(order[repeated[0] : repeated[0] + 2])
+        raise InputError(
+            f"Cells {a // 4} and {b // 4} overlap: both lie on the same side of the face at "
+            f"{plane.show(points[segments[a]].mean(axis=0))}. Unfold the mesh there, or remove "
+            "the repeated cell."
+        )
+    found = order[np.searchsorted(keys[order], reversed_keys) % len(keys)]
+    return np.where(keys[found] == reversed_keys, found, -1)
+
+
+def _walk_boundary(
+    points: np.ndarray, segments: np.ndarray, twins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    free = np.flatnonzero(twins.ravel() < 0)
+    starts, counts = np.unique(segments[free, 0], return_counts=True)
+    if counts.max() > 1:
+        contact: np.ndarray | None = points[starts[counts.argmax()]]
+    else:
+        contact = plane.first_contact(points, segments[free])
+    if contact is not None:
+        raise InputError(
+            f"The mesh's boundary meets itself at {plane.show(contact)}: cells overlap there, or "
+            "do not conform. Neighbours must share a whole face and both its points, so merge "
+            "duplicate points and remove hanging ones."
+        )
+    leaving = dict(zip(segments[free, 0].tolist(), free.tolist(), strict=True))
+    loops = []
+    for vertex in segments[free, 0].tolist():
+        loop = []
+        while vertex in leaving:
+            loop.append(leaving.pop(vertex))
+            vertex = int(segments[loop[-1], 1])
+        if loop:
+            loops.append(loop)
+    loops.sort(key=lambda loop: -float(plane.signed_area(points[segments[loop, 0]])))
+    return np.concatenate(loops), np.cumsum([0, *map(len, loops)])

@@ -1,0 +1,290 @@
+"""The mesh: its constructors, its checks and the questions that it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from forward._checks import coordinates, frozen, length, number, real_array
+from forward.errors import InputError
+from forward.mesh import plane, refine, structured
+from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
+from forward.mesh.limits import check_count
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Mesh:
+    """One body, cut into intervals (1D) or convex quadrilaterals (2D). Lengths are in mm.
+
+    Args:
+        points: `(points, dim)` coordinates.
+        cells: `(cells, 2)` or `(cells, 4)` indices of points, from 0, in either orientation.
+
+    Attributes:
+        points: `(points, dim)`.
+        cells: `(cells, 2 * dim)`, left to right or counter-clockwise.
+        centers: `(cells, dim)` centroids.
+        volumes: `(cells,)` lengths or areas.
+    """
+
+    points: np.ndarray
+    cells: np.ndarray
+    centers: np.ndarray
+    volumes: np.ndarray
+    faces: Faces
+
+    def __init__(self, points: ArrayLike, cells: ArrayLike) -> None:
+        points, cells = _arrays(points, cells)
+        cells = _oriented(points, cells)
+        corners = points[cells]
+        if points.shape[1] == 1:
+            faces = interval_faces(points, cells)
+            volumes, centers = corners[:, 1, 0] - corners[:, 0, 0], corners.mean(axis=1)
+        else:
+            faces = quadrilateral_faces(points, cells)
+            triangles = corners[:, [[0, 1, 2], [0, 2, 3]]]
+            areas = plane.signed_area(triangles)
+            volumes = areas.sum(axis=1)
+            centers = np.einsum("ct,ctd->cd", areas / volumes[:, None], triangles.mean(axis=2))
+        vars(self).update(
+            points=points,
+            cells=frozen(cells),
+            centers=frozen(centers),
+            volumes=frozen(volumes),
+            faces=faces,
+        )
+
+    @classmethod
+    def slab(cls, nodes: ArrayLike) -> "Mesh":
+        """A 1D mesh, from increasing cell boundaries."""
+        nodes = _nodes(nodes, "nodes")
+        return cls(nodes[:, None], np.arange(len(nodes) - 1)[:, None] + np.arange(2))
+
+    @classmethod
+    def grid(cls, x: ArrayLike, y: ArrayLike) -> "Mesh":
+        """Rectangular cells between increasing nodes along `x` and `y`, numbered row by row."""
+        return cls(*structured.grid(_nodes(x, "x"), _nodes(y, "y")))
+
+    @classmethod
+    def rectangle(
+        cls,
+        size: ArrayLike,
+        cell: float,
+        *,
+        boundary_cell: float | None = None,
+        distortion: str | None = None,
+        degree: float = 0.8,
+        seed: int = 0,
+    ) -> "Mesh":
+        """A rectangle with a corner at the origin, numbered row by row.
+
+        Args:
+            size: `(width, height)`, or one number for a square.
+            cell: the target edge length.
+            boundary_cell: if given, cells thin to this depth at the boundary.
+            distortion: "random" or "trapezoidal", the meshes of Fu and Tang's Example 2.
+            degree: the degree of distortion, from 0 to below 1.
+            seed: of the random distortion.
+        """
+        sides = real_array(size, "size")
+        if sides.shape not in ((), (2,)) or (sides <= 0).any():
+            raise InputError(f"size must be a positive (width, height) in mm, got {size!r:.60}.")
+        x, y = structured.rectangle_nodes(sides * np.ones(2), *_sizes(cell, boundary_cell))
+        if distortion is None:
+            return cls.grid(x, y)
+        if boundary_cell is not None:
+            raise InputError("A distorted rectangle is uniform: drop boundary_cell or distortion.")
+        return cls(*structured.distort(x, y, distortion, number(degree, "degree"), seed))
+
+    @classmethod
+    def disc(cls, radius: float, cell: float, *, boundary_cell: float | None = None) -> "Mesh":
+        """A disc centred on the origin, with evenly spaced rim nodes and concentric outer rings.
+
+        `cell` is the typical edge. With `boundary_cell`, the rings thin to that depth at the rim.
+        """
+        return cls(*structured.disc(length(radius, "radius"), *_sizes(cell, boundary_cell)))
+
+    @property
+    def dim(self) -> int:
+        """1 or 2."""
+        return self.points.shape[1]
+
+    def refine(self) -> "Mesh":
+        """A finer mesh with the same boundary.
+
+        Cell `i` becomes cells `4i` to `4i + 3` (`2i` and `2i + 1` in 1D).
+        """
+        if self.dim == 1:
+            mask = np.ones(len(self.cells), bool)
+            return Mesh(*refine.split_intervals(self.points, self.cells, mask))
+        return Mesh(*refine.split_all(self.points, self.cells, self.faces))
+
+    def circle(self, center: ArrayLike, radius: float) -> np.ndarray:
+        """A mask `(cells,)` of the cells whose centroids lie within `radius` of `center`."""
+        distances = np.linalg.norm(self.centers - self._point(center, "center"), axis=1)
+        return distances <= length(radius, "radius") * (1 + 1e-12)
+
+    def box(self, low: ArrayLike, high: ArrayLike) -> np.ndarray:
+        """A mask `(cells,)` of the cells whose centroids lie between two opposite corners."""
+        low, high = self._point(low, "low"), self._point(high, "high")
+        if (low > high).any():
+            raise InputError(
+                f"low {plane.show(low)} must not exceed high {plane.show(high)} on any axis. "
+                "Give the lower-left corner, then the upper-right one."
+            )
+        slack = 1e-12 * np.abs(self.points).max()
+        return ((self.centers >= low - slack) & (self.centers <= high + slack)).all(axis=1)
+
+    def average(self, function: Callable[..., ArrayLike]) -> np.ndarray:
+        """The mean `(cells,)` over each cell of `function(x)` or `function(x, y)`.
+
+        The function is called once, on arrays of Gauss points, four per cell and axis.
+        """
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        shape = np.stack([1 - nodes, 1 + nodes], axis=1) / 2
+        corners = self.points[self.cells]
+        if self.dim == 2:
+            shape = np.kron(shape, shape)[:, [0, 1, 3, 2]]
+            sides = plane.sides(corners)
+            # The bilinear map's determinant is linear, so its corner values interpolate exactly.
+            determinants = plane.cross(np.roll(sides, 1, axis=1), sides) @ shape.T
+            weights = np.kron(weights, weights) * determinants
+        samples = np.einsum("qk,ckd->dcq", shape, corners)
+        values = real_array(function(*samples), "The function's result")
+        if values.shape not in ((), samples.shape[1:]):
+            raise InputError(
+                f"The function returned shape {values.shape} for coordinates of shape "
+                f"{samples.shape[1:]}. It must return one value per point."
+            )
+        if not values.ndim:
+            return np.full(len(corners), values)
+        # Averaging differences keeps a constant exact, so that equal cells stay equal.
+        return values[:, 0] + ((values - values[:, :1]) * weights).sum(-1) / weights.sum(-1)
+
+    def locate(self, points: ArrayLike) -> np.ndarray:
+        """The cell `(count,)` that holds each point, or -1. The boundary counts as inside."""
+        points = coordinates(points, self.dim, "points")
+        slack = 1e-12 * np.abs(self.points).max()
+        corners = self.points[self.cells]
+        if self.dim == 1:
+            x, order = points[:, 0], np.argsort(self.centers[:, 0])
+            cell = order[np.searchsorted(corners[order[1:], 0, 0], x, side="right")]
+            inside = (x >= corners[cell, 0, 0] - slack) & (x <= corners[cell, 1, 0] + slack)
+            return np.where(inside, cell, -1)
+        reach = plane.norm(corners - self.centers[:, None]).max(axis=1) + 4 * slack
+        cell, point = plane.pairs_within(points, self.centers, reach)
+        beyond = np.einsum(
+            "pfd,pfd->pf", points[point, None] - corners[cell], self.faces.normals[cell]
+        )
+        inside = (beyond <= slack).all(axis=1)
+        found = np.full(len(points), -1)
+        np.maximum.at(found, point[inside], cell[inside])
+        return found
+
+    def _point(self, value: ArrayLike, name: str) -> np.ndarray:
+        point = real_array(value, name).ravel()
+        if len(point) != self.dim:
+            raise InputError(f"{name} must be one point in {self.dim}D, got {value!r:.60}.")
+        return point
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mesh, (self.points, self.cells)
+
+    def __repr__(self) -> str:
+        extent = " × ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0))
+        edge = np.median(self.volumes if self.dim == 1 else self.faces.areas)
+        return f"Mesh({self.dim}D, {len(self.cells):,} cells, {extent} mm, edge {edge:.3g} mm)"
+
+
+def as_mask(mesh: Mesh, roi: ArrayLike, name: str = "roi") -> np.ndarray:
+    """`roi` as a read-only boolean mask `(cells,)` that selects at least one cell."""
+    mask = np.array(roi)
+    if mask.dtype != bool or mask.shape != mesh.volumes.shape:
+        raise InputError(
+            f"{name} must be a boolean mask of shape {mesh.volumes.shape}, one entry per cell, "
+            f"got {mask.dtype} of shape {mask.shape}. Make it with this mesh's circle or box."
+        )
+    if not mask.any():
+        raise InputError(
+            f"{name} is empty: it selects no cell of {mesh}. Check that it lies inside the "
+            "body, is larger than a cell, and is in mm."
+        )
+    return frozen(mask)
+
+
+def _sizes(cell: float, boundary_cell: float | None) -> tuple[float, float | None]:
+    cell = length(cell, "cell")
+    if boundary_cell is None:
+        return cell, None
+    first = length(boundary_cell, "boundary_cell")
+    if not cell / 1000 <= first <= cell:
+        raise InputError(
+            f"boundary_cell must lie between cell / 1000 and cell = {cell:g} mm, got {first:g}."
+        )
+    return cell, first
+
+
+def _nodes(value: ArrayLike, name: str) -> np.ndarray:
+    nodes = real_array(value, name)
+    if nodes.ndim != 1 or len(nodes) < 2:
+        raise InputError(f"{name} must list two or more cell boundaries, got shape {nodes.shape}.")
+    check_count(len(nodes) - 1, 1)
+    if (stalls := np.flatnonzero(np.diff(nodes) <= 0)).size:
+        k = stalls[0]
+        raise InputError(
+            f"{name} must increase, got {nodes[k]:g} then {nodes[k + 1]:g} at index {k + 1}. "
+            "Sort them and remove repeats."
+        )
+    return nodes
+
+
+def _arrays(points: ArrayLike, cells: ArrayLike) -> structured.Arrays:
+    points, cells = real_array(points, "points"), real_array(cells, "cells")
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] not in (1, 2):
+        raise InputError(
+            f"points must have shape (count, 1) or (count, 2), got {points.shape}. "
+            "3D meshes are not supported; for a flat one, drop the z column."
+        )
+    dim = points.shape[1]
+    if cells.ndim != 2 or cells.shape[1] != 2 * dim or not len(cells):
+        raise InputError(
+            f"cells must have shape (count, {2 * dim}) in {dim}D, got {cells.shape}. "
+            "For a triangle mesh, pass its outline to Mesh.polygon."
+        )
+    check_count(len(cells), dim)
+    bad = (cells != np.round(cells)) | (cells < 0) | (cells >= len(points))
+    if bad.any():
+        raise InputError(
+            f"cells must hold whole indices from 0 to {len(points) - 1}, got {cells[bad][0]:g}. "
+            "If they count from 1, subtract 1."
+        )
+    return points, cells.astype(np.int64)
+
+
+def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Cells turned counter-clockwise about their first vertex, or left to right."""
+    if points.shape[1] == 1:
+        widths = np.diff(points[cells, 0])
+        cells, bad = np.where(widths < 0, cells[:, ::-1], cells), widths[:, 0] == 0
+        fault = "degenerate: it has no width"
+    else:
+        clockwise = plane.signed_area(points[cells]) < 0
+        cells = np.where(clockwise[:, None], cells[:, [0, 3, 2, 1]], cells)
+        edges = plane.norm(plane.sides(points[cells]))
+        bad = plane.corner_sines(points[cells]).min(axis=1) < 1e-9
+        bad |= edges.min(axis=1) < 1e-12 * edges.max(axis=1)
+        fault = (
+            "folded, degenerate or not convex: it needs four distinct corners, listed in order "
+            "round it, with every angle under 180 degrees"
+        )
+    if bad.any():
+        corners = ", ".join(map(plane.show, points[cells[bad.argmax()]]))
+        raise InputError(
+            f"Cell {bad.argmax()} is {fault}. Its corners are {corners}. "
+            f"Mend it, and {bad.sum() - 1} more like it."
+        )
+    return cells

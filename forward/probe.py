@@ -1,0 +1,173 @@
+"""Sources and detectors, and the pieces of the boundary that they cover."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from forward._checks import coordinates, length, number, real_array
+from forward.errors import InputError, UnitWarning
+from forward.mesh import Mesh, plane
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Probe:
+    """Sources and detectors on the boundary.
+
+    Args:
+        sources: `(sources, dim)` positions in mm.
+        detectors: `(detectors, dim)` positions in mm.
+        width: of every optode, in mm along the boundary. It has no effect in 1D.
+        light: "diffuse", or "collimated" along the inward normal.
+    """
+
+    sources: np.ndarray
+    detectors: np.ndarray
+    width: float
+    light: str
+
+    def __init__(
+        self, sources: ArrayLike, detectors: ArrayLike, width: float = 2, light: str = "diffuse"
+    ) -> None:
+        sources, detectors = _positions(sources, "sources"), _positions(detectors, "detectors")
+        if sources.shape[1] != detectors.shape[1]:
+            raise InputError(
+                f"sources have shape {sources.shape} and detectors {detectors.shape}. Both must "
+                "be (count, dim) with the same dim; write one 2D optode as [(x, y)]."
+            )
+        if light not in ("diffuse", "collimated"):
+            raise InputError(f'light must be "diffuse" or "collimated", got {light!r}.')
+        vars(self).update(
+            sources=sources, detectors=detectors, width=length(width, "width"), light=light
+        )
+
+    @classmethod
+    def ring(cls, mesh: Mesh, count: int, width: float = 2, light: str = "diffuse") -> "Probe":
+        """`count` sources evenly round a 2D mesh, with a detector half a step after each.
+
+        The ring runs counter-clockwise, from the boundary point in +x of the body's centroid.
+        """
+        if not isinstance(mesh, Mesh) or mesh.dim != 2:
+            raise InputError(
+                f"A ring needs a 2D Mesh, got {mesh!r:.60}. On a slab, list the positions: "
+                "Probe([0], [0, thickness])."
+            )
+        if number(count, "count") < 1 or count != int(count):
+            raise InputError(f"count must be a whole number of sources, 1 or more, got {count}.")
+        loop = mesh.faces.boundary_ends[: mesh.faces.loops[1], 0]
+        sides = plane.sides(loop)
+        lengths = plane.norm(sides)
+        height = loop[:, 1] - np.average(mesh.centers[:, 1], weights=mesh.volumes)
+        rising = np.flatnonzero((height <= 0) & (np.roll(height, -1) > 0))
+        fraction = -height[rising] / sides[rising, 1]
+        k = np.argmax(loop[rising, 0] + fraction * sides[rising, 0])
+        start = lengths[: rising[k]].sum() + fraction[k] * lengths[rising[k]]
+        steps = np.arange(2 * count) / (2 * count)
+        positions = plane.along_loop(loop, start + lengths.sum() * steps)
+        _check_width(mesh, length(width, "width"))
+        return cls(positions[::2], positions[1::2], width, light)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Probe, (self.sources, self.detectors, self.width, self.light)
+
+    def __repr__(self) -> str:
+        width = f", {self.width:g} mm wide" if self.sources.shape[1] == 2 else ""
+        return (
+            f"Probe({len(self.sources)} {self.light} sources, "
+            f"{len(self.detectors)} detectors{width})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The pieces of boundary faces that optodes cover, one entry a piece, sorted by optode.
+
+    Attributes:
+        optode: whose piece it is.
+        slot: its face, as an index into `mesh.faces.boundary`.
+        start, stop: where it begins and ends, as fractions along the face.
+    """
+
+    optode: np.ndarray
+    slot: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+
+
+def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patches:
+    """Centre a patch `width` mm long on the boundary point nearest to each position."""
+    positions = coordinates(positions, mesh.dim, name)
+    slots, fractions, distances = nearest_boundary(mesh, positions)
+    lengths = mesh.faces.areas.ravel()[mesh.faces.boundary]
+    if mesh.dim == 1:
+        reach = np.full(len(slots), 1e-6 * mesh.volumes.sum())
+    else:
+        _check_width(mesh, width)
+        # A point on a curve stands off the mesh's chord: by a tenth of a face on an octagon. The
+        # share of the body's thickness lets one probe serve coarse and fine meshes alike.
+        reach = np.maximum(0.11 * lengths[slots], 0.015 * 4 * mesh.volumes.sum() / lengths.sum())
+    if (far := np.flatnonzero(distances > reach)).size:
+        k = far[0]
+        start, end = mesh.faces.boundary_ends[slots[k]]
+        raise InputError(
+            f"{name}[{k}] at {plane.show(positions[k])} is {distances[k]:.3g} mm from the "
+            f"boundary, expected at most {reach[k]:.3g} mm ({len(far)} of {len(slots)} are too "
+            f"far). The nearest boundary point is {plane.show(start + fractions[k] * (end - start))}"
+            ". Move it there, or check that probe and mesh share an origin and are both in mm."
+        )
+    if mesh.dim == 1:
+        return Patches(np.arange(len(slots)), slots, np.zeros(len(slots)), np.ones(len(slots)))
+
+    pieces = []
+    for optode, (slot, fraction) in enumerate(zip(slots, fractions, strict=True)):
+        loop = np.searchsorted(mesh.faces.loops, slot, side="right")
+        faces = np.arange(*mesh.faces.loops[loop - 1 : loop + 1])
+        faces = np.roll(faces, faces[0] - slot)
+        half = min(width, lengths[faces].sum()) / 2
+        # Two laps, measured from the optode's face, so that a patch may run either way round.
+        ahead = np.cumsum(lengths[faces]) - lengths[faces]
+        behind = -np.cumsum(lengths[faces][::-1])[::-1]
+        faces, begins = np.tile(faces, 2), np.r_[behind, ahead] - fraction * lengths[slot]
+        start, stop = (np.clip((edge - begins) / lengths[faces], 0, 1) for edge in (-half, half))
+        kept = (stop - start) * lengths[faces] > 1e-10 * half
+        if not kept.any():
+            raise InputError(f"width {width:g} mm is lost in rounding on this mesh. Widen it.")
+        pieces.append((np.full(kept.sum(), optode), faces[kept], start[kept], stop[kept]))
+    return Patches(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def nearest_boundary(mesh: Mesh, positions: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each position: the nearest boundary slot, the fraction along it, and the distance."""
+    ends = mesh.faces.boundary_ends
+    if mesh.dim == 1:
+        distances = np.abs(positions - ends[:, 0, 0])
+        fractions = np.zeros_like(distances)
+    else:
+        fractions, distances = plane.project(positions[:, None], ends[:, 0], ends[:, 1])
+    rows, slots = np.arange(len(positions)), distances.argmin(axis=1)
+    return slots, fractions[rows, slots], distances[rows, slots]
+
+
+def _positions(value: ArrayLike, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
+    if array.ndim != 2 or array.shape[1] not in (1, 2) or not len(array):
+        raise InputError(
+            f"{name} must have shape (count, 1) or (count, 2) with at least one optode, got "
+            f"{array.shape}. 3D positions are not supported."
+        )
+    return array
+
+
+def _check_width(mesh: Mesh, width: float) -> None:
+    extent = np.ptp(mesh.points, axis=0).max()
+    if width > extent * (1 + 1e-9):
+        warnings.warn(
+            f"The optodes are {width:g} mm wide, and the whole body only {extent:g} mm. Lengths "
+            "are in mm: if the mesh is in metres, multiply by 1000; if not, set width.",
+            UnitWarning,
+            stacklevel=3,
+        )
