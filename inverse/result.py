@@ -1,0 +1,85 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.probe import Probe
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """An image, how it was reached, and whether to trust it. Plain data throughout.
+
+    Shapes are for one wavelength. With several, arrays over readings and optodes gain a leading
+    wavelength axis.
+
+    Attributes:
+        medium: The reconstruction (at the first wavelength, if there are several).
+        converged: True if a minimum was reached and it explains the data to their noise.
+        message: Why the iteration ended, and what to do if it did not converge.
+        history: Equal-length arrays with one entry for the start and one per iteration:
+            "objective", "misfit" (mean squared residual in units of the noise, near 1 for a good
+            fit), "penalty", "beta", and the running totals "solves" and "seconds".
+        mesh, probe: Those of the model.
+        initial: The starting medium (at the first wavelength).
+        roi: Mask `(cells,)` of the cells that could change, or None for all.
+        unknowns: Names of what was fitted.
+        beta: The regulariser's final weight.
+        interrupted: True if Ctrl-C ended the run.
+        settings: The options of the call, as JSON values.
+        media: The reconstruction at every wavelength.
+        parameters: Fitted values by name: per cell, per region, or as the user's map has them.
+        std: Their standard deviations, if `uncertainty=True`; otherwise None.
+        residual: log(data / fit), `(sources, detectors)`, NaN where a reading was left out. With
+            phase it is complex, and its imaginary part is in radians.
+        noise: Relative amplitude noise of one reading, as estimated from the residual.
+        phase_noise: The same for phase, in degrees; None without phase.
+        source_gains, detector_gains: Fitted factors `(sources,)` and `(detectors,)`, complex with
+            phase; None without `fit_gains`. Only their products, `gains`, are determined.
+        state: What `resume` needs. Its content is not public.
+    """
+
+    medium: Medium
+    converged: bool
+    message: str
+    history: dict[str, np.ndarray]
+    mesh: Mesh
+    probe: Probe
+    initial: Medium
+    roi: np.ndarray | None = None
+    unknowns: tuple[str, ...] = ("mua",)
+    beta: float = 0.0
+    interrupted: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+    media: tuple[Medium, ...] = ()
+    parameters: dict[str, np.ndarray] = field(default_factory=dict)
+    std: dict[str, np.ndarray] | None = None
+    residual: np.ndarray | None = None
+    noise: float | None = None
+    phase_noise: float | None = None
+    source_gains: np.ndarray | None = None
+    detector_gains: np.ndarray | None = None
+    state: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def iterations(self) -> int:
+        """Steps taken, those before a resume included."""
+        return len(self.history["objective"]) - 1
+
+    @property
+    def gains(self) -> np.ndarray | None:
+        """Factors `(sources, detectors)` by which the data exceed the model: divide by them."""
+        if self.source_gains is None or self.detector_gains is None:
+            return None
+        return self.source_gains[..., :, None] * self.detector_gains[..., None, :]
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "not converged"
+        return (
+            f"Result({', '.join(self.unknowns)}: {status}, {self.iterations} iterations, "
+            f"misfit {self.history['misfit'][-1]:.3g}, beta {self.beta:.3g})"
+        )
