@@ -111,10 +111,11 @@ def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patche
     if (far := np.flatnonzero(distances > reach)).size:
         k = far[0]
         start, end = mesh.faces.boundary_ends[slots[k]]
+        nearest = start + fractions[k] * (end - start)
         raise InputError(
             f"{name}[{k}] at {plane.show(positions[k])} is {distances[k]:.3g} mm from the "
             f"boundary, expected at most {reach[k]:.3g} mm ({len(far)} of {len(slots)} are too "
-            f"far). The nearest boundary point is {plane.show(start + fractions[k] * (end - start))}"
+            f"far). The nearest boundary point is {plane.show(nearest)}"
             ". Move it there, or check that probe and mesh share an origin and are both in mm."
         )
     if mesh.dim == 1:
