@@ -1,0 +1,100 @@
+"""Read and write measurements in the format that a file's suffix names."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from forward._checks import number, real_array
+from forward.errors import InputError
+from otrecon.io.archive import PathLike, atomic_write, existing_file
+from otrecon.io.measurements import Measurements
+from otrecon.io.paa import read_paa, write_paa
+from otrecon.io.snirf import read_snirf, write_snirf
+from otrecon.io.table import read_table, write_table
+
+_READERS: dict[str, Callable[..., Measurements]] = {".paa": read_paa, ".snirf": read_snirf}
+_WRITERS = {".paa": write_paa, ".snirf": write_snirf} | dict.fromkeys(
+    [".csv", ".tsv", ".txt"], write_table
+)
+
+
+def read_measurements(
+    path: PathLike,
+    *,
+    shape: tuple[int, int] | None = None,
+    frequency_mhz: float | None = None,
+    phase_unit: str | None = None,
+    decimal: str | None = None,
+    first_index: int | None = None,
+    link: PathLike | None = None,
+    time: tuple[float, float] | None = None,
+) -> Measurements:
+    """Read a NIRFAST `.paa` file, a `.snirf` file, or a plain table under any other suffix.
+
+    The options supply what a file leaves unsaid. One that does not apply is an error.
+
+    Args:
+        path: the file.
+        shape: `(sources, detectors)` of the probe, if its last optodes have no readings.
+        frequency_mhz: the modulation frequency. In SNIRF it chooses among several; 0 is steady.
+        phase_unit: "deg" or "rad". Tables default to degrees; SNIRF has no default.
+        decimal: "." or ",", for a table whose numbers all read like 1,234.
+        first_index: 0 for a table that counts its optodes from 0, not from 1.
+        link: the `.link` file of an old `.paa` file; by default the one with the same stem.
+        time: `(start, stop)` in seconds, the part of a SNIRF recording to average; by default all.
+    """
+    path = existing_file(path)
+    reader = _READERS.get(path.suffix.lower(), read_table)
+    accepted = inspect.signature(reader).parameters
+    given = dict(
+        phase_unit=phase_unit, decimal=decimal, first_index=first_index, link=link, time=time
+    )
+    options = {name: value for name, value in given.items() if value is not None}
+    if unused := sorted(options.keys() - accepted):
+        raise InputError(f"{unused[0]} does not apply to a file such as {path.name}. Leave it out.")
+    if frequency_mhz is not None:
+        frequency_mhz = number(frequency_mhz, "frequency_mhz")
+        if "frequency_mhz" in accepted:
+            options["frequency_mhz"] = frequency_mhz  # type: ignore[assignment]
+    data = reader(path, **options)
+    if np.isnan(data.readings).all():
+        raise InputError(f"{path} holds no usable reading: every amplitude is missing or inactive.")
+    if frequency_mhz is not None:
+        if data.frequency_mhz is not None and not np.isclose(data.frequency_mhz, frequency_mhz):
+            raise InputError(
+                f"{path} states {data.frequency_mhz:g} MHz, got frequency_mhz={frequency_mhz:g}. "
+                "Leave it out, or correct the file."
+            )
+        data = replace(data, frequency_mhz=frequency_mhz)
+    if shape is not None:
+        wanted = real_array(shape, "shape").astype(int)
+        if wanted.shape != (2,) or (wanted < data.readings.shape[1:]).any():
+            raise InputError(
+                f"{path} reaches (sources, detectors) = {data.readings.shape[1:]}, which does not "
+                f"fit in {shape}. Check that the file and the probe belong together."
+            )
+        padding = [(0, 0), *((0, extra) for extra in wanted - data.readings.shape[1:])]
+        data = replace(data, readings=np.pad(data.readings, padding, constant_values=np.nan))
+    return data
+
+
+def write_measurements(path: PathLike, measurements: Measurements) -> None:
+    """Write a `.snirf`, `.paa`, `.csv`, `.tsv` or `.txt` file, atomically.
+
+    Only SNIRF holds positions, and `.paa` holds no frequency.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise InputError(
+            f"Cannot write {path}: expected one of the suffixes {', '.join(_WRITERS)}."
+        )
+    if not isinstance(measurements, Measurements):
+        raise InputError(
+            f"Expected Measurements, got {type(measurements).__name__}. "
+            "Wrap an array as Measurements(readings)."
+        )
+    with atomic_write(path) as partial:
+        _WRITERS[suffix](partial, measurements)

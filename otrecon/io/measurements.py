@@ -1,0 +1,160 @@
+"""Measured readings, whatever file they came from."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from forward._checks import coordinates, frozen, number, real_array
+from forward.errors import InputError, UnitWarning
+
+_MAX_READINGS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements:
+    """Readings, with what their file says about them. What it does not say is None.
+
+    Attributes:
+        readings: `(wavelengths, sources, detectors)`, NaN where missing. Modulated readings are
+            amplitude × exp(−i × phase lag). `(sources, detectors)` is taken as one wavelength.
+        wavelengths: `(wavelengths,)` in nm.
+        frequency_mhz: the modulation frequency; 0 for steady light.
+        sources: `(sources, 2)` positions in mm.
+        detectors: `(detectors, 2)` positions in mm.
+    """
+
+    readings: np.ndarray
+    wavelengths: np.ndarray | None = None
+    frequency_mhz: float | None = None
+    sources: np.ndarray | None = None
+    detectors: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        readings = np.asarray(self.readings)
+        if readings.dtype.kind not in "fiuc" or readings.ndim not in (2, 3) or not readings.size:
+            raise InputError(
+                "readings must be numbers of shape (sources, detectors) or (wavelengths, sources, "
+                f"detectors), got {readings.dtype} of shape {readings.shape}."
+            )
+        if np.isinf(readings).any():
+            raise InputError("readings hold infinite values. Mark a missing reading with NaN.")
+        readings = np.array(readings, complex if np.iscomplexobj(readings) else float, ndmin=3)
+        fields: dict[str, Any] = {"readings": frozen(readings)}
+        if self.wavelengths is not None:
+            fields["wavelengths"] = nm = real_array(self.wavelengths, "wavelengths").ravel()
+            if len(set(nm)) < len(nm) or (nm <= 0).any():
+                raise InputError(f"wavelengths must be positive and distinct, got {nm}.")
+            if (nm < 100).any():
+                warnings.warn(f"Wavelengths are in nm, got {nm}.", UnitWarning, stacklevel=3)
+        elif len(readings) > 1:
+            raise InputError(f"{len(readings)} sets of readings need their wavelengths, in nm.")
+        for name in ("sources", "detectors"):
+            if getattr(self, name) is not None:
+                positions = real_array(getattr(self, name), name)
+                fields[name] = coordinates(positions, 1 if positions.shape[1:] == (1,) else 2, name)
+        for name, count in zip(
+            ("wavelengths", "sources", "detectors"), readings.shape, strict=True
+        ):
+            if name in fields and len(fields[name]) != count:
+                raise InputError(
+                    f"Got {len(fields[name])} {name} for readings of shape {readings.shape}, "
+                    f"expected {count}."
+                )
+        if self.frequency_mhz is not None:
+            fields["frequency_mhz"] = mhz = number(self.frequency_mhz, "frequency_mhz")
+            if mhz < 0:
+                raise InputError(f"frequency_mhz must not be negative, got {mhz:g}.")
+        vars(self).update(fields)
+
+    def at(self, wavelength: float | None = None) -> np.ndarray:
+        """The readings `(sources, detectors)` at a wavelength in nm, or at the only one."""
+        if wavelength is None and len(self.readings) == 1:
+            return self.readings[0].copy()
+        if self.wavelengths is None:
+            raise InputError(f"Asked for {wavelength} nm, but the data name none. Leave it out.")
+        return self.readings[wavelength_index(self.wavelengths, wavelength)].copy()
+
+    def __repr__(self) -> str:
+        parts = [
+            "{} sources × {} detectors".format(*self.readings.shape[1:]),
+            "amplitude and phase" if np.iscomplexobj(self.readings) else "amplitude",
+        ]
+        if self.wavelengths is not None:
+            parts.append("/".join(f"{nm:g}" for nm in self.wavelengths) + " nm")
+        if self.frequency_mhz:
+            parts.append(f"{self.frequency_mhz:g} MHz")
+        return f"Measurements({', '.join(parts)}, {np.isnan(self.readings).sum()} missing)"
+
+
+def wavelength_index(wavelengths: np.ndarray, wanted: float | None) -> int:
+    """Where `wanted` stands among `wavelengths`, to half a nanometre."""
+    if wanted is not None:
+        gaps = np.abs(wavelengths - number(wanted, "wavelength"))
+        if gaps.min() <= 0.5:
+            return int(gaps.argmin())
+    listed = ", ".join(f"{nm:g}" for nm in wavelengths)
+    raise InputError(f"wavelength must be one of {listed} nm, got {wanted}.")
+
+
+def gather(
+    path: Path,
+    places: Sequence[str],
+    indices: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, ...] | None = None,
+) -> np.ndarray:
+    """Put `values` at `indices` `(count, 3)` of an array of NaN. `places` name them in errors."""
+    shape = shape or tuple(int(size) + 1 for size in indices.max(axis=0))
+    if np.prod(shape, dtype=float) > _MAX_READINGS:
+        raise InputError(
+            f"{path}, {places[indices.max(axis=1).argmax()]}: the indices reach {shape[1:]}. "
+            "Number the sources and the detectors 1, 2, 3 and so on."
+        )
+    seen: dict[tuple[int, ...], str] = {}
+    for place, index in zip(places, map(tuple, indices.tolist()), strict=True):
+        if index in seen:
+            raise InputError(
+                f"{path}, {place}: repeats the source, detector and wavelength of {seen[index]}. "
+                "Keep one, or average them."
+            )
+        seen[index] = place
+    readings = np.full(shape, np.nan, values.dtype)
+    readings[tuple(indices.T)] = values
+    return readings
+
+
+def modulated(path: Path, amplitude: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """Complex readings, from amplitudes and phase lags in degrees."""
+    if (amplitude < 0).any():
+        raise InputError(
+            f"{path} has negative amplitudes beside phases, down to {np.nanmin(amplitude):g}. "
+            "Expected linear amplitudes: undo a logarithm, or write NaN for a bad channel."
+        )
+    if lost := (np.isnan(lag) & ~np.isnan(amplitude)).sum():
+        warnings.warn(f"{path}: {lost} amplitudes have no phase and are left out.", stacklevel=4)
+    if (lag < 0).any() and not (lag > 0).any():
+        warnings.warn(
+            f"{path}: no phase is positive, but a phase is read as a lag. If these are the angles "
+            "of complex readings, use the conjugate: readings.conj().",
+            UnitWarning,
+            stacklevel=4,
+        )
+    return amplitude * np.exp(-1j * np.radians(lag))
+
+
+def lag_degrees(readings: np.ndarray) -> np.ndarray:
+    """The phase lag as files hold it, from 0 to 360 degrees."""
+    return np.where(np.isnan(readings), np.nan, -np.angle(readings, deg=True) % 360)
+
+
+def degrees_per(unit: str) -> float:
+    """The degrees in one `unit` of phase."""
+    if unit.lower() in ("deg", "degree", "degrees", "°"):
+        return 1.0
+    if unit.lower() in ("rad", "radian", "radians"):
+        return 180 / np.pi
+    raise InputError(f'The unit of phase must be "deg" or "rad", got {unit!r}.')

@@ -1,0 +1,106 @@
+"""NIRFAST's readings (`.paa`) and its list of measured pairs (`.link`)."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from forward.errors import InputError
+from otrecon.io.archive import PathLike
+from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
+from otrecon.io.table import cut_short
+from otrecon.io.text import Row, Text, is_whole
+
+
+def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs `(pairs, 2)`, from 0, and which are active `(pairs, wavelengths or 1)`."""
+    text = Text(path)
+    words, rows = text.blocks()
+    if _header(words)[:1] == ["source"]:
+        values = text.matrix(rows, [max(3, len(rows[0].fields))], "source, detector, active")
+        pairs = _pairs(text, rows, values)
+        text.require(rows, is_whole(values[:, 2:], 0, 1), "active as 0 or 1")
+        return pairs, values[:, 2:] == 1
+    values = text.matrix(rows, [len(rows[0].fields)], "a source's detectors, padded with 0")
+    text.require(rows, is_whole(values, 0), "detector numbers from 1, or 0 for none")
+    if not values.any():
+        raise InputError(f"{text.path} links no source to a detector: it holds only zeros.")
+    pairs = np.column_stack([np.nonzero(values)[0], values[values > 0] - 1]).astype(int)
+    return pairs, np.ones((len(pairs), 1), bool)
+
+
+def read_paa(path: Path, *, link: PathLike | None = None) -> Measurements:
+    """Read a `.paa` file. Old ones name no pairs, and take them from `link`."""
+    text = Text(path)
+    words, rows = text.blocks()
+    header = _header(words)
+    wavelengths = [float(name[1:]) for name in header if re.fullmatch(r"w\d+(\.\d+)?", name)]
+    count = max(1, len(wavelengths))
+    if header[:1] == ["source"]:
+        if not wavelengths and header[2:] != ["active", "amplitude", "phase"]:
+            raise text.error(
+                words[-1].line,
+                f"found {' '.join(header)!r:.80}, expected 'source det active amplitude phase' "
+                "or 'source det w661 ...'. To read it as a plain table, name it .txt.",
+            )
+        values = text.matrix(rows, [2 + 3 * count], "source, detector; active, amplitude, phase")
+        pairs = _pairs(text, rows, values)
+        active, amplitude, lag = (values[:, k::3] for k in (2, 3, 4))
+        text.require(rows, is_whole(active, 0, 1), "active as 0 or 1")
+    else:
+        values = text.matrix(rows, [2 * count], "amplitude and phase, as no header names pairs")
+        link = path.with_suffix(".link") if link is None else Path(link)
+        if not link.is_file():
+            raise InputError(
+                f"{path} is in NIRFAST's old layout, which names no sources or detectors, and "
+                f"{link} does not exist. Pass the mesh's .link file as link."
+            )
+        pairs, active = read_link(link)
+        if len(pairs) != len(rows) or active.shape[1] not in (1, count):
+            raise InputError(
+                f"{path} has {len(rows)} rows at {count} wavelengths, but {link} lists "
+                f"{len(pairs)} pairs at {active.shape[1]}. One is truncated, or they do not belong "
+                "together."
+            )
+        amplitude, lag = values[:, ::2], values[:, 1::2]
+    readings, lag = (np.where(active == 1, column, np.nan) for column in (amplitude, lag))
+    # NIRFAST writes a phase of 0 for steady light.
+    if np.nan_to_num(lag).any():
+        text.require(rows, ~(readings < 0), "linear amplitudes, 0 or more")
+        readings = modulated(path, readings, lag)
+    indices = np.column_stack([np.tile(np.arange(count), len(rows)), np.repeat(pairs, count, 0)])
+    places = [f"line {row.line}" for row in rows for _ in range(count)]
+    return Measurements(
+        gather(path, places, indices, readings.ravel()),
+        np.array(wavelengths) if wavelengths else None,
+    )
+
+
+def write_paa(path: Path, data: Measurements) -> None:
+    """Write every pair, the missing ones as inactive."""
+    names = ["active", "amplitude", "phase"]
+    if data.wavelengths is not None:
+        names = [f"w{nm:.10g}" for nm in data.wavelengths]
+    readings = data.readings.reshape(len(data.readings), -1).T
+    amplitude, lag = readings, np.zeros(readings.shape)
+    if np.iscomplexobj(readings):
+        amplitude, lag = np.abs(readings), lag_degrees(readings)
+    triples = np.stack([~np.isnan(readings), amplitude, lag], axis=-1).reshape(len(readings), -1)
+    pairs = np.indices(data.readings.shape[1:]).reshape(2, -1).T + 1
+    header = "\t".join(["source", "det", *names])
+    np.savetxt(path, np.hstack([pairs, triples]), "%.17g", "\t", header=header, comments="")
+
+
+def _header(words: list[Row]) -> list[str]:
+    return [name.lower() for name in words[-1].fields] if words else []
+
+
+def _pairs(text: Text, rows: list[Row], values: np.ndarray) -> np.ndarray:
+    text.require(rows, is_whole(values[:, :2], 1), "source and detector as whole numbers from 1")
+    if cut_short(values[:, 0]):
+        raise text.error(
+            rows[-1].line,
+            "the last source has fewer rows than all others, so the file looks truncated. "
+            "Copy it again; if it is whole, list the missing pairs with active 0.",
+        )
+    return values[:, :2].astype(int) - 1

@@ -1,0 +1,81 @@
+"""Meshes and fields for ParaView, as a VTK unstructured grid."""
+
+import base64
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+
+from forward.errors import InputError
+from forward.mesh import Mesh
+from otrecon.io.archive import PathLike, atomic_write
+
+_CELL_TYPES = {1: 3, 2: 9}  # VTK_LINE and VTK_QUAD
+_TYPES = {
+    "f": ("Float64", "<f8"),
+    "i": ("Int64", "<i8"),
+    "u": ("Int64", "<i8"),
+    "b": ("UInt8", "u1"),
+}
+
+
+def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
+    """Write a `.vtu` file, atomically: `write_vtu("image.vtu", mesh, mua=medium.mua)`.
+
+    Each field is one number, `(cells,)`, or `(count, cells)` such as a fluence, whose rows
+    become `name_0`, `name_1` and so on. A complex field becomes `name_real` and `name_imag`.
+    """
+    if Path(path).suffix.lower() != ".vtu":
+        raise InputError(f"ParaView finds the format by the suffix .vtu, got {path}.")
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"Expected a Mesh, got {type(mesh).__name__}. Pass result.mesh.")
+    count, corners = mesh.cells.shape
+    root = Element(
+        "VTKFile",
+        type="UnstructuredGrid",
+        version="1.0",
+        byte_order="LittleEndian",
+        header_type="UInt64",
+    )
+    sizes = {"NumberOfPoints": str(len(mesh.points)), "NumberOfCells": str(count)}
+    piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
+    points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dim)])
+    _add(SubElement(piece, "Points"), "points", points).set("NumberOfComponents", "3")
+    cells = SubElement(piece, "Cells")
+    _add(cells, "connectivity", mesh.cells)
+    _add(cells, "offsets", corners * np.arange(1, count + 1))
+    _add(cells, "types", np.full(count, _CELL_TYPES[mesh.dim]), "b")
+    data = SubElement(piece, "CellData")
+    for name, value in cell_fields.items():
+        for label, column in _columns(name, np.asarray(value), count):
+            if any(array.get("Name") == label for array in data):
+                raise InputError(f"Two fields would both be called {label!r}. Rename one.")
+            _add(data, label, column)
+    indent(root)
+    with atomic_write(path) as partial:
+        ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def _columns(name: str, field: np.ndarray, count: int) -> list[tuple[str, np.ndarray]]:
+    if not name or not name.isprintable():
+        raise InputError(f"A field's name must be printable text, got {name!r}.")
+    if field.dtype.kind not in "fiubc" or field.ndim > 2 or field.shape[-1:] not in ((), (count,)):
+        raise InputError(
+            f"{name} must be numbers of shape (), ({count},) or (count, {count}) on this mesh, "
+            f"got {field.dtype} of shape {field.shape}."
+        )
+    if field.ndim == 2:
+        return [pair for k, row in enumerate(field) for pair in _columns(f"{name}_{k}", row, count)]
+    field = np.broadcast_to(field, count)
+    if field.dtype.kind == "c":
+        return [(f"{name}_real", field.real), (f"{name}_imag", field.imag)]
+    return [(name, field)]
+
+
+def _add(parent: Element, name: str, array: np.ndarray, kind: str | None = None) -> Element:
+    label, dtype = _TYPES[kind or array.dtype.kind]
+    payload = array.astype(dtype).tobytes()
+    element = SubElement(parent, "DataArray", type=label, Name=name, format="binary")
+    element.text = base64.b64encode(len(payload).to_bytes(8, "little") + payload).decode()
+    return element
