@@ -1,0 +1,131 @@
+"""Ready phantoms. Lengths are in mm and coefficients in 1/mm.
+
+The tissues' values are round numbers of the usual size in the near infrared, not measurements.
+`inclusions=None` gives a phantom its own example, and `inclusions=[]` none.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from forward._checks import length, real_array
+from forward.errors import InputError
+from otrecon.phantoms.phantom import Inclusion, Phantom
+from otrecon.phantoms.shapes import Blocks, Rings
+
+__all__ = ["Inclusion", "Phantom", "disc", "finger", "head", "random", "slab"]
+
+_CLEAR = (0.001, 0.01)
+
+
+def disc(
+    *,
+    radius: float = 40,
+    mua: float = 0.01,
+    musp: float = 1,
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """A uniform disc. Its example is a threefold absorber off the centre."""
+    radius = length(radius, "radius")
+    if inclusions is None:
+        inclusions = [Inclusion((0.375 * radius, 0), 0.175 * radius, mua=3 * mua)]
+    return Phantom("disc", Rings((radius,)), ((mua, musp),), g, n, tuple(inclusions))
+
+
+def random(
+    *,
+    seed: int = 0,
+    count: int = 2,
+    radius: float = 40,
+    mua: float = 0.01,
+    musp: float = 1,
+    g: float = 0,
+    n: float = 1,
+) -> Phantom:
+    """A disc with `count` absorbers of 2 to 4 times `mua` that touch neither rim nor each other."""
+    if not 1 <= count <= 6 or seed < 0:
+        raise InputError(f"count is {count} and seed {seed}; expected 1 to 6, and 0 or more.")
+    radius = length(radius, "radius")
+    rng = np.random.default_rng(seed)
+    while True:
+        sizes = radius * rng.uniform(0.12, 0.2, count)
+        reach = (0.9 * radius - sizes) * np.sqrt(rng.uniform(size=count))
+        centers = reach * np.exp(2j * np.pi * rng.uniform(size=count))
+        gaps = np.abs(centers[:, None] - centers) - sizes[:, None] - sizes
+        if (gaps[np.triu_indices(count, 1)] > 0.15 * radius).all():
+            break
+    inclusions = [
+        Inclusion((center.real, center.imag), size, mua=mua * rng.uniform(2, 4))
+        for center, size in zip(centers, sizes, strict=True)
+    ]
+    return disc(radius=radius, mua=mua, musp=musp, g=g, n=n, inclusions=inclusions)
+
+
+def head(
+    *,
+    radius: float = 40,
+    scalp: float = 6,
+    clear: float = 2,
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """A disc of scalp and skull (label 0), `clear` mm of fluid (1) and brain (2).
+
+    With `clear=0` the brain is label 1. The example is a bleed just under the fluid.
+    """
+    skull = length(radius, "radius") - length(scalp, "scalp")
+    brain = skull - (length(clear, "clear") if clear else 0)
+    if brain <= 0:
+        raise InputError(
+            f"scalp and clear are {scalp} and {clear} mm; expected less than the radius together, "
+            f"{radius} mm, so that there is room for a brain."
+        )
+    radii = (brain, skull, radius) if clear else (brain, radius)
+    tissues = ((0.01, 1.0), *[_CLEAR] * bool(clear), (0.015, 1.2))
+    if inclusions is None:
+        inclusions = [Inclusion((0.7 * brain, 0), 0.2 * brain, mua=0.045)]
+    return Phantom("head", Rings(radii), tissues, g, n, tuple(inclusions))
+
+
+def finger(
+    *, gap: float = 2, g: float = 0, n: float = 1, inclusions: Sequence[Inclusion] | None = None
+) -> Phantom:
+    """A cut along a finger, 40 by 20 mm: soft tissue (0), two bones (1), and fluid (2) between.
+
+    The example is an inflamed spot over the joint.
+    """
+    if length(gap, "gap") >= 40:
+        raise InputError(f"gap is {gap} mm; expected less than the finger's 40 mm.")
+    cuts = ((0, 20 - gap / 2, 20 + gap / 2, 40), (0, 6, 14, 20))
+    shape = Blocks(cuts, ((0, 1, 0), (0, 2, 0), (0, 1, 0)))
+    if inclusions is None:
+        inclusions = [Inclusion((20, 16.5), 2.5, mua=0.06)]
+    return Phantom("finger", shape, ((0.02, 1.0), (0.03, 2.0), _CLEAR), g, n, tuple(inclusions))
+
+
+def slab(
+    *,
+    thickness: Sequence[float] = (2, 6, 12),
+    mua: Sequence[float] = (0.02, 0.005, 0.015),
+    musp: Sequence[float] = (1.5, 1.0, 0.7),
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """Layers in 1D from x = 0, by default skin, fat and muscle.
+
+    The example doubles the absorption in the middle half of the last layer.
+    """
+    given = {"thickness": thickness, "mua": mua, "musp": musp}
+    layers, absorption, scattering = (real_array(v, k).ravel() for k, v in given.items())
+    if not 0 < len(layers) == len(absorption) == len(scattering) or (layers <= 0).any():
+        raise InputError(f"Got {given}; expected one of each per layer, with thickness above 0.")
+    cuts = (0, *np.cumsum(layers).tolist())
+    if inclusions is None:
+        inclusions = [Inclusion(cuts[-1] - layers[-1] / 2, layers[-1] / 4, mua=2 * absorption[-1])]
+    shape = Blocks((cuts,), tuple(range(len(layers))))
+    tissues = tuple(zip(absorption.tolist(), scattering.tolist(), strict=True))
+    return Phantom("slab", shape, tissues, g, n, tuple(inclusions))

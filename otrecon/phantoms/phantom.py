@@ -1,0 +1,102 @@
+"""A phantom: a body that can be put on a mesh of any fineness."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from forward._checks import length, real_array
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.mesh.plane import show
+from forward.probe import Probe
+from otrecon._checks import number
+from otrecon.phantoms.shapes import Blocks, Rings
+
+
+@dataclass(frozen=True)
+class Inclusion:
+    """A disc (an interval in 1D) with its own `mua` or `musp` in 1/mm. None keeps the tissue's."""
+
+    center: Any
+    radius: float
+    mua: float | None = None
+    musp: float | None = None
+
+    def __post_init__(self) -> None:
+        center = tuple(real_array(self.center, "An inclusion's center").ravel().tolist())
+        vars(self).update(center=center, radius=length(self.radius, "An inclusion's radius"))
+        if self.mua is None and self.musp is None:
+            raise InputError(f"The inclusion at {center} changes nothing. Give it mua or musp.")
+        for name in ("mua", "musp"):
+            if getattr(self, name) is not None:
+                number(getattr(self, name), f"An inclusion's {name}")
+
+    def _covers(self, *coordinates: np.ndarray) -> np.ndarray:
+        squares = sum((x - c) ** 2 for x, c in zip(coordinates, self.center, strict=True))
+        return np.asarray(squares <= self.radius**2, dtype=float)
+
+
+@dataclass(frozen=True, repr=False)
+class Phantom:
+    """Known anatomy, with `inclusions` to be found. The functions of `phantoms` make one."""
+
+    _name: str
+    _shape: Rings | Blocks
+    _tissues: tuple[tuple[float, float], ...]  # (mua, musp) by label
+    _g: float
+    _n: float
+    inclusions: tuple[Inclusion, ...]
+
+    def __post_init__(self) -> None:
+        for mua, musp in self._tissues:
+            Medium.from_reduced(mua, musp, self._g, self._n)
+        for inclusion in self.inclusions:
+            if not isinstance(inclusion, Inclusion):
+                raise InputError(f"inclusions holds {inclusion!r}; expected Inclusion objects.")
+            if not self._shape.holds(np.array(inclusion.center)):
+                raise InputError(
+                    f"The inclusion at {inclusion.center} is not a point inside the {self._name} "
+                    "phantom. Move it; a disc is centred on the origin, and a slab starts there."
+                )
+
+    def mesh(self, cell: float, *, boundary_cell: float | None = None) -> Mesh:
+        """A mesh of `cell` mm whose cells follow the anatomy, but not the inclusions."""
+        if boundary_cell is not None:
+            boundary_cell = length(boundary_cell, "boundary_cell")
+        return self._shape.mesh(length(cell, "cell"), boundary_cell)
+
+    def probe(self, count: int = 16, *, width: float = 2, light: str = "diffuse") -> Probe:
+        """`count` sources and as many detectors, for every mesh. A slab has one of each a side."""
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count is {count!r}; expected a whole number of sources, 1 or more.")
+        return self._shape.probe(count, width, light)
+
+    def labels(self, mesh: Mesh) -> np.ndarray:
+        """The tissue of each cell, `(cells,)`, numbered from the outside in."""
+        return self._shape.labels(mesh.centers)
+
+    def background(self, mesh: Mesh) -> Medium:
+        """The anatomy without the inclusions."""
+        mua, musp = np.array(self._tissues)[self.labels(mesh)].T
+        return Medium.from_reduced(mua, musp, self._g, self._n)
+
+    def medium(self, mesh: Mesh) -> Medium:
+        """The truth. A cell that an inclusion covers in part gets that share of its values."""
+        background = self.background(mesh)
+        mua, mus = background.mua, background.mus
+        for inclusion in self.inclusions:
+            share = np.clip(mesh.average(inclusion._covers), 0, 1)
+            if not share.any():
+                raise InputError(f"{inclusion} is too small to show on {mesh}. Use smaller cells.")
+            if inclusion.mua is not None:
+                mua = mua + share * (inclusion.mua - mua)
+            if inclusion.musp is not None:
+                mus = mus + share * (inclusion.musp / (1 - self._g) - mus)
+        return background.replace(mua=mua, mus=mus)
+
+    def __repr__(self) -> str:
+        places = " ".join(show(np.array(item.center)) for item in self.inclusions)
+        return f"Phantom({self._name}, {f'inclusions at {places}' if places else 'no inclusions'})"

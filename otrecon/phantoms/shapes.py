@@ -1,0 +1,89 @@
+"""The bodies of phantoms: meshes whose cells follow the layers, and where optodes go."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from forward.errors import InputError
+from forward.mesh import Mesh
+from forward.mesh.limits import check_count
+from forward.mesh.structured import lattice_cells
+from forward.probe import Probe
+
+
+@dataclass(frozen=True)
+class Rings:
+    """A disc of concentric layers. `radii` increase; label 0 is the outermost layer."""
+
+    radii: tuple[float, ...]
+
+    def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
+        if len(self.radii) == 1:
+            return Mesh.disc(self.radii[0], cell, boundary_cell=boundary_cell)
+        # Rings grown from the core's rim keep a thin layer whole: a staircase would block it.
+        stretch = self.radii[-1] / self.radii[0]
+        core = Mesh.disc(self.radii[0], cell / np.sqrt(stretch))
+        rim = core.cells.ravel()[core.faces.boundary]
+        scales = _nodes(self.radii, cell, None, boundary_cell)[1:] / self.radii[0]
+        grown = (scales[:, None, None] * core.points[rim]).reshape(-1, 2)
+        index = np.vstack([rim, len(core.points) + np.arange(len(grown)).reshape(-1, len(rim))])
+        rings = lattice_cells(np.c_[index, index[:, 0]])
+        return Mesh(np.vstack([core.points, grown]), np.vstack([core.cells, rings]))
+
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        return (np.linalg.norm(points, axis=1)[:, None] < self.radii[:-1]).sum(axis=1)
+
+    def holds(self, point: np.ndarray) -> bool:
+        return len(point) == 2 and bool(np.linalg.norm(point) <= self.radii[-1])
+
+    def probe(self, count: int, width: float, light: str) -> Probe:
+        angles = np.pi * np.arange(2 * count) / count
+        positions = self.radii[-1] * np.c_[np.cos(angles), np.sin(angles)]
+        return Probe(positions[::2], positions[1::2], width, light)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A slab or rectangle, cut along each axis at `cuts`; `table` labels the blocks, x first."""
+
+    cuts: tuple[tuple[float, ...], ...]
+    table: tuple
+
+    def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
+        nodes = [_nodes(cuts, cell, boundary_cell, boundary_cell) for cuts in self.cuts]
+        return Mesh.slab(*nodes) if len(nodes) == 1 else Mesh.grid(*nodes)
+
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        blocks = (np.searchsorted(c[1:-1], x) for c, x in zip(self.cuts, points.T, strict=True))
+        return np.array(self.table)[tuple(blocks)]
+
+    def holds(self, point: np.ndarray) -> bool:
+        size = [cuts[-1] for cuts in self.cuts]
+        return len(point) == len(size) and bool(np.all((point >= 0) & (point <= size)))
+
+    def probe(self, count: int, width: float, light: str) -> Probe:
+        length = self.cuts[0][-1]
+        if len(self.cuts) == 1:
+            return Probe([0, length], [0, length], width, light)
+        if count % 2:
+            raise InputError(f"count is {count}; expected an even number, half for each side.")
+        # The short sides are cuts through the body, so optodes keep to the long ones.
+        x = length * np.linspace(0.15, 0.85, count)
+        below, above = np.c_[x, 0 * x], np.c_[x[::-1], 0 * x + self.cuts[1][-1]]
+        positions = np.vstack([below, above])
+        return Probe(positions[::2], positions[1::2], width, light)
+
+
+def _nodes(
+    cuts: tuple[float, ...], cell: float, first: float | None, last: float | None
+) -> np.ndarray:
+    """Nodes at most `cell` apart that include `cuts`; the end cells halve to `first` and `last`."""
+    check_count((cuts[-1] - cuts[0]) / cell, 1)
+    pieces = [np.linspace(a, b, int(np.ceil((b - a) / cell - 1e-9)) + 1) for a, b in pairwise(cuts)]
+    nodes = np.unique(np.concatenate(pieces))
+    while first and nodes[1] - nodes[0] > first:
+        nodes = np.insert(nodes, 1, nodes[:2].mean())
+    while last and nodes[-1] - nodes[-2] > last:
+        nodes = np.insert(nodes, -1, nodes[-2:].mean())
+    return nodes

@@ -1,0 +1,122 @@
+"""One `plot` for everything that otrecon makes."""
+
+from collections.abc import Callable
+from inspect import getfullargspec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import Mesh, as_mask
+from forward.probe import Probe
+from inverse.result import Result
+from otrecon._checks import suggest
+from otrecon.io.archive import atomic_write
+from otrecon.plots import fields
+from otrecon.plots.canvas import Canvas
+from otrecon.plots.cells import Scene
+from otrecon.plots.readings import plot_readings
+from otrecon.plots.results import plot_result
+
+
+def plot(
+    what: Any,
+    on: Any = None,
+    *,
+    probe: Probe | None = None,
+    roi: ArrayLike | None = None,
+    title: str | None = None,
+    ax: Any = None,
+    **options: Any,
+) -> Figure:
+    """Draw `what`, and return the figure.
+
+    | `what`                     | `on`      | `options`                               |
+    |----------------------------|-----------|-----------------------------------------|
+    | `Result`                   |           | truth, truth_mesh, quantity, limits     |
+    | `Mesh` or `Model`          |           |                                         |
+    | `Medium`                   | its mesh  | quantity, limits, log                   |
+    | values `(cells,)`          | the mesh  | label, limits, log                      |
+    | `Solution`                 |           | source, limits, log                     |
+    | `Jacobian`                 |           | source, detector, quantity, part        |
+    | readings `(sources, dets)` | the probe | source, part, label                     |
+
+    Args:
+        on: a Mesh or Probe, or a Model or Result, which bring optodes and region along.
+        probe, roi: optodes and a region's outline to draw, in place of those of `on`.
+        ax: one Axes, which gets the main panel, or one for each panel.
+        options: `quantity` is "mua", "mus", "musp" or "g", or "history" for a result; `part` is
+            "amplitude" or "phase"; `limits` are the ends of the colour scale.
+    """
+    return _plot(Canvas(ax), what, on, probe, roi, title, options)
+
+
+def save_plot(path: Path, what: Any, title: str | None = None, **options: Any) -> None:
+    """Write `plot(what, ...)` to a file, without pyplot or a display."""
+    save_figure(path, _plot(Canvas(for_file=True), what, None, None, None, title, options))
+
+
+def save_figure(path: Path, figure: Figure) -> None:
+    """Write a figure whole or not at all, in the format that `path` ends in."""
+    with atomic_write(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=110)
+
+
+def _plot(
+    canvas: Canvas, what: Any, on: Any, probe: Any, roi: Any, title: str | None, options: dict
+) -> Figure:
+    draw, what = _drawer(what)
+    known = getfullargspec(draw).kwonlyargs
+    for name in options.keys() - known:
+        raise InputError(
+            f"The plot of this {type(what).__name__} has no option '{name}'. "
+            + suggest(name, [*known, "probe", "roi", "title", "ax"])
+        )
+    probe = _first("probe", Probe, probe, on, what)
+    draw(canvas, probe if draw is plot_readings else _scene(what, on, probe, roi), what, **options)
+    if title is not None:
+        canvas.title(title)
+    return canvas.figure
+
+
+def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
+    if isinstance(what, Result):
+        return plot_result, what
+    if isinstance(what, Medium):
+        return fields.plot_medium, what
+    if isinstance(what, Mesh) or hasattr(what, "linearize"):
+        return fields.plot_mesh, what
+    if hasattr(type(what), "fluence") or hasattr(what, "fluence"):
+        return fields.plot_fluence, what
+    if hasattr(what, "readings") and hasattr(what, "probe"):
+        return fields.plot_sensitivity, what
+    array = np.asarray(what)
+    if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):
+        shape = f" of shape {array.shape}" if array.ndim else ""
+        raise InputError(
+            f"Cannot plot a {type(what).__name__}{shape}. Expected a Result, Mesh, Model, Medium, "
+            "Solution or Jacobian, values (cells,), or readings (sources, detectors)."
+        )
+    return (fields.plot_values if array.ndim == 1 else plot_readings), array
+
+
+def _scene(what: Any, on: Any, probe: Probe | None, roi: Any) -> Scene:
+    mesh = _first("mesh", Mesh, what, on)
+    if mesh is None:
+        raise InputError(
+            f"This {type(what).__name__} does not know its mesh. Pass a Mesh, Model or Result as "
+            "the second argument: plot(what, mesh)."
+        )
+    for owner in (on, what):
+        roi = getattr(owner, "roi", None) if roi is None else roi
+    return Scene(mesh, probe, None if roi is None else as_mask(mesh, roi))
+
+
+def _first(name: str, kind: type, *owners: Any) -> Any:
+    """The first of `owners` that is a `kind`, or holds one under `name`."""
+    candidates = (getattr(owner, name, owner) for owner in owners)
+    return next((item for item in candidates if isinstance(item, kind)), None)

@@ -1,0 +1,112 @@
+"""Draw one value per cell, with the optodes and the region's outline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import LogNorm, Normalize
+
+from forward.mesh import Mesh
+from forward.probe import Probe
+
+REGION = "darkorange"
+SOURCE = {"marker": "o", "color": "tab:red", "label": "sources"}
+DETECTOR = {"marker": "s", "color": "deepskyblue", "label": "detectors"}
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Where values live, and what is drawn over them."""
+
+    mesh: Mesh
+    probe: Probe | None = None
+    roi: np.ndarray | None = None
+
+
+def draw_cells(
+    ax: Axes,
+    scene: Scene,
+    values: np.ndarray,
+    label: str,
+    norm: Normalize | None = None,
+    cmap: str = "viridis",
+) -> None:
+    """An image with a colour bar in 2D, and a profile in 1D."""
+    mesh = scene.mesh
+    if mesh.dim == 1:
+        draw_profile(ax, mesh, values)
+        ax.set_ylabel(label)
+        if isinstance(norm, LogNorm):
+            ax.set_yscale("log")
+    else:
+        # Antialiasing would leave hairlines between the cells.
+        image = PolyCollection(
+            list(mesh.points[mesh.cells]),
+            array=values,
+            cmap=cmap,
+            norm=norm,
+            lw=0,
+            antialiased=False,
+        )
+        ax.add_collection(image)
+        width, height = np.ptp(mesh.points, axis=0)
+        shrink = float(np.clip(height / width, 0.5, 0.9))
+        ax.figure.colorbar(image, ax=ax, label=label, shrink=shrink, pad=0.03)
+    draw_scene(ax, scene)
+
+
+def draw_profile(ax: Axes, mesh: Mesh, values: np.ndarray, **style: object) -> None:
+    """The steps of a slab's cell values."""
+    order = np.argsort(mesh.centers[:, 0])
+    ends = np.sort(mesh.points[mesh.cells[order], 0], axis=1)
+    ax.plot(ends.ravel(), np.repeat(values[order], 2), **style)  # type: ignore[arg-type]
+
+
+def draw_mesh(ax: Axes, scene: Scene) -> None:
+    """The cells' edges."""
+    mesh = scene.mesh
+    if mesh.dim == 1:
+        ax.vlines(mesh.points[:, 0], 0, 1, color="0.4", linewidth=0.5)
+        ax.set_yticks([])
+    else:
+        corners = list(mesh.points[mesh.cells])
+        ax.add_collection(PolyCollection(corners, facecolors="0.96", edgecolors="0.4", lw=0.4))
+    draw_scene(ax, scene)
+
+
+def draw_scene(ax: Axes, scene: Scene) -> None:
+    """Axes in mm, the optodes and the region."""
+    mesh = scene.mesh
+    ax.set_xlabel("x (mm)")
+    if mesh.dim == 2:
+        ax.set_ylabel("y (mm)")
+        ax.set_aspect("equal")
+    if scene.roi is not None:
+        _draw_region(ax, mesh, scene.roi)
+    if scene.probe is not None:
+        draw_optodes(ax, scene.probe.detectors, DETECTOR)
+        draw_optodes(ax, scene.probe.sources, SOURCE, size=4)
+    ax.autoscale_view()
+
+
+def draw_optodes(ax: Axes, positions: np.ndarray, style: dict, size: float = 5) -> None:
+    """Markers at `positions`, `(count, dim)`; in 1D they sit on the x axis."""
+    style = {"ls": "", "ms": size, "mec": "black", "mew": 0.5, "clip_on": False, **style}
+    if positions.shape[1] == 1:
+        ax.plot(positions[:, 0], 0 * positions[:, 0], transform=ax.get_xaxis_transform(), **style)
+    else:
+        ax.plot(positions[:, 0], positions[:, 1], **style)
+
+
+def _draw_region(ax: Axes, mesh: Mesh, roi: np.ndarray) -> None:
+    twins = mesh.faces.twins
+    neighbour_inside = (twins >= 0) & roi[twins // twins.shape[1]]
+    outline = mesh.faces.ends[roi[:, None] & ~neighbour_inside]
+    if mesh.dim == 1:
+        for index, x in enumerate(outline[:, 0, 0]):
+            ax.axvline(x, color=REGION, linestyle=":", label=None if index else "region")
+        return
+    ax.add_collection(
+        LineCollection(list(outline), colors=REGION, lw=1.3, capstyle="round", label="region")
+    )

@@ -1,0 +1,123 @@
+"""Pictures of meshes, media, fluence, sensitivity and any other values per cell."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+
+from forward.errors import InputError
+from forward.medium import Medium
+from otrecon._checks import cell_values, choice
+from otrecon.plots.canvas import Canvas
+from otrecon.plots.cells import DETECTOR, SOURCE, Scene, draw_cells, draw_mesh, draw_optodes
+
+Limits = tuple[float, float] | None
+
+SYMBOLS = {"mua": r"\mu_a", "mus": r"\mu_s", "musp": r"\mu_s'"}
+LABELS = {name: f"${symbol}$ (1/mm)" for name, symbol in SYMBOLS.items()} | {"g": "anisotropy $g$"}
+
+
+def plot_mesh(canvas: Canvas, scene: Scene, _: object) -> None:
+    ax = canvas.ax()
+    draw_mesh(ax, scene)
+    ax.set_title(f"{scene.mesh.volumes.size:,} cells")
+    if scene.probe is not None:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
+def plot_values(
+    canvas: Canvas,
+    scene: Scene,
+    values: np.ndarray,
+    *,
+    label: str = "",
+    limits: Limits = None,
+    log: bool = False,
+) -> None:
+    if values.shape != scene.mesh.volumes.shape or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"The values have shape {values.shape} and type {values.dtype}; expected one real "
+            f"number per cell, {scene.mesh.volumes.shape}."
+        )
+    values = values.astype(float)
+    if log:
+        if not (values > 0).any():
+            raise InputError("No value is above 0, so none shows on a log scale. Pass log=False.")
+        values = np.where(values > 0, values, np.nan)
+    ax = canvas.ax()
+    draw_cells(ax, scene, values, label, (LogNorm if log else Normalize)(*limits or ()))
+    if limits and scene.mesh.dim == 1:
+        ax.set_ylim(limits)
+
+
+def plot_medium(
+    canvas: Canvas,
+    scene: Scene,
+    medium: Medium,
+    *,
+    quantity: str = "mua",
+    limits: Limits = None,
+    log: bool = False,
+) -> None:
+    values = cell_values(medium, quantity, scene.mesh)
+    plot_values(canvas, scene, values, label=LABELS[quantity], limits=limits, log=log)
+
+
+def plot_fluence(
+    canvas: Canvas,
+    scene: Scene,
+    solution: Any,
+    *,
+    source: int = 0,
+    limits: Limits = None,
+    log: bool = True,
+) -> None:
+    fluence = np.atleast_2d(solution.fluence)
+    values = fluence[checked_index(source, "source", len(fluence))]
+    label = "fluence"
+    if np.iscomplexobj(values):
+        values, label = np.abs(values), "fluence amplitude"
+    label += " per unit power (1/mm)" if scene.mesh.dim == 2 else " per unit incident flux"
+    plot_values(canvas, scene, values, label=label, limits=limits, log=log)
+
+
+def plot_sensitivity(
+    canvas: Canvas,
+    scene: Scene,
+    jacobian: Any,
+    *,
+    source: int = 0,
+    detector: int | None = None,
+    quantity: str = "mua",
+    part: str = "amplitude",
+) -> None:
+    mesh, probe, readings = scene.mesh, jacobian.probe, np.asarray(jacobian.readings)
+    source = checked_index(source, "source", readings.shape[0])
+    if detector is None:
+        detector = int(np.linalg.norm(probe.detectors - probe.sources[source], axis=1).argmax())
+    detector = checked_index(detector, "detector", readings.shape[1])
+    if choice(part, "part", ("amplitude", "phase")) == "phase" and np.isrealobj(readings):
+        raise InputError("Steady light has no phase. Give the model a frequency_mhz.")
+    rows = getattr(jacobian, choice(quantity, "quantity", ("mua", "mus")))
+    # Relative to the reading and per unit volume, the picture does not depend on the cells' size.
+    density = rows[source, detector] / readings[source, detector] / mesh.volumes
+    values = density.real if part == "amplitude" else -np.degrees(density.imag)
+
+    of = "ln amplitude" if part == "amplitude" else "lag (°)"
+    per = "mm²" if mesh.dim == 2 else "mm"
+    label = f"∂ {of} / ∂${SYMBOLS[quantity]}$ (1/mm), per {per}"
+    top = float(np.abs(values).max()) or 1.0
+    norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
+    ax = canvas.ax()
+    draw_cells(ax, scene, values, label, norm, "RdBu_r")
+    draw_optodes(ax, probe.detectors[[detector]], DETECTOR, size=9)
+    draw_optodes(ax, probe.sources[[source]], SOURCE, size=9)
+    ax.set_title(f"Sensitivity, source {source} to detector {detector}")
+
+
+def checked_index(value: Any, name: str, count: int) -> int:
+    """`value`, if it numbers one of `count` optodes."""
+    if not isinstance(value, Integral) or not 0 <= int(value) < count:
+        raise InputError(f"{name} is {value!r}; expected an index from 0 to {count - 1}.")
+    return int(value)
