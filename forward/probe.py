@@ -105,9 +105,10 @@ def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patche
         reach = np.full(len(slots), 1e-6 * mesh.volumes.sum())
     else:
         _check_width(mesh, width)
-        # A point on a curve stands off the mesh's chord: by a tenth of a face on an octagon. The
-        # share of the body's thickness lets one probe serve coarse and fine meshes alike.
-        reach = np.maximum(0.11 * lengths[slots], 0.015 * 4 * mesh.volumes.sum() / lengths.sum())
+        # A point on a curve stands off the mesh's chord, by 4% of the diameter on an octagon. The
+        # lower bound lets one probe serve coarse and fine meshes alike.
+        diameter = 4 * mesh.volumes.sum() / lengths.sum()
+        reach = np.clip(0.3 * lengths[slots], 0.015 * diameter, 0.05 * diameter)
     if (far := np.flatnonzero(distances > reach)).size:
         k = far[0]
         start, end = mesh.faces.boundary_ends[slots[k]]

@@ -71,7 +71,7 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     Such cells cannot overlap if neighbours lie on opposite sides of their face, they form one
     piece, and the boundary never meets itself. All three are checked.
     """
-    segments = np.stack([cells, np.roll(cells, -1, axis=1)], axis=-1)
+    segments = plane.cell_segments(cells)
     twins = _twins(segments.reshape(-1, 2), points).reshape(cells.shape)
     boundary, loops = _walk_boundary(points, segments.reshape(-1, 2), twins)
     cell, face = np.nonzero(twins >= 0)
@@ -90,7 +90,7 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
 
 
 def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
-    keys, reversed_keys = segments @ [len(points), 1], segments @ [1, len(points)]
+    keys = segments @ [len(points), 1]
     order = np.argsort(keys)
     repeated = np.flatnonzero(np.diff(keys[order]) == 0)
     if repeated.size:
@@ -100,8 +100,7 @@ def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
             f"{plane.show(points[segments[a]].mean(axis=0))}. Unfold the mesh there, or remove "
             "the repeated cell."
         )
-    found = order[np.searchsorted(keys[order], reversed_keys) % len(keys)]
-    return np.where(keys[found] == reversed_keys, found, -1)
+    return plane.twin_segments(segments)
 
 
 def _walk_boundary(

@@ -12,6 +12,7 @@ from forward.errors import InputError
 from forward.mesh import plane, refine, structured
 from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
 from forward.mesh.limits import check_count
+from forward.mesh.polygon import polygon
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -106,20 +107,32 @@ class Mesh:
         """
         return cls(*structured.disc(length(radius, "radius"), *_sizes(cell, boundary_cell)))
 
+    @classmethod
+    def polygon(
+        cls, outline: ArrayLike, cell: float, *, boundary_cell: float | None = None
+    ) -> "Mesh":
+        """The inside of any simple outline `(count, 2)`, given in either direction.
+
+        Corners are kept, and curves are resampled about `cell` apart. With `boundary_cell`,
+        layers along the boundary thin to that depth.
+        """
+        return cls(*polygon(outline, *_sizes(cell, boundary_cell)))
+
     @property
     def dim(self) -> int:
         """1 or 2."""
         return self.points.shape[1]
 
-    def refine(self) -> "Mesh":
-        """A finer mesh with the same boundary.
+    def refine(self, mask: ArrayLike | None = None) -> "Mesh":
+        """A finer mesh with the same boundary, whose cells each lie within one of this mesh's.
 
-        Cell `i` becomes cells `4i` to `4i + 3` (`2i` and `2i + 1` in 1D).
+        Without a mask, cell `i` becomes cells `4i` to `4i + 3` (`2i` and `2i + 1` in 1D). With a
+        boolean `mask` `(cells,)`, those cells are split so, and their neighbours are cut to fit.
         """
+        mask = np.ones(len(self.cells), bool) if mask is None else as_mask(self, mask, "mask")
         if self.dim == 1:
-            mask = np.ones(len(self.cells), bool)
             return Mesh(*refine.split_intervals(self.points, self.cells, mask))
-        return Mesh(*refine.split_all(self.points, self.cells, self.faces))
+        return Mesh(*refine.split_quadrilaterals(self.points, self.cells, self.faces, mask))
 
     def circle(self, center: ArrayLike, radius: float) -> np.ndarray:
         """A mask `(cells,)` of the cells whose centroids lie within `radius` of `center`."""

@@ -167,9 +167,8 @@ def _triangles(node_file: Path, element_file: Path) -> tuple[np.ndarray, np.ndar
 
 
 def _free_edges(triangles: np.ndarray) -> np.ndarray:
-    edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1).reshape(-1, 2)
-    size = triangles.max() + 1
-    return edges[~np.isin(edges @ [size, 1], edges @ [1, size])]
+    edges = plane.cell_segments(triangles).reshape(-1, 2)
+    return edges[plane.twin_segments(edges) < 0]
 
 
 def _outline(nodes: np.ndarray, triangles: np.ndarray, path: Path) -> np.ndarray:

@@ -16,7 +16,7 @@ _COUNTER = "(index|idx|id|number|num|no|nr)?"
 _COLUMNS = {
     "source": f"(sources?|src|s){_COUNTER}",
     "detector": f"(detectors?|det|d){_COUNTER}",
-    "amplitude": "(amplitudes?|ampl?|intensity|reading)(au|arb|arbunits?|counts|cps|[mμunp]?[vwa])?",
+    "amplitude": "(amplitudes?|ampl?|intensity|reading)(au|arb|arbunits?|counts|[mμunp]?[vwa])?",
     "phase": "(phases?|phi)(lag|shift|delay)?(?:in)?(deg|degrees?|rad|radians?)?",
     "wavelength": "(wavelengths?|wl|lambda|λ)(?:in)?(nm|[μu]m)?",
     "frequency": "(modulation)?(frequency|freq)(?:in)?([kmg]?hz)?",
