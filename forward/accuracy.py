@@ -1,0 +1,49 @@
+"""An estimate of a model's own discretisation error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forward.medium import Medium
+from forward.model import Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiscretisationError:
+    """How far each reading moves, relative to its refined value, `(sources, detectors)`.
+
+    `cells` is for halving every cell, and `directions` for doubling their number. For modulated
+    light a move of 0.01 is 1% in amplitude or 0.57 degrees in phase.
+    """
+
+    cells: np.ndarray
+    directions: np.ndarray
+
+    def __repr__(self) -> str:
+        moves = (
+            f"{name}: {np.sqrt(np.mean(move**2)):.2%} rms, {move.max():.2%} at most"
+            for name, move in vars(self).items()
+        )
+        return f"DiscretisationError({'; '.join(moves)})"
+
+
+def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
+    """Refine cells and directions in turn, and report how much the readings move.
+
+    The outline and the medium stay as they are on `model.mesh`, so the error of drawing them on
+    that mesh is not included. It costs about fifteen solves.
+    """
+    model._require_probe()
+    n, coefficients = model._concrete(medium)
+    split = Medium(*np.repeat(coefficients, 2**model.mesh.dim, axis=1), n=n)
+    finer = model.replace(mesh=model.mesh.refine(), engine="nested")
+    denser = model.replace(directions=4 * model._pairs, engine="nested")
+    for refined in (finer, denser):
+        refined._require_memory()
+    readings = np.asarray(model(medium))
+    moves = []
+    for better in (np.asarray(finer(split)), np.asarray(denser(medium))):
+        moves.append(abs(readings - better) / np.maximum(abs(better), np.finfo(float).tiny))
+    return DiscretisationError(*moves)

@@ -1,0 +1,34 @@
+"""Small array operations that the solver shares."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+
+def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, in their given order, and the kind of every row."""
+    order = np.lexsort(columns)
+    fresh = np.zeros(len(order), dtype=bool)
+    fresh[:1] = True
+    for column in columns:
+        fresh[1:] |= column[order[1:]] != column[order[:-1]]
+    first = order[fresh]
+    rank = np.argsort(first)
+    kind = np.empty(len(order), dtype=np.intp)
+    kind[order] = np.argsort(rank)[np.cumsum(fresh) - 1]
+    return first[rank], kind
+
+
+def sum_by(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Row i of the result, `(count, ...)`, is the sum of the rows of `values` with index i."""
+    rows = len(index)
+    adder = sparse.csr_array((np.ones(rows), (index, np.arange(rows))), shape=(count, rows))
+    flat = values.reshape(rows, int(np.prod(values.shape[1:])))
+    return (adder @ flat).reshape(count, *values.shape[1:])
+
+
+def batches(count: int, entries_each: int, entries: int = 1 << 17) -> list[slice]:
+    """Slices over `count` items, each of about `entries` numbers so that it stays in cache."""
+    step = max(1, entries // max(1, entries_each))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]

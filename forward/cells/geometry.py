@@ -1,0 +1,105 @@
+"""All that the cells need from the mesh and the directions, worked out once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forward.arrays import distinct
+from forward.errors import InputError
+from forward.mesh import Mesh
+from forward.scattering import Harmonics
+
+# A direction parallel to a face is tilted this far, so that one side owns it.
+_GRAZING = 1e-6
+
+
+class Depths(NamedTuple):
+    """How deep face b lies along the axis of family a: from `near` to `far`, `(cells, a, b)` mm."""
+
+    near: np.ndarray
+    far: np.ndarray
+
+
+class Geometry:
+    """Each cell has F families of N modes; family a decays along `axes[:, a]`.
+
+    With `basis="normal"` those axes are the faces' inward normals; with `"xy"` they are ±x and
+    ±y. `matching` says whether neighbours agree on a face's average or at its midpoint.
+    """
+
+    def __init__(self, mesh: Mesh, harmonics: Harmonics, basis: str, matching: str) -> None:
+        faces = mesh.faces
+        self.harmonics = harmonics
+        self.width = mesh.volumes / faces.areas.max(axis=1)
+        self.dim = mesh.dim
+
+        face_line, face_flip, cosines = _lines(-faces.normals, harmonics)
+        inward = cosines[face_line] * face_flip[..., None]
+        self.signs = np.sign(inward)  # +1 where the pair's first direction is the one that enters
+        self.flux = faces.areas[..., None] * harmonics.weights * abs(inward)
+
+        cartesian = basis == "xy" and mesh.dim > 1
+        self.axes = cartesian_axes(mesh) if cartesian else -faces.normals
+        self.line, self.flip, self.cosines = _lines(self.axes, harmonics)
+
+        self.centers = mesh.centers
+        ends = np.einsum("cad,cbed->cabe", self.axes, faces.ends - mesh.centers[:, None, None])
+        middles = ends.mean(axis=3, keepdims=True)
+        matched = middles if matching == "midpoint" else ends
+        self.anchor = matched.min(axis=(2, 3))
+        self.matched = _depths(matched, self.anchor)
+
+        # By the divergence theorem, a mode's cell mean is a weighted sum of its face means.
+        if cartesian and matching == "midpoint":
+            # These modes blow up beyond the midpoints, so average over the box through them.
+            self.bounding = self.matched
+            reach = self.matched.far
+            deepest = np.arange(reach.shape[2]) == reach.argmax(axis=2)[..., None]
+            self.outflux = deepest / reach.max(axis=2, keepdims=True)
+        else:
+            self.bounding = self.matched if matched is ends else _depths(ends, self.anchor)
+            self.outflux = np.einsum("cad,cbd,cb->cab", self.axes, faces.normals, faces.areas)
+            self.outflux /= mesh.volumes[:, None, None]
+
+        outline = (faces.ends[:, :, 0] - mesh.centers[:, None]).reshape(len(ends), -1)
+        key = np.c_[outline / self.width[:, None], np.log(self.width)].round(11)
+        self.shape = distinct(*key.T, *face_line.T)[1]
+
+    def depth(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """How far each point `(count, dim)` lies along its cell's axes, `(count, F)` mm."""
+        along = np.einsum("cad,cd->ca", self.axes[cells], points - self.centers[cells])
+        return along - self.anchor[cells]
+
+
+def cartesian_axes(mesh: Mesh) -> np.ndarray:
+    """The paper's axes `(cells, 4, 2)`. Meshes on which they give wrong readings are refused."""
+    faces = mesh.faces
+    compass = np.array([[0.0, 1.0], [-1.0, 0.0], [0.0, -1.0], [1.0, 0.0]])
+    depth = np.einsum("ad,cbd->cab", compass, faces.ends.mean(axis=2))
+    owner = depth.argmin(axis=2)
+    turned = (np.sort(owner, axis=1) != np.arange(4)).any(axis=1)
+    slanted = abs(faces.normals.reshape(-1, 2)[faces.boundary]).max(axis=1) < 1 - 1e-9
+    if turned.any() or slanted.any():
+        raise InputError(
+            'basis="xy" needs a boundary along x and y, and cells that each have a left, right, '
+            f"top and bottom face. This mesh has {slanted.sum()} slanted boundary faces and "
+            f'{turned.sum()} turned cells. Use basis="normal".'
+        )
+    return compass[np.argsort(owner, axis=1)]
+
+
+def _depths(along: np.ndarray, anchor: np.ndarray) -> Depths:
+    return Depths(along.min(axis=3) - anchor[..., None], along.max(axis=3) - anchor[..., None])
+
+
+def _lines(axes: np.ndarray, harmonics: Harmonics) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Opposite axes share a line: each axis's line and sense, and cosines `(lines, N)`."""
+    flat = axes.reshape(-1, axes.shape[-1])
+    key = flat.round(13)
+    flip = np.sign(key[np.arange(len(key)), (key != 0).argmax(axis=1)])
+    first, line = distinct(*(key * flip[:, None]).T)
+    cosines = (flat * flip[:, None])[first] @ harmonics.vectors.T
+    cosines = np.where(abs(cosines) < _GRAZING, _GRAZING, cosines)
+    return line.reshape(axes.shape[:2]), flip.reshape(axes.shape[:2]), cosines

@@ -1,0 +1,107 @@
+"""Response matrices: from the radiance that enters a cell to the radiance that leaves it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from forward.arrays import batches, distinct
+from forward.cells.basis import Basis
+from forward.cells.geometry import Geometry
+from forward.cells.modes import Modes
+from forward.resources import progress, run_all
+
+
+class Material:
+    """The `cells` of a mesh filled with `coefficients` `(3, cells)`. Indices are into `cells`."""
+
+    def __init__(
+        self, geometry: Geometry, cells: np.ndarray, coefficients: np.ndarray, modulation: float
+    ) -> None:
+        self.geometry, self.cells = geometry, cells
+        self.coefficients, self.modulation = coefficients, modulation
+        self.dtype = complex if modulation else float
+        _, self.faces, self.pairs = geometry.signs.shape
+        self.size = self.faces * self.pairs
+
+    def part(self, which: np.ndarray) -> Material:
+        return Material(
+            self.geometry, self.cells[which], self.coefficients[:, which], self.modulation
+        )
+
+    def basis(self, which: np.ndarray | slice, modes: Modes | None = None) -> Basis:
+        coefficients = self.coefficients[:, which]
+        return Basis(self.geometry, self.cells[which], coefficients, self.modulation, modes)
+
+
+class Responses:
+    """The response `table` `(kinds, F N, F N)` of a material, and the `kind` of each cell.
+
+    Identical cells are computed once. `fluence` `(kinds, F N)` maps inflow to the cell's mean
+    fluence. `keep_modes` spends memory to make derivatives cheaper.
+    """
+
+    def __init__(
+        self,
+        material: Material,
+        keep_modes: bool = False,
+        saved: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self.material = material
+        self._first, self.kind = distinct(
+            material.geometry.shape[material.cells], *material.coefficients
+        )
+        self._modes: Modes | None = None
+        if saved is not None:
+            self.table, self.fluence = saved["table"], saved["fluence"]
+            return
+        count, size, dtype = len(self._first), material.size, material.dtype
+        self.table = np.empty((count, size, size), dtype)
+        self.fluence = np.empty((count, size), dtype)
+        if keep_modes:
+            shape = (count, material.faces, material.pairs, material.pairs)
+            self._modes = Modes(np.empty(shape[:3], dtype), *np.empty((2, *shape), dtype))
+        work = batches(count, size**2)
+        with progress(len(work), "cell responses") as bar:
+            run_all(self._compute, work, bar.update)
+
+    def _compute(self, kinds: slice) -> None:
+        basis = self.material.basis(self._first[kinds])
+        wanted = np.concatenate([basis.outflow, basis.mean_fluence()[..., None]], axis=2)
+        solved = np.linalg.solve(basis.inflow, wanted)
+        table = self.table[kinds]
+        table[...], self.fluence[kinds] = solved[..., :-1].mT, solved[..., -1]
+        if self._modes is not None:
+            for kept, found in zip(self._modes, basis.modes, strict=True):
+                kept[kinds] = found
+        lifted = np.flatnonzero(basis.lift)
+        if lifted.size:
+            # Step back along the derivative, so that the lift costs only its square.
+            modes = Modes(*(part[lifted] for part in basis.modes))
+            basis = self.material.basis(self._first[kinds][lifted], modes)
+            inflow, outflow = basis.trace_slopes(basis.vary("mua"))
+            slope = np.linalg.solve(basis.inflow, outflow - inflow @ table[lifted].mT)
+            table[lifted] -= basis.lift[:, None, None] * slope.mT
+
+    def export(self) -> dict[str, np.ndarray]:
+        return {"table": self.table, "fluence": self.fluence}
+
+    def basis(self, which: np.ndarray | slice) -> Basis:
+        kinds = self.kind[which]
+        modes = self._modes and Modes(*(part[kinds] for part in self._modes))
+        return self.material.basis(which, modes)
+
+    def tangents(self, names: Sequence[str], inflow: np.ndarray) -> np.ndarray:
+        """d(response)/d(name) times `inflow` `(cells, F N, columns)`, stacked over `names`."""
+        result = np.empty((len(names), *inflow.shape), self.material.dtype)
+
+        def compute(cells: slice) -> None:
+            basis = self.basis(cells)
+            weights, response = basis.expand(inflow[cells]), self.table[self.kind[cells]]
+            for out, name in zip(result, names, strict=True):
+                entering, leaving = basis.trace_slopes(basis.vary(name))
+                out[cells] = leaving.mT @ weights - response @ (entering.mT @ weights)
+
+        run_all(compute, batches(len(inflow), self.material.size**2))
+        return result

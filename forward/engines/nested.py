@@ -1,0 +1,238 @@
+"""Nested dissection: neighbouring patches merge by one dense solve on the faces they share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from forward.arrays import batches
+from forward.engines.base import Graph, Load
+from forward.engines.dissection import Group, Side, dissect
+from forward.resources import progress, run_all, serial_blas
+
+
+class Merge(NamedTuple):
+    """The factors of a group of merges of patches a and b, each `(merges, rows, columns)`.
+
+    Blocks are named by the faces that light leaves and enters: `a_io` leads from a's outer faces
+    to its inner ones. `bounce` is (I - b_ii a_ii)^-1: all the passes across the shared faces.
+    """
+
+    a_ii: np.ndarray
+    a_io: np.ndarray
+    a_oi: np.ndarray
+    b_ii: np.ndarray
+    b_io: np.ndarray
+    b_oi: np.ndarray
+    bounce: np.ndarray
+
+    def transposed(self) -> Merge:
+        """The factors for transposed responses, with a and b exchanged."""
+        blocks = self.b_ii, self.b_oi, self.b_io, self.a_ii, self.a_oi, self.a_io, self.bounce
+        return Merge(*(block.mT for block in blocks))
+
+    def exchange(self, from_a: np.ndarray, from_b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What enters a and b through the shared faces, given what each emits there."""
+        into_a = self.bounce @ (from_b + self.b_ii @ from_a)
+        return into_a, from_a + self.a_ii @ into_a
+
+
+class NestedPlan:
+    def __init__(self, graph: Graph) -> None:
+        self.tree = dissect(graph)
+        self.shape = graph.twins.shape
+
+    def entries(self, pairs: int) -> float:
+        levels = self.tree.levels
+        kept = sum(
+            group.span.shape[1] * sum(rows * columns for rows, columns in _block_shapes(group, 1))
+            for level in levels
+            for group in level
+        )
+        pool = max((sum(group.blocks for group in level) for level in levels), default=0)
+        return float(kept + 2 * pool) * pairs**2
+
+    def factorize(
+        self, table: np.ndarray, kind: np.ndarray, saved: Mapping[str, np.ndarray] | None = None
+    ) -> NestedFactors:
+        pairs = table.shape[1] // self.shape[1]
+        groups = [group for level in self.tree.levels for group in level]
+        shapes = [(g.span.shape[1], *shape) for g in groups for shape in _block_shapes(g, pairs)]
+        ends = np.cumsum([0, *(count * rows * columns for count, rows, columns in shapes)])
+        # One allocation gets large pages, and is also what a saved factorisation stores.
+        storage = np.empty(ends[-1], table.dtype) if saved is None else saved["storage"]
+        blocks = [storage[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes)]
+        merges = [Merge(*blocks[i : i + 7]) for i in range(0, len(blocks), 7)]
+        root = self._merge_all(table, kind, iter(merges)) if saved is None else saved["root"]
+        return NestedFactors(self, list(zip(groups, merges, strict=True)), storage, root)
+
+    def _merge_all(
+        self, table: np.ndarray, kind: np.ndarray, merges: Iterator[Merge]
+    ) -> np.ndarray:
+        """Fill in the merges, and return the response on the ports."""
+        tree, faces = self.tree, self.shape[1]
+        pairs = table.shape[1] // faces
+        most = max((sum(group.blocks for group in level) for level in tree.levels), default=0)
+        pools = np.empty((2, most * pairs**2), table.dtype)
+        below = table[kind[0]]
+        with progress(len(tree.levels), "factorisation") as bar:
+            for depth, level in enumerate(tree.levels):
+                above, tasks = pools[depth % 2], []
+                for group, merge in zip(level, merges, strict=False):
+                    count, size = group.span.shape[1], group.open_faces * pairs
+                    out = above[group.offset * pairs**2 :][: count * size**2]
+                    out = out.reshape(count, size, size)
+                    sources = [
+                        (table, kind[side.source] * faces**2) if side.leaf else (below, side.source)
+                        for side in group.sides
+                    ]
+                    work = (size + merge.bounce.shape[1]) ** 2
+                    tasks += [
+                        (
+                            work * (part.stop - part.start),
+                            partial(_merge, group, merge, sources, out, part, pairs),
+                        )
+                        for part in batches(count, work)
+                    ]
+                # Largest first, so that the threads finish together.
+                run_all(lambda task: task[1](), sorted(tasks, key=lambda task: -task[0]))
+                below = above
+                bar.update()
+        at = tree.ports_at[None]
+        return _gather(below, np.zeros(1, np.intp), tree.root_width, at, at, pairs)[0]
+
+
+class NestedFactors:
+    def __init__(
+        self,
+        plan: NestedPlan,
+        steps: list[tuple[Group, Merge]],
+        storage: np.ndarray,
+        root: np.ndarray,
+    ) -> None:
+        self._plan, self._steps, self._storage, self._root = plan, steps, storage, root
+
+    def port_response(self) -> np.ndarray:
+        return self._root
+
+    def export(self) -> dict[str, np.ndarray]:
+        return {"storage": self._storage, "root": self._root}
+
+    def solve(self, emitted: Load, wanted: np.ndarray, transpose: bool = False) -> np.ndarray:
+        count = self._plan.shape[0]
+        dtype = np.result_type(self._storage, emitted.values)
+        # Pages that no sweep touches are never really allocated.
+        outflow = np.zeros((count, *emitted.values.shape[1:]), dtype)
+        inflow = np.zeros(outflow.shape, dtype)
+        outflow[emitted.cells] = emitted.values
+        leaving, entering = (x.reshape(-1, *x.shape[2:]) for x in (outflow, inflow))
+        lit = np.zeros(len(self._steps), dtype=bool)
+        with serial_blas():
+            for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(emitted.cells, transpose):
+                lit[step] = True
+                into_a, into_b = merge.exchange(_read(leaving, a_in), _read(leaving, b_in))
+                leaving[a_out] += _per_face(merge.a_oi @ into_a, leaving)
+                leaving[b_out] += _per_face(merge.b_oi @ into_b, leaving)
+            for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(wanted, transpose, -1):
+                from_a = merge.a_io @ _read(entering, a_out)
+                from_b = merge.b_io @ _read(entering, b_out)
+                if lit[step]:
+                    from_a += _read(leaving, a_in)
+                    from_b += _read(leaving, b_in)
+                into_a, into_b = merge.exchange(from_a, from_b)
+                entering[a_in], entering[b_in] = (_per_face(x, entering) for x in (into_a, into_b))
+        return inflow if len(wanted) == count else inflow[wanted]
+
+    def _sweep(
+        self, cells: np.ndarray, transpose: bool, sense: int = 1
+    ) -> Iterator[tuple[int, Merge, list[np.ndarray]]]:
+        """The merges whose patches hold any of `cells`, with the half-faces of their two sides."""
+        marked = np.zeros(self._plan.shape[0], dtype=bool)
+        marked[cells] = True
+        before = np.r_[0, np.cumsum(marked[self._plan.tree.order])]
+        for step in range(len(self._steps))[::sense]:
+            group, merge = self._steps[step]
+            low, high = before[group.span]
+            active = np.flatnonzero(high > low)
+            if not active.size or not merge.bounce.size:
+                continue
+            a, b = group.sides[::-1] if transpose else group.sides
+            merge = merge.transposed() if transpose else merge
+            rows = merge.bounce.shape[1] + merge.a_oi.shape[1] + merge.b_oi.shape[1]
+            for part in batches(len(active), rows, 1 << 11):
+                some = active[part]
+                # A run of merges is a view; any other choice would copy the factors.
+                pick = slice(some[0], some[-1] + 1) if some[-1] - some[0] < len(some) else some
+                halves = [faces[pick] for faces in (a.inner, a.outer, b.inner, b.outer)]
+                yield step, Merge(*(block[pick] for block in merge)), halves
+
+
+def _read(field: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    _, pairs, columns = field.shape
+    return field.take(halves, axis=0).reshape(len(halves), halves.shape[1] * pairs, columns)
+
+
+def _per_face(values: np.ndarray, field: np.ndarray) -> np.ndarray:
+    _, pairs, columns = field.shape
+    return values.reshape(len(values), values.shape[1] // pairs, pairs, columns)
+
+
+def _block_shapes(group: Group, pairs: int) -> list[tuple[int, int]]:
+    n = group.sides[0].inner.shape[1] * pairs
+    a, b = (side.outer.shape[1] * pairs for side in group.sides)
+    return [(n, n), (n, a), (a, n), (n, n), (n, b), (b, n), (n, n)]
+
+
+def _gather(
+    pool: np.ndarray,
+    starts: np.ndarray,
+    width: int,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    pairs: int,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """The blocks on the faces `rows` × `columns` of matrices of `width` faces in a flat pool."""
+    lines = (rows[:, :, None] * pairs + np.arange(pairs)).reshape(len(rows), rows.shape[1] * pairs)
+    index = (starts[:, None] * pairs + lines * width)[:, :, None] + columns[:, None, :]
+    if out is None:
+        out = np.empty((*lines.shape, columns.shape[1] * pairs), pool.dtype)
+    # "clip" lets take write straight into `out`.
+    pool.reshape(-1, pairs).take(index, axis=0, out=out.reshape(*index.shape, pairs), mode="clip")
+    return out
+
+
+def _merge(
+    group: Group,
+    merge: Merge,
+    sources: list[tuple[np.ndarray, np.ndarray]],
+    merged: np.ndarray,
+    part: slice,
+    pairs: int,
+) -> None:
+    """Factorise `part` of a group, and write the merged patches' responses."""
+    m, merged = Merge(*(block[part] for block in merge)), merged[part]
+
+    def block(k: int, rows: np.ndarray, columns: np.ndarray, out: np.ndarray | None) -> np.ndarray:
+        pool, starts = sources[k]
+        side: Side = group.sides[k]
+        return _gather(pool, starts[part], side.width, rows[part], columns[part], pairs, out)
+
+    for k, side in enumerate(group.sides):
+        block(k, side.inner_at, side.inner_at, m[3 * k])
+        block(k, side.inner_at, side.outer_at, m[3 * k + 1])
+        block(k, side.outer_at, side.inner_at, m[3 * k + 2])
+    count, inner, split = m.a_io.shape
+    m.bounce[...] = np.linalg.inv(np.eye(inner) - m.b_ii @ m.a_ii)
+    into_a = np.empty((count, inner, merged.shape[2]), merged.dtype)
+    np.matmul(m.bounce @ m.b_ii, m.a_io, out=into_a[:, :, :split])
+    np.matmul(m.bounce, m.b_io, out=into_a[:, :, split:])
+    into_b = m.a_ii @ into_a
+    into_b[:, :, :split] += m.a_io
+    np.matmul(m.a_oi, into_a, out=merged[:, :split])
+    np.matmul(m.b_oi, into_b, out=merged[:, split:])
+    for k, own in enumerate((slice(split), slice(split, None))):
+        merged[:, own, own] += block(k, group.sides[k].outer_at, group.sides[k].outer_at, None)

@@ -1,0 +1,101 @@
+"""Case I: one medium, factorised once, and any number of inflows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import roots_legendre
+
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import as_mask
+from forward.solution import Solution
+from forward.transport import Light, Transport
+
+if TYPE_CHECKING:
+    from forward.model import Model
+
+InflowFunction = Callable[[np.ndarray, np.ndarray], ArrayLike]
+_POINTS_PER_FACE = 32
+
+
+class Factorization:
+    """The offline stage of `model` at `medium`.
+
+    `positions` and outward `normals` `(faces, dim)` describe the boundary's faces, in the order
+    that an inflow array follows, and `directions` is the set in use.
+    """
+
+    def __init__(self, model: Model, medium: Medium, transport: Transport) -> None:
+        self.model, self.medium, self._transport = model, medium, transport
+        self.directions, self.normals = transport.scheme.directions, transport.scheme.normals
+        self.positions = model.mesh.faces.boundary_ends.mean(axis=1)
+
+    def solve(
+        self,
+        inflow: ArrayLike | InflowFunction | Sequence[InflowFunction] | None = None,
+        *,
+        cells: ArrayLike | None = None,
+    ) -> Solution:
+        """The online stage.
+
+        Args:
+            inflow: the radiance that enters, just inside the boundary. An array
+                `(..., faces, directions)`, in which outgoing directions are ignored; or
+                `function(position, direction)`, called on arrays that broadcast and have `dim` as
+                their last axis; or a list of such functions. By default, the probe's sources.
+            cells: a mask. Only these cells are solved for, and `.fluence` holds only them.
+        """
+        mask = None if cells is None else as_mask(self.model.mesh, cells, "cells")
+        if inflow is None:
+            sources = len(self.model._require_probe().sources)
+            return Solution(Light(self._transport), (sources,), mask)
+        values = self._on_faces(inflow)
+        entering = self._transport.scheme.entering
+        flat = values.reshape(-1, *values.shape[-2:])[
+            :, np.arange(len(entering))[:, None], entering
+        ]
+        if not np.isfinite(flat).all():
+            raise InputError(
+                "The inflow holds NaN or infinity. Pass finite radiance, 0 where dark."
+            )
+        light = Light(self._transport, np.ascontiguousarray(np.moveaxis(flat, 0, -1)))
+        return Solution(light, values.shape[:-2], mask)
+
+    def _on_faces(self, inflow: object) -> np.ndarray:
+        if callable(inflow):
+            return self._average(inflow)
+        if isinstance(inflow, list | tuple) and inflow and all(map(callable, inflow)):
+            return np.array([self._average(function) for function in inflow])
+        values, shape = np.asarray(inflow), (len(self.positions), len(self.directions))
+        if values.shape[-2:] != shape or not values.size or values.dtype.kind not in "biufc":
+            raise InputError(
+                f"The inflow is {values.dtype} of shape {values.shape}. Expected numbers of shape "
+                f"(..., {shape[0]}, {shape[1]}): boundary faces by directions. Or pass a "
+                "function(position, direction)."
+            )
+        return values.astype(np.result_type(values, float), copy=False)
+
+    def _average(self, function: InflowFunction) -> np.ndarray:
+        """Sample the function on each face in the way that the scheme matches faces."""
+        scheme = self._transport.scheme
+        midpoint = scheme.matching == "midpoint" or scheme.mesh.dim == 1
+        nodes, weights = roots_legendre(1 if midpoint else _POINTS_PER_FACE)
+        half = np.diff(scheme.mesh.faces.boundary_ends, axis=1)[:, 0] / 2
+        points = self.positions + nodes[:, None, None] * half
+        values = np.asarray(function(points[:, :, None], self.directions.vectors[None, None]))
+        shape = (*points.shape[:2], len(self.directions))
+        if values.ndim not in (0, 3) or any(
+            a not in (1, b) for a, b in zip(values.shape, shape, strict=False)
+        ):
+            raise InputError(
+                f"The inflow function returned shape {values.shape}, expected one that broadcasts "
+                f"to {shape}. Take components as position[..., 0] and direction[..., 0]."
+            )
+        return np.tensordot(weights / 2, np.broadcast_to(values, shape), 1)
+
+    def __repr__(self) -> str:
+        return f"Factorization({len(self.model.mesh.cells):,} cells, {len(self.directions)} directions)"

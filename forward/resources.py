@@ -1,0 +1,81 @@
+"""Threads, memory and progress bars."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from forward.errors import InputError
+
+Item = TypeVar("Item")
+_QUIET_SECONDS = 5.0
+_BLAS_LIMIT = threading.Lock()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Keep BLAS to one thread, which is faster on small matrices; yield how many it had."""
+    # The limit is global. Only one thread may set and restore it; the others stay serial.
+    if not _BLAS_LIMIT.acquire(blocking=False):
+        yield 1
+        return
+    try:
+        threads = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
+        with _blas().limit(limits=1):
+            yield threads
+    finally:
+        _BLAS_LIMIT.release()
+
+
+def run_all(
+    task: Callable[[Item], Any], items: Sequence[Item], done: Callable[[], Any] = lambda: None
+) -> None:
+    """Run independent tasks on as many threads as BLAS may use. A lone task gets BLAS's own."""
+    if len(items) == 1:
+        task(items[0])
+        done()
+        return
+    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
+        for _ in (pool.map if threads > 1 else map)(task, items):
+            done()
+
+
+def progress(total: int, stage: str) -> tqdm:
+    """A bar that appears only once a stage has proved long."""
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    return tqdm(total=total, desc=stage, delay=_QUIET_SECONDS, leave=False, bar_format=layout)
+
+
+@cache
+def total_memory() -> float:
+    """Bytes that this process may use, or infinity where the system does not say."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def require_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that would need more bytes than the machine has."""
+    if needed > 0.9 * total_memory():
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.3g} GB of memory, and this machine has "
+            f"{total_memory() / 1e9:.3g} GB. {remedy}"
+        )

@@ -1,0 +1,137 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from forward import autodiff
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.model import Model
+from forward.network import Network
+from forward.probe import Probe
+from tests.forward.problems import PHYSICS, gap, setup
+
+
+def loss_of(model):
+    def loss(medium):
+        logs = jnp.log(model(medium))
+        return jnp.sum(jnp.cos(jnp.arange(logs.size)) * (logs.real + 3 * logs.imag).ravel())
+
+    return loss
+
+
+def taylor_order(loss, medium, name, step, gradient=None):
+    """How fast the first-order remainder falls when the step is cut by four."""
+    gradient = gradient or jax.grad(loss)
+    slope, base = jnp.sum(getattr(gradient(medium), name) * step), loss(medium)
+    value = getattr(medium, name)
+    left = [loss(medium.replace(**{name: value + h * step})) - base - h * slope for h in (1, 1 / 4)]
+    return float(np.log(abs(left[0] / left[1])) / np.log(4))
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("engine", ["nested", "layered"])
+@pytest.mark.parametrize("physics", PHYSICS)
+def test_taylor(dim, engine, physics):
+    mesh, probe, medium, frequency = setup(dim, physics)
+    loss = loss_of(Model(mesh, probe, 16, frequency, engine))
+    step = 1e-3 * np.random.default_rng(0).uniform(0.2, 1, len(mesh.cells))
+    for name in ("mua", "mus", "g"):
+        assert taylor_order(loss, medium, name, step) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("mesh", [Mesh.rectangle((6, 6), 1.5), Mesh.disc(4, 1.5)])
+@pytest.mark.parametrize("frequency", [0, 200])
+def test_taylor_where_eigenvalues_repeat(mesh, frequency):
+    loss = loss_of(Model(mesh, Probe.ring(mesh, 3), 24, frequency))
+    uniform = np.ones(len(mesh.cells))
+    step = 1e-3 * np.random.default_rng(0).uniform(0.2, 1, len(mesh.cells))
+    for name in ("mua", "mus"):
+        order = taylor_order(
+            jax.jit(loss), Medium(0.01 * uniform, uniform), name, step, jax.jit(jax.grad(loss))
+        )
+        assert order == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("basis", ["normal", "xy"])
+@pytest.mark.parametrize("matching", ["average", "midpoint"])
+def test_taylor_for_the_papers_options(basis, matching):
+    mesh, probe, medium, _ = setup(2, "plain")
+    loss = loss_of(Model(mesh, probe, 16, basis=basis, matching=matching))
+    for name in ("mua", "mus"):
+        assert taylor_order(loss, medium, name, 1e-3) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("physics", ["plain", "collimated"])
+@pytest.mark.parametrize(("mua", "mus"), [(0, 1), (0, 0), (0.3, 0)])
+def test_derivatives_at_the_edge_of_what_is_physical(dim, physics, mua, mus):
+    mesh, probe, medium, _ = setup(dim, physics)
+    odd = np.arange(len(mesh.cells)) % 7 == 3
+    model, medium = Model(mesh, probe, 16), medium.paint(odd, mua=mua, mus=mus)
+    linear = model.linearize(medium)
+    for name in ("mua", "mus"):
+        moved = model(medium.replace(**{name: getattr(medium, name) + 1e-5 * odd}))
+        assert gap(linear.jvp(**{name: odd}), (moved - linear.readings) / 1e-5) < 2e-3
+
+
+@pytest.mark.parametrize("physics", ["plain", "everything"])
+def test_jacobian_and_its_products_agree(physics):
+    mesh, probe, medium, frequency = setup(2, physics)
+    model, random = Model(mesh, probe, 16, frequency), np.random.default_rng(0)
+    linear = model.linearize(medium)
+    jacobian = linear.jacobian()
+    a, s = random.normal(size=(2, len(mesh.cells)))
+    cotangent = random.normal(size=(2, 3)) + 1j * random.normal(size=(2, 3))
+    assert gap(linear.jvp(mua=a, mus=s), jacobian.mua @ a + jacobian.mus @ s) < 1e-12
+    assert gap(linear.vjp(cotangent).mus, np.tensordot(cotangent, jacobian.mus)) < 1e-12
+    by_jax = jax.jacrev(lambda mua: model(medium.replace(mua=mua)).real)(medium.mua)
+    assert gap(by_jax, jacobian.mua.real) < 1e-12
+
+
+@pytest.mark.parametrize("restricted", [False, True])
+def test_jit_and_vmap(restricted):
+    mesh, probe, medium, frequency = setup(2, "everything")
+    roi = mesh.circle((3, 2.5), 2)
+    model = Model(mesh, probe, 12, frequency)
+    loss = loss_of(model.restrict(medium, roi) if restricted else model)
+
+    def scalar(mua):
+        return loss(medium.paint(roi, mua=mua))
+
+    values, h = jnp.array([0.01, 0.03, 0.03]), 1e-5
+    central = [(scalar(v + h) - scalar(v - h)) / (2 * h) for v in values]
+    assert gap(jax.vmap(scalar)(values), [scalar(v) for v in values]) < 1e-12
+    assert gap(jax.jit(jax.vmap(jax.grad(scalar)))(values), central) < 1e-6
+    assert gap(jax.grad(lambda v: jax.vmap(jax.jit(scalar))(v).sum())(values), central) < 1e-6
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacrev, lambda f: jax.jit(jax.grad(f))])
+def test_backward_pass_reuses_the_factorisation_and_frees_it(transform, monkeypatch):
+    mesh, probe, medium, _ = setup(2, "plain")
+    model, built, build = Model(mesh, probe, 8), [], Network._build
+    monkeypatch.setattr(Network, "_build", lambda *args: built.append(build(*args)))
+    jax.block_until_ready(transform(loss_of(model))(medium))
+    assert len(built) == 1
+    assert not autodiff._waiting._held[model]
+
+
+def test_bad_values_raise_eagerly_and_give_nan_under_jit():
+    mesh, probe, medium, _ = setup(2, "plain")
+    roi = mesh.circle((3, 2.5), 2)
+    model = Model(mesh, probe, 8)
+    restricted = model.restrict(medium, roi)
+    for used, mua in (
+        (model, -medium.mua),
+        (model, medium.mua * np.nan),
+        (restricted, 2 * medium.mua),
+    ):
+
+        def total(mua, used=used):
+            return used(medium.replace(mua=mua)).sum()
+
+        with pytest.raises(InputError, match="mua"):
+            jax.grad(total)(mua)
+        value, gradient = jax.jit(jax.value_and_grad(total))(mua)
+        assert np.isnan(value) and np.isnan(gradient).all()
