@@ -156,7 +156,7 @@ class Mesh:
         The function is called once, on arrays of Gauss points, four per cell and axis.
         """
         nodes, weights = np.polynomial.legendre.leggauss(4)
-        shape = np.stack([1 - nodes, 1 + nodes], axis=1) / 2
+        shape: np.ndarray = np.stack([1 - nodes, 1 + nodes], axis=1) / 2
         corners = self.points[self.cells]
         if self.dim == 2:
             shape = np.kron(shape, shape)[:, [0, 1, 3, 2]]

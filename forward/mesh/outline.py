@@ -9,6 +9,7 @@ from forward._checks import coordinates
 from forward.errors import InputError
 from forward.mesh import plane
 
+AREA_TOLERANCE = 0.01
 _CORNER = np.radians(30)
 
 
@@ -57,7 +58,7 @@ def boundary_nodes(outline: np.ndarray, cell: float) -> np.ndarray:
             split = _tangled(nodes, strays, lengths)
         if split.any():
             marks = np.union1d(marks, worst[split])
-        elif abs(plane.signed_area(nodes) / area - 1) > 0.01:
+        elif abs(plane.signed_area(nodes) / area - 1) > AREA_TOLERANCE:
             tolerance /= 2
         else:
             return _balanced(nodes, strays < 1e-9 * lengths, cell)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from forward.mesh import plane, smooth
 from forward.mesh.limits import check_count, check_extent
-from forward.mesh.outline import boundary_nodes, simple_outline
+from forward.mesh.outline import AREA_TOLERANCE, boundary_nodes, simple_outline
 from forward.mesh.structured import Arrays, graded_depths, lattice_cells
 from forward.mesh.triangles import triangulate
 
@@ -23,22 +23,31 @@ def polygon(outline: ArrayLike, cell: float, first: float | None) -> Arrays:
     """Points and cells. The boundary's points come first, in order."""
     outline = simple_outline(outline)
     area = float(plane.signed_area(outline))
-    check_count(area / cell / cell + plane.arc_lengths(outline)[-1] / cell, 2)
     check_extent(np.ptp(outline, axis=0).max())
     cell = min(cell, np.sqrt(area) / 4)
-    nodes = boundary_nodes(outline, cell)
+    while True:
+        check_count(area / cell / cell + plane.arc_lengths(outline)[-1] / cell, 2)
+        nodes = boundary_nodes(outline, cell)
+        points, cells = _fill(nodes, cell)
+        # Cells too long for a thin, curved part cannot follow it, which shows in the area.
+        if abs(plane.signed_area(points[: len(nodes)]) / area - 1) <= AREA_TOLERANCE:
+            break
+        cell *= 0.7
+    if first is not None:
+        return _add_layers(points, cells, len(nodes), cell, first)
+    return points, cells
+
+
+def _fill(nodes: np.ndarray, cell: float) -> Arrays:
     coarse = _scatter(nodes[::2], 2 * cell)
     triangles = triangulate(coarse, len(nodes) // 2)
     points, cells = _cut(coarse, _pair(coarse, triangles), len(nodes) // 2)
-
     worst = smooth.distortion(points[cells]).max(axis=1)
     if np.isinf(worst).any():
         raise plane.too_thin(points[cells[worst.argmax(), 0]])
-    # The middles of the coarse sides lie on chords. Bring them out to the outline.
-    points = _move_boundary(points, cells, nodes)
-    points = smooth.relax(points, cells, len(nodes))
-    if first is not None:
-        return _add_layers(points, cells, len(nodes), cell, first)
+    # The middles of the coarse sides lie on chords. Bring them out to the outline as room is made.
+    for _ in range(3):
+        points = smooth.relax(_move_boundary(points, cells, nodes), cells, len(nodes))
     return points, cells
 
 
@@ -178,7 +187,7 @@ def _add_layers(
         reach[spoilt] *= 0.8
     else:
         raise plane.too_thin(loop[spoilt.argmax()])
-    inner = smooth.relax(moved[:-count], cells, count, steps=10)
+    inner = smooth.relax(moved[:-count], cells, count)
     layers = loop + (depths[:-1, None, None] / depths[-1]) * (inner[:count] - loop)
     index = count * np.arange(len(depths))[:, None] + ring
     cells = np.vstack([lattice_cells(index), cells + index[-1, 0]])

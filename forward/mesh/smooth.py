@@ -30,10 +30,10 @@ def move(points: np.ndarray, cells: np.ndarray, shift: np.ndarray, limit: np.nda
         suspects = np.flatnonzero(held[cells].any(axis=1))
 
 
-def relax(points: np.ndarray, cells: np.ndarray, fixed: int, steps: int = 30) -> np.ndarray:
+def relax(points: np.ndarray, cells: np.ndarray, fixed: int) -> np.ndarray:
     """Lower the sum of squared distortions by moving all but the first `fixed` points."""
     neighbours = [np.roll(cells, -1, axis=1), np.roll(cells, 1, axis=1), cells]
-    for _ in range(steps):
+    for _ in range(10):
         ahead, behind = (points[index] - points[cells] for index in neighbours[:2])
         value = distortion(points[cells])
         weight = (value / plane.cross(ahead, behind))[..., None]

@@ -47,7 +47,8 @@ def read_table(
         f"source and detector as whole numbers from {first_index}. "
         "If they count from 0, pass first_index=0",
     )
-    wavelengths, layer = None, np.zeros(len(rows))
+    wavelengths = None
+    layer: np.ndarray = np.zeros(len(rows), int)
     if not np.isnan(values.get("wavelength", np.nan)).all():
         text.require(rows, values["wavelength"] > 0, "a wavelength in every row")
         scale = 1 if units["wavelength"] in (None, "nm") else 1000

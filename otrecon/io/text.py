@@ -135,9 +135,8 @@ class Text:
 
     def require(self, rows: Sequence[Row], good: np.ndarray, expected: str) -> None:
         """Raise at the first of `rows` where `good`, `(rows,)` or `(rows, columns)`, is false."""
-        good = good.reshape(len(rows), -1).all(axis=1)
         if not good.all():
-            line = rows[good.argmin()].line
+            line = rows[int(np.argwhere(~good)[0, 0])].line
             found = " ".join(self.raw[line - 1].split())
             raise self.error(line, f"found {found!r:.80}, expected {expected}.")
 
