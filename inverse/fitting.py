@@ -1,0 +1,163 @@
+"""The calls that fit a medium to readings."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from forward.errors import InputError
+from forward.medium import Medium
+from inverse._checks import choice, positive
+from inverse.loop import Loop
+from inverse.maps import Chromophores, Regions
+from inverse.problem import Problem
+from inverse.result import Result
+from inverse.spectrum import RULES
+
+_OF_THE_LOOP = "optimizer max_iterations tolerance uncertainty progress callback resume"
+_NOT_SETTINGS = "model data initial roi progress callback resume"
+
+
+def reconstruct(
+    model: Any,
+    data: Any,
+    initial: Medium | Sequence[Medium],
+    *,
+    roi: Any = None,
+    unknowns: Sequence[str] = ("mua",),
+    noise: Any = "auto",
+    phase_noise: Any = "auto",
+    reference: Any = None,
+    reference_noise_ratio: float = 1.0,
+    fit_gains: bool = False,
+    misfit: str = "log",
+    robust: bool = False,
+    parameters: Any = None,
+    bounds: Any = None,
+    regularizer: Any = None,
+    alpha: float = 1.0,
+    beta: float | str = "auto",
+    optimizer: Any = "gauss-newton",
+    max_iterations: int | None = None,
+    tolerance: float = 1e-3,
+    uncertainty: bool = False,
+    progress: bool = True,
+    callback: Callable[[Result], Any] | None = None,
+    resume: Result | None = None,
+) -> Result:
+    """Find the medium that explains the data, by minimising α/2 ‖𝔐ψ - M‖² + β/2 ℜ.
+
+    Args:
+        model: a Model with a probe, full or restricted.
+        data: readings `(sources, detectors)`; NaN marks a missing one. Complex readings carry
+            phase. Real readings with a modulated model are amplitudes.
+        initial: the background, where the search starts and what the regulariser leans to. With
+            one medium per wavelength, `data` and `reference` gain a leading wavelength axis.
+        roi: mask `(cells,)` of the cells that may change. The model is restricted to it (Case II).
+        unknowns: "mua", "mus" or both; with `Chromophores`, their names too.
+        noise: relative standard deviation of an amplitude: one number, one per reading, or
+            "auto" to estimate it from the data.
+        phase_noise: the same for phase, in degrees.
+        reference: readings of the `initial` medium, for difference imaging.
+        reference_noise_ratio: the reference's noise over the data's; 0 if it has none.
+        fit_gains: allow an unknown factor, and phase offset, per source and per detector.
+        misfit: compare "log" or "linear" readings.
+        robust: use Cauchy's loss, under which a few bad channels do no harm.
+        parameters: `Regions`, `Chromophores` or `Parametric`; by default a value per cell.
+        bounds: `(low, high)` by the name of an unknown; None leaves a side open.
+        regularizer: `Tikhonov`, `Smoothness` or `TotalVariation`; "tikhonov", "smoothness" or
+            "tv"; or a JAX function from a Medium to a number. The default is total variation for
+            images, and a faint Tikhonov term for regions and a user's parameters.
+        alpha: the misfit's weight.
+        beta: the regulariser's weight, or a rule for it: "auto" (the weight under which data with
+            this noise are likeliest), "discrepancy" or "l-curve".
+        optimizer: "gauss-newton", "lbfgs" or any optax transformation.
+        max_iterations: for this call; by default 50 for Gauss-Newton and 1000 otherwise.
+        tolerance: stop once the objective could fall by less than this share of itself.
+        uncertainty: fill `Result.std`, by Laplace's approximation.
+        progress: show iterations and misfit.
+        callback: called after each iteration with the Result so far.
+        resume: a Result to go on from, with the arguments that made it.
+
+    Ctrl-C returns the best image so far, with `interrupted` set.
+    """
+    options = dict(locals())
+    rule = choice(beta, RULES, "beta", " or a number") if isinstance(beta, str) else None
+    weight = 0.0 if rule else positive(beta, "beta", or_zero=True)
+    settings = {k: _plain(v) for k, v in options.items() if k not in _NOT_SETTINGS.split()}
+    controls = {name: options.pop(name) for name in _OF_THE_LOOP.split()}
+    del options["beta"]
+    problem = Problem(**options)
+    problem.beta = weight
+    settings |= {
+        "reference": reference is not None,
+        "regularizer": problem.penalty.name,
+        "frequency_mhz": float(model.frequency_mhz),
+    }
+    if isinstance(parameters, Chromophores):
+        settings["wavelengths"] = parameters.wavelengths.tolist()
+    return Loop(problem, rule, settings, **controls).run()
+
+
+def _plain(value: Any) -> Any:
+    """An option as a JSON value. Of large or opaque ones, the kind is kept."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "shape"):
+        return _plain(value.tolist()) if np.ndim(value) == 0 or np.size(value) <= 2 else "array"
+    if isinstance(value, float) and not np.isfinite(value):
+        return None
+    return value if isinstance(value, str | int | float | None) else type(value).__name__
+
+
+def calibrate(
+    model: Any,
+    reference: Any,
+    initial: Medium | Sequence[Medium],
+    *,
+    unknowns: Sequence[str] = ("mua", "mus"),
+    parameters: Chromophores | None = None,
+    fit_gains: bool = True,
+    **options: Any,
+) -> Result:
+    """Fit bulk values, and each optode's gain and phase offset, to a reference measurement.
+
+    One factor per unknown multiplies `initial` everywhere. The result's `medium` is the background
+    for `reconstruct`, `data / result.gains` are calibrated readings, and `std` says how well the
+    values are known: amplitudes without phase hardly tell absorption from scattering.
+
+    `parameters` may be `Chromophores`, for bulk concentrations from several wavelengths. Other
+    options are those of `reconstruct`.
+    """
+    if getattr(model, "roi", None) is not None or options.get("roi") is not None:
+        raise InputError("calibrate changes the whole body. Pass the full model, and no roi.")
+    if not isinstance(parameters, Chromophores | None):
+        raise InputError(
+            f"parameters must be None or Chromophores, got {type(parameters).__name__}. For other "
+            "maps, call reconstruct with fit_gains=True."
+        )
+    whole = np.zeros(len(model.mesh.volumes) if hasattr(model, "mesh") else 0, int)
+    bulk = Regions(whole) if parameters is None else replace(parameters, labels=whole)
+    options = {"uncertainty": True, "tolerance": 1e-5, **options}
+    result = reconstruct(
+        model,
+        reference,
+        initial,
+        unknowns=unknowns,
+        parameters=bulk,
+        fit_gains=fit_gains,
+        **options,
+    )
+    media = tuple(
+        medium.replace(mua=_uniform(medium.mua), mus=_uniform(medium.mus))
+        for medium in result.media
+    )
+    return replace(result, medium=media[0], media=media)
+
+
+def _uniform(values: np.ndarray) -> Any:
+    """One number if all are the same, so that the medium serves on any mesh."""
+    return values.flat[0] if np.ptp(values) <= 1e-13 * values.max() else values
