@@ -57,15 +57,9 @@ class Probe:
         if number(count, "count") < 1 or count != int(count):
             raise InputError(f"count must be a whole number of sources, 1 or more, got {count}.")
         loop = mesh.faces.boundary_ends[: mesh.faces.loops[1], 0]
-        sides = plane.sides(loop)
-        lengths = plane.norm(sides)
-        height = loop[:, 1] - np.average(mesh.centers[:, 1], weights=mesh.volumes)
-        rising = np.flatnonzero((height <= 0) & (np.roll(height, -1) > 0))
-        fraction = -height[rising] / sides[rising, 1]
-        k = np.argmax(loop[rising, 0] + fraction * sides[rising, 0])
-        start = lengths[: rising[k]].sum() + fraction[k] * lengths[rising[k]]
-        steps = np.arange(2 * count) / (2 * count)
-        positions = plane.along_loop(loop, start + lengths.sum() * steps)
+        arc, (side, first) = plane.arc_lengths(loop), plane.east_point(loop)
+        steps = arc[-1] * np.arange(2 * count) / (2 * count)
+        positions = plane.along_loop(loop, arc[side] + plane.norm(first - loop[side]) + steps)
         _check_width(mesh, length(width, "width"))
         return cls(positions[::2], positions[1::2], width, light)
 

@@ -84,7 +84,7 @@ class Mesh:
         Args:
             size: `(width, height)`, or one number for a square.
             cell: the target edge length.
-            boundary_cell: if given, cells thin to this depth at the boundary.
+            boundary_cell: if given, cells at the boundary are halved until `cell` is down to it.
             distortion: "random" or "trapezoidal", the meshes of Fu and Tang's Example 2.
             degree: the degree of distortion, from 0 to below 1.
             seed: of the random distortion.
@@ -92,20 +92,21 @@ class Mesh:
         sides = real_array(size, "size")
         if sides.shape not in ((), (2,)) or (sides <= 0).any():
             raise InputError(f"size must be a positive (width, height) in mm, got {size!r:.60}.")
-        x, y = structured.rectangle_nodes(sides * np.ones(2), *_sizes(cell, boundary_cell))
+        halvings = _halvings(cell, boundary_cell)
+        x, y = structured.rectangle_nodes(sides * np.ones(2), float(cell))
         if distortion is None:
-            return cls.grid(x, y)
-        if boundary_cell is not None:
-            raise InputError("A distorted rectangle is uniform: drop boundary_cell or distortion.")
-        return cls(*structured.distort(x, y, distortion, number(degree, "degree"), seed))
+            return cls.grid(x, y)._graded(halvings)
+        distorted = structured.distort(x, y, distortion, number(degree, "degree"), seed)
+        return cls(*distorted)._graded(halvings)
 
     @classmethod
     def disc(cls, radius: float, cell: float, *, boundary_cell: float | None = None) -> "Mesh":
         """A disc centred on the origin, with evenly spaced rim nodes and concentric outer rings.
 
-        `cell` is the typical edge. With `boundary_cell`, the rings thin to that depth at the rim.
+        `cell` is the typical edge. Cells at the rim are halved until it is down to `boundary_cell`.
         """
-        return cls(*structured.disc(length(radius, "radius"), *_sizes(cell, boundary_cell)))
+        halvings = _halvings(cell, boundary_cell)
+        return cls(*structured.disc(length(radius, "radius"), float(cell)))._graded(halvings)
 
     @classmethod
     def polygon(
@@ -113,10 +114,11 @@ class Mesh:
     ) -> "Mesh":
         """The inside of any simple outline `(count, 2)`, given in either direction.
 
-        Corners are kept, and curves are resampled about `cell` apart. With `boundary_cell`,
-        layers along the boundary thin to that depth.
+        Corners are kept, and curves are resampled about `cell` apart. Cells at the boundary are
+        halved until that is down to `boundary_cell`.
         """
-        return cls(*polygon(outline, *_sizes(cell, boundary_cell)))
+        halvings = _halvings(cell, boundary_cell)
+        return cls(*polygon(outline, float(cell)))._graded(halvings)
 
     @property
     def dim(self) -> int:
@@ -196,6 +198,13 @@ class Mesh:
         np.maximum.at(found, point[inside], cell[inside])
         return found
 
+    def _graded(self, halvings: int) -> "Mesh":
+        # Along the boundary as well as across it: optodes need short faces more than thin cells.
+        mesh = self
+        for _ in range(halvings):
+            mesh = mesh.refine(np.isin(mesh.cells, mesh.cells[mesh.faces.twins < 0]).any(axis=1))
+        return mesh
+
     def _point(self, value: ArrayLike, name: str) -> np.ndarray:
         point = real_array(value, name).ravel()
         if len(point) != self.dim:
@@ -227,16 +236,14 @@ def as_mask(mesh: Mesh, roi: ArrayLike, name: str = "roi") -> np.ndarray:
     return frozen(mask)
 
 
-def _sizes(cell: float, boundary_cell: float | None) -> tuple[float, float | None]:
+def _halvings(cell: float, boundary_cell: float | None) -> int:
     cell = length(cell, "cell")
-    if boundary_cell is None:
-        return cell, None
-    first = length(boundary_cell, "boundary_cell")
-    if not cell / 1000 <= first <= cell:
+    ratio = 1.0 if boundary_cell is None else cell / length(boundary_cell, "boundary_cell")
+    if not 1 <= ratio <= 64:
         raise InputError(
-            f"boundary_cell must lie between cell / 1000 and cell = {cell:g} mm, got {first:g}."
+            f"boundary_cell must lie between cell / 64 and cell = {cell:g} mm, got {boundary_cell}."
         )
-    return cell, first
+    return int(np.ceil(np.log2(ratio) - 1e-6))
 
 
 def _nodes(value: ArrayLike, name: str) -> np.ndarray:

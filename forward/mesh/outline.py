@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from forward._checks import coordinates
 from forward.errors import InputError
 from forward.mesh import plane
+from forward.mesh.structured import rim_count
 
 AREA_TOLERANCE = 0.01
 _CORNER = np.radians(30)
@@ -15,10 +16,7 @@ _CORNER = np.radians(30)
 
 def simple_outline(outline: ArrayLike) -> np.ndarray:
     """The outline counter-clockwise, without repeated points. It must not meet itself."""
-    points = coordinates(outline, 2, "outline")
-    if len(points):
-        extent = np.ptp(points, axis=0).max()
-        points = points[plane.norm(plane.sides(points)) > 1e-7 * extent]
+    points = _distinct(coordinates(outline, 2, "outline"))
     if len(points) < 3:
         raise InputError(f"An outline needs three or more distinct points, got {len(points)}.")
     if (contact := plane.first_contact(points, plane.loop_segments(len(points)))) is not None:
@@ -34,17 +32,19 @@ def boundary_nodes(outline: np.ndarray, cell: float) -> np.ndarray:
 
     The even nodes alone also form a simple polygon, which the coarse mesh fills.
     """
-    arc = plane.arc_lengths(outline)
-    corners = _corners(outline, arc, cell)
-    outline = np.roll(outline, -corners[0], axis=0)
-    arc = plane.arc_lengths(outline)
+    corners = _corners(outline, cell)
+    if corners.size:
+        outline = np.roll(outline, -corners[0], axis=0)
+        arc = plane.arc_lengths(outline)
+        runs = pairwise(arc[[*(corners - corners[0]), -1]])
+        spans = [np.linspace(a, b, 1 + max(1, int((b - a) / (2 * cell) + 0.7))) for a, b in runs]
+    else:
+        side, start = plane.east_point(outline)
+        outline = _distinct(np.vstack([start, np.roll(outline, -side - 1, axis=0)]))
+        arc = plane.arc_lengths(outline)
+        spans = [np.linspace(0, arc[-1], 1 + rim_count(arc[-1], cell) // 2)]
     # A mark is the distance of a coarse node along the outline. The last one closes the loop.
-    runs = pairwise(arc[[*(corners - corners[0]), -1]])
-    marks = np.unique(
-        np.concatenate(
-            [np.linspace(a, b, 1 + max(1, int((b - a) / (2 * cell) + 0.7))) for a, b in runs]
-        )
-    )
+    marks = np.unique(np.concatenate(spans))
     tolerance, area = cell / 4, plane.signed_area(outline)
     while True:
         fine = np.interp(np.arange(2 * len(marks) - 1) / 2, np.arange(len(marks)), marks)
@@ -64,19 +64,28 @@ def boundary_nodes(outline: np.ndarray, cell: float) -> np.ndarray:
             return _balanced(nodes, strays < 1e-9 * lengths, cell)
 
 
-def _corners(outline: np.ndarray, arc: np.ndarray, cell: float) -> np.ndarray:
+def _distinct(points: np.ndarray) -> np.ndarray:
+    extent = np.ptp(points, axis=0).max() if len(points) else 0
+    return points[plane.norm(plane.sides(points)) > 1e-7 * extent]
+
+
+def _corners(outline: np.ndarray, cell: float) -> np.ndarray:
     """The vertices that end a long straight side, or where the outline turns most within a cell."""
-    sides = plane.sides(outline)
-    bends = np.flatnonzero(np.abs(plane.turn(np.roll(sides, 1, axis=0), sides)) > 1e-7)
+    sides, arc = plane.sides(outline), plane.arc_lengths(outline)
+    angles = np.abs(plane.turn(np.roll(sides, 1, axis=0), sides))
+    bends = np.flatnonzero(angles > 1e-7)
     runs = plane.norm(plane.sides(outline[bends]))
-    corners = bends[np.maximum(runs, np.roll(runs, 1)) >= 1.5 * cell].tolist()
+    runs = np.maximum(runs, np.roll(runs, 1))
+    # Many short sides with slight bends between them stand for a curve.
+    curve = (runs < arc[-1] / 40) & (angles[bends] < 2 * np.pi / 40)
+    corners = bends[(runs >= 1.5 * cell) & ~curve].tolist()
     before, after = (plane.along_loop(outline, arc[bends] + step) for step in (-cell, cell))
     turns = np.abs(plane.turn(outline[bends] - before, after - outline[bends]))
     for k in np.argsort(-turns, kind="stable")[: (turns > _CORNER).sum()]:
         gaps = np.abs(arc[corners] - arc[bends[k]])
         if np.minimum(gaps, arc[-1] - gaps).min(initial=np.inf) >= 0.99 * cell:
             corners.append(bends[k])
-    return np.sort(corners or [outline[:, 0].argmax()])
+    return np.sort(np.array(corners, int))
 
 
 def _farthest_vertices(

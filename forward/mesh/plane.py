@@ -101,6 +101,18 @@ def crossings(loop: np.ndarray, height: float) -> np.ndarray:
     return np.sort(start[:, 0] + along[:, 0] * (height - start[:, 1]) / along[:, 1])
 
 
+def east_point(loop: np.ndarray) -> tuple[int, np.ndarray]:
+    """The side and the point at which a line along +x through the centroid last leaves a loop."""
+    local = loop - loop[0]
+    ahead = np.roll(local, -1, axis=0)
+    level = (cross(local, ahead) * (local + ahead)[:, 1]).sum() / (6 * signed_area(local))
+    rising = np.flatnonzero((local[:, 1] <= level) & (ahead[:, 1] > level))
+    along = (ahead - local)[rising]
+    exits = loop[rising] + along * ((level - local[rising, 1]) / along[:, 1])[:, None]
+    last = exits[:, 0].argmax()
+    return int(rising[last]), exits[last]
+
+
 def contains(loop: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Whether each point lies inside a closed polygon."""
     order = np.argsort(points[:, 1])

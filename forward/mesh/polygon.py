@@ -13,13 +13,13 @@ from scipy.spatial import KDTree
 from forward.mesh import plane, smooth
 from forward.mesh.limits import check_count, check_extent
 from forward.mesh.outline import AREA_TOLERANCE, boundary_nodes, simple_outline
-from forward.mesh.structured import Arrays, graded_depths, lattice_cells
+from forward.mesh.structured import Arrays
 from forward.mesh.triangles import triangulate
 
 _ROWS = 2
 
 
-def polygon(outline: ArrayLike, cell: float, first: float | None) -> Arrays:
+def polygon(outline: ArrayLike, cell: float) -> Arrays:
     """Points and cells. The boundary's points come first, in order."""
     outline = simple_outline(outline)
     area = float(plane.signed_area(outline))
@@ -31,11 +31,8 @@ def polygon(outline: ArrayLike, cell: float, first: float | None) -> Arrays:
         points, cells = _fill(nodes, cell)
         # Cells too long for a thin, curved part cannot follow it, which shows in the area.
         if abs(plane.signed_area(points[: len(nodes)]) / area - 1) <= AREA_TOLERANCE:
-            break
+            return points, cells
         cell *= 0.7
-    if first is not None:
-        return _add_layers(points, cells, len(nodes), cell, first)
-    return points, cells
 
 
 def _fill(nodes: np.ndarray, cell: float) -> Arrays:
@@ -163,32 +160,3 @@ def _move_boundary(points: np.ndarray, cells: np.ndarray, nodes: np.ndarray) -> 
         if contact is None or not shift.any():
             return moved
         shift[np.where(shift.any(axis=1), plane.norm(points - contact), np.inf).argmin()] = 0
-
-
-def _add_layers(
-    points: np.ndarray, cells: np.ndarray, count: int, cell: float, first: float
-) -> Arrays:
-    """Push the boundary in, and fill the gap with layers that thin toward the outline."""
-    loop = points[:count]
-    mitres, sizes = _inward(loop)
-    depths = graded_depths(cell / 2, cell, first)
-    check_count(len(cells) + count * (len(depths) - 1), 2)
-    reach = np.minimum(depths[-1], sizes / 2)
-    ring = np.r_[np.arange(count), 0]
-    gap = lattice_cells(np.array([len(points) + ring, ring]))
-    limit = 4 * smooth.distortion(points[cells]).max(axis=1)
-    for _ in range(200):
-        moved = np.vstack([loop + reach[:, None] * mitres, points[count:], loop])
-        spoilt = np.isin(ring[:-1], cells[smooth.distortion(moved[cells]).max(axis=1) > limit])
-        bent = plane.corner_sines(moved[gap]).min(axis=1) < 1e-8
-        spoilt |= bent | np.roll(bent, 1)
-        if not spoilt.any():
-            break
-        reach[spoilt] *= 0.8
-    else:
-        raise plane.too_thin(loop[spoilt.argmax()])
-    inner = smooth.relax(moved[:-count], cells, count)
-    layers = loop + (depths[:-1, None, None] / depths[-1]) * (inner[:count] - loop)
-    index = count * np.arange(len(depths))[:, None] + ring
-    cells = np.vstack([lattice_cells(index), cells + index[-1, 0]])
-    return np.vstack([*layers, inner]), cells

@@ -9,24 +9,11 @@ from forward.mesh.limits import check_count, check_extent
 
 Arrays = tuple[np.ndarray, np.ndarray]
 
-_GROWTH = 1.5
-
 
 def lattice_cells(index: np.ndarray) -> np.ndarray:
     """The cells of a lattice of point indices `(rows, columns)`, row by row."""
     corners = [index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]]
     return np.stack(corners, axis=-1).reshape(-1, 4)
-
-
-def graded_depths(depth: float, cell: float, first: float | None) -> np.ndarray:
-    """Depths from 0 to `depth` of layers that grow from at most `first` to about `cell`."""
-    steps: list[float] = []
-    step = cell if first is None else min(first, cell)
-    while sum(steps) < depth * (1 - 1e-9):
-        steps.append(step)
-        step = min(step * _GROWTH, cell)
-    depths = np.cumsum([0, *steps])
-    return depths / depths[-1] * depth
 
 
 def grid(x: np.ndarray, y: np.ndarray) -> Arrays:
@@ -36,15 +23,12 @@ def grid(x: np.ndarray, y: np.ndarray) -> Arrays:
     return points, lattice_cells(np.arange(len(points)).reshape(len(y), len(x)))
 
 
-def rectangle_nodes(size: np.ndarray, cell: float, first: float | None) -> list[np.ndarray]:
+def rectangle_nodes(size: np.ndarray, cell: float) -> list[np.ndarray]:
     """The nodes along x and y of a rectangle."""
     counts = np.maximum(1, np.round(size / cell))
     check_count(counts.prod(), 2)
     check_extent(size.max())
-    if first is None:
-        return [np.linspace(0, side, int(n) + 1) for side, n in zip(size, counts, strict=True)]
-    halves = [graded_depths(side / 2, cell, first) for side in size]
-    return [np.concatenate([half, 2 * half[-1] - half[-2::-1]]) for half in halves]
+    return [np.linspace(0, side, int(n) + 1) for side, n in zip(size, counts, strict=True)]
 
 
 def distort(x: np.ndarray, y: np.ndarray, kind: str, degree: float, seed: int) -> Arrays:
@@ -63,19 +47,25 @@ def distort(x: np.ndarray, y: np.ndarray, kind: str, degree: float, seed: int) -
     return points + shift.reshape(-1, 2) * [x[1], y[1]], cells
 
 
-def disc(radius: float, cell: float, first: float | None) -> Arrays:
+def rim_count(perimeter: float, cell: float) -> int:
+    """How many faces go round a body without corners.
+
+    Readings depend on where faces end under an optode, so discs and smooth outlines share this
+    rule. A multiple of 8 puts a disc's nodes on its axes, and faces an eighth longer than `cell`
+    make up for the smaller cells within.
+    """
+    return 8 * max(2, int(0.7 * perimeter / (2 * np.pi * cell) + 0.47))
+
+
+def disc(radius: float, cell: float) -> Arrays:
     """A square block of cells inside rings, of which the outer ones are concentric."""
     check_count(3.5 * (radius / cell) * (radius / cell), 2)
     check_extent(2 * radius)
-    # An even side puts a rim node on each axis. The factor makes `cell` the typical edge.
-    side = 2 * max(2, round(0.7 * radius / cell))
+    side = rim_count(2 * np.pi * radius, cell) // 4
     rings = max(2, round(0.21 * side))
     blended = rings // 2
     step = np.pi / (2 * side)
-    radii = radius * np.exp(-0.85 * step * np.arange(rings - blended + 1))
-    if first is not None and first < radius - radii[1]:
-        radii = radius - graded_depths(radius - radii[-1], radius * step, first)
-    radii = radii[::-1]
+    radii = radius * np.exp(-0.85 * step * np.arange(rings - blended, -1, -1))
 
     block = np.arange((side + 1) ** 2).reshape(side + 1, side + 1)
     edge = np.concatenate([block[:-1, -1], block[-1, :0:-1], block[:0:-1, 0], block[0, :-1]])
