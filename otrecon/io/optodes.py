@@ -8,7 +8,7 @@ from forward.errors import InputError
 from forward.mesh import Mesh, plane
 from forward.probe import nearest_boundary
 from otrecon.io.archive import PathLike
-from otrecon.io.text import Text, is_whole
+from otrecon.io.text import Row, Text, is_whole
 
 MILLIMETRES = {"um": 1e-3, "μm": 1e-3, "mm": 1.0, "cm": 10.0, "dm": 100.0, "m": 1000.0}
 
@@ -26,19 +26,17 @@ def read_optodes(path: PathLike, *, mesh: Mesh | None = None) -> np.ndarray:
     """
     text = Text(path)
     words, rows = text.blocks()
-    heading = " ".join(words[-1].fields).lower() if words else ""
-    columns = re.findall(r"([^\s(\[]+?)(?:[\s_]*[(\[\s_]([uμmcd]?m)[)\]]?)?(?=\s|$)", heading)
-    names = [name for name, _ in columns]
-    if "x" in names and "y" in names:
-        values = text.matrix(rows, [len(names)], " ".join(names))
-        scales = np.array([MILLIMETRES[unit or "mm"] for _, unit in columns])
-        positions = (values * scales)[:, [names.index(axis) for axis in "xyz" if axis in names]]
+    headers = [row for row in words if {"x", "y"} & dict(_headings(row.fields)).keys()]
+    if not headers:
+        if titles := [row for row in words if text.names([row]) and row.fields[1:]]:
+            raise text.error(titles[-1].line, "expected a header that names x and y, or none.")
+        values = text.matrix(rows, [2, 3], "x y or x y z; other columns need a header")
+        columns = dict(zip("xyz", values.T, strict=False))
     else:
-        names = []
-        positions = values = text.matrix(rows, [2, 3], "x y or x y z; other columns need a header")
+        columns = _named_columns(text, headers[-1], words, rows)
+    positions = np.column_stack([columns[axis] for axis in "xyz" if axis in columns])
     text.require(rows, np.isfinite(positions), "a number for every coordinate")
-    if counter := next((name for name in names if name in ("num", "number", "index", "id")), None):
-        numbers = values[:, names.index(counter)]
+    if (numbers := columns.get("num")) is not None:
         first = np.isin(np.arange(len(rows)), np.unique(numbers, return_index=True)[1])
         text.require(
             rows,
@@ -55,6 +53,32 @@ def read_optodes(path: PathLike, *, mesh: Mesh | None = None) -> np.ndarray:
         )
     positions = positions[:, :2]
     return positions if mesh is None else _onto_boundary(mesh, positions, text)
+
+
+def _headings(fields: list[str]) -> list[tuple[str, float]]:
+    """Each heading's name and its millimetres per unit, from "x", "x (cm)", "x_m" and the like."""
+    pattern = r"(\S+?)(?:[\s_]*[(\[\s_]([uμmcd]?m)[)\]]?)?(?=\s|$)"
+    return [
+        ("num" if name in ("number", "index", "id") else name, MILLIMETRES[unit or "mm"])
+        for name, unit in re.findall(pattern, " ".join(fields).lower())
+    ]
+
+
+def _named_columns(
+    text: Text, header: Row, words: list[Row], rows: list[Row]
+) -> dict[str, np.ndarray]:
+    headings = _headings(header.fields)
+    names = [name for name, _ in headings]
+    below = text.names([row for row in words if row.line > header.line])
+    if names.count("x") != 1 or names.count("y") != 1 or below:
+        raise text.error(
+            header.line,
+            "expected a header with one x and one y, directly above the numbers. "
+            'Give a unit in the heading, as in "x (cm)".',
+        )
+    keep = [k for k, name in enumerate(names) if name in ("x", "y", "z", "num")]
+    values = text.matrix(rows, [len(names)], " ".join(names), keep)
+    return {names[k]: headings[k][1] * column for k, column in zip(keep, values.T, strict=True)}
 
 
 def _onto_boundary(mesh: Mesh, positions: np.ndarray, text: Text) -> np.ndarray:

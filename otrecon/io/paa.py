@@ -16,7 +16,9 @@ def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """The pairs `(pairs, 2)`, from 0, and which are active `(pairs, wavelengths or 1)`."""
     text = Text(path)
     words, rows = text.blocks()
-    if _header(words)[:1] == ["source"]:
+    if text.names(words) or _header(words)[:1] == ["source"]:
+        if _header(words)[:2] not in (["source", "det"], ["source", "detector"]):
+            raise text.error(words[-1].line, "expected the header 'source detector active'.")
         values = text.matrix(rows, [max(3, len(rows[0].fields))], "source, detector, active")
         pairs = _pairs(text, rows, values)
         text.require(rows, is_whole(values[:, 2:], 0, 1), "active as 0 or 1")
@@ -37,7 +39,7 @@ def read_paa(path: Path, *, link: PathLike | None = None) -> Measurements:
     wavelengths = [float(name[1:]) for name in header if re.fullmatch(r"w\d+(\.\d+)?", name)]
     count = max(1, len(wavelengths))
     if header[:1] == ["source"]:
-        if not wavelengths and header[2:] != ["active", "amplitude", "phase"]:
+        if len(header) != 2 + len(wavelengths) and header[2:] != ["active", "amplitude", "phase"]:
             raise text.error(
                 words[-1].line,
                 f"found {' '.join(header)!r:.80}, expected 'source det active amplitude phase' "

@@ -36,6 +36,7 @@ def read_table(
         raise InputError(f"first_index must be 0 or 1, got {first_index!r}.")
     text = Text(path)
     header, delimiter = _find_header(text)
+    header = _with_units(text, header, delimiter)
     columns, units = _columns(text, header)
     rows = _rows(text, header, delimiter, columns)
     values = dict(zip(columns, text.numbers(rows, decimal).T, strict=True))
@@ -137,6 +138,19 @@ def _find_header(text: Text) -> tuple[Row, str]:
         "detector and amplitude (linear), and perhaps phase and wavelength. Add or rename: "
         f"{', '.join(sorted(_REQUIRED - closest[2]))}.",
     )
+
+
+def _with_units(text: Text, header: Row, delimiter: str) -> Row:
+    """The header, joined with a row of units if one stands below it."""
+    line, content = next(((k, line) for k, line in text.lines if k > header.line), (0, ""))
+    units = text.split(line, content, delimiter)
+    if len(units) != len(header.fields) or units == header.fields or re.search(r"\d", content):
+        return header
+    joined = [f"{name} {unit}".strip() for name, unit in zip(header.fields, units, strict=True)]
+    for name, unit, heading in zip(header.fields, units, joined, strict=True):
+        if _meaning(name) != _meaning(heading):
+            raise text.error(line, f"{unit!r} is not a known unit of {name}. Convert the column.")
+    return Row(line, joined)
 
 
 def _columns(text: Text, header: Row) -> tuple[dict[str, int], dict[str, str | None]]:

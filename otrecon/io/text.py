@@ -72,7 +72,7 @@ class Text:
     def blocks(self) -> tuple[list[Row], list[Row]]:
         """The lines of words that open the file, and the rows of numbers below them."""
         lines = [(k, line) for k, line in self.lines if not is_comment(line)]
-        first = next((k for k, line in lines if re.match(r'[\s",;]*[+-]?[.,]?\d', line)), None)
+        first = next((k for k, line in lines if _is_data(line)), None)
         if first is None:
             raise InputError(f"{self.path} holds no numbers. It may be truncated: copy it again.")
         words = [
@@ -95,8 +95,10 @@ class Text:
         """Each of the opening lines as one name, comments left out."""
         return [" ".join(fields) for line, fields in words if not is_comment(self.raw[line - 1])]
 
-    def matrix(self, rows: Sequence[Row], widths: Iterable[int], what: str) -> np.ndarray:
-        """`rows` as numbers `(rows, columns)`. All must have the same one of `widths`."""
+    def matrix(
+        self, rows: Sequence[Row], widths: Iterable[int], what: str, keep: Sequence[int] = ()
+    ) -> np.ndarray:
+        """`rows` as numbers, or only the columns `keep`. All have the same one of `widths`."""
         widths = list(widths)
         if len(rows[0].fields) in widths:
             widths = [len(rows[0].fields)]
@@ -108,6 +110,8 @@ class Text:
                     f"({what}). The file may be truncated: copy it again, or mend that line.",
                 )
         self.check_ending(rows)
+        if keep:
+            rows = [Row(line, [fields[k] for k in keep]) for line, fields in rows]
         try:
             return self.numbers(rows, ".")
         except InputError:
@@ -176,19 +180,30 @@ class Text:
             raise self.error(
                 unclear[0],
                 f"{unclear[1]!r} could hold a decimal mark or a thousands separator. "
-                'Pass decimal="," or decimal=".".',
+                'Write it in full; for a table of readings, pass decimal="," or decimal=".".',
             )
         return next(iter(only), ".")
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line is a comment in the manner of Python, MATLAB or C."""
-    return line.lstrip(' \t"').startswith(("#", "%", "//"))
+    """Whether a line is a comment in the manner of Python, MATLAB or C, and not a #REF! or #N/A."""
+    return line.lstrip(' \t"').startswith(("#", "%", "//")) and not re.match(
+        r'[\s"]*#(N/A|[A-Z/0]+[!?])', line
+    )
 
 
 def is_whole(values: np.ndarray, low: float, high: float = 1e9) -> np.ndarray:
     """Where `values` are whole numbers from `low` to `high`."""
     return (values == np.round(values)) & (values >= low) & (values <= high)
+
+
+def _is_data(line: str) -> bool:
+    """Whether a line holds numbers. One with a spoilt first value must not pass for a title."""
+    fields = re.findall(r'[^\s,;|"]+', line.lower())
+    numeric = [field in _MISSING or bool(re.match(r"[+-]?\.?\d", field)) for field in fields]
+    return bool(re.search(r"\d|nan", line.lower())) and (
+        numeric[0] or sum(numeric) > len(fields) / 2
+    )
 
 
 def _decode(path: Path) -> str:
