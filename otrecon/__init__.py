@@ -7,13 +7,35 @@ mm and coefficients in 1/mm. Importing otrecon switches JAX to 64-bit floats.
 from otrecon import _shadowing  # noqa: F401
 
 # isort: split
+from forward.accuracy import discretisation_error
+from forward.adjoint import Jacobian, Linearization
 from forward.directions import Directions
+from forward.engines import Layered
 from forward.errors import InputError, ResolutionWarning, UnitWarning
+from forward.factorization import Factorization
 from forward.medium import Medium
 from forward.mesh import Mesh
+from forward.model import Model
+from forward.phase import amplitude, phase_lag
 from forward.probe import Probe
-from inverse.result import Result
-from otrecon import phantoms
+from forward.solution import Solution
+from inverse import (
+    Chromophores,
+    DataWarning,
+    Parametric,
+    Regions,
+    RegionWarning,
+    Result,
+    Smoothness,
+    Tikhonov,
+    TotalVariation,
+    calibrate,
+    objective,
+    propose_region,
+    reconstruct,
+)
+from otrecon import paper, phantoms
+from otrecon._version import __version__
 from otrecon.io import (
     Extinction,
     Measurements,
@@ -30,32 +52,55 @@ from otrecon.io.store import checkpoint, load, save
 from otrecon.noise import add_noise
 from otrecon.plots import plot
 from otrecon.scores import Scores, score
-
-__version__ = "0.1.0"
+from otrecon.study import run_study
 
 __all__ = [
+    "Chromophores",
+    "DataWarning",
     "Directions",
     "Extinction",
+    "Factorization",
     "InputError",
+    "Jacobian",
+    "Layered",
+    "Linearization",
     "Measurements",
     "Medium",
     "Mesh",
+    "Model",
     "NirfastSet",
+    "Parametric",
     "Probe",
+    "RegionWarning",
+    "Regions",
     "ResolutionWarning",
     "Result",
     "Scores",
+    "Smoothness",
+    "Solution",
+    "Tikhonov",
+    "TotalVariation",
     "UnitWarning",
+    "__version__",
     "add_noise",
+    "amplitude",
     "archive_versions",
+    "calibrate",
     "checkpoint",
+    "discretisation_error",
     "load",
+    "objective",
+    "paper",
     "phantoms",
+    "phase_lag",
     "plot",
+    "propose_region",
     "read_extinction",
     "read_measurements",
     "read_nirfast",
     "read_optodes",
+    "reconstruct",
+    "run_study",
     "save",
     "score",
     "write_measurements",

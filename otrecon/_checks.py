@@ -1,9 +1,11 @@
 """Checks of user input that several parts of the package share."""
 
 import math
+import os
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,3 +59,13 @@ def cell_values(medium: Medium, quantity: str, mesh: Mesh, name: str = "medium")
             f"{mesh.volumes.size} cells. Pass the mesh that it was painted on{remedy}."
         )
     return np.broadcast_to(values, mesh.volumes.shape)
+
+
+def output_folder(path: str | os.PathLike[str]) -> Path:
+    """`path`, if it is or can become a folder to write to. Nothing is created yet."""
+    folder = Path(path)
+    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        problem = "is read-only" if existing.is_dir() else "is a file, not a folder"
+        raise InputError(f"Cannot write to {folder}: {existing} {problem}. Choose another output.")
+    return folder

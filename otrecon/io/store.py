@@ -25,15 +25,18 @@ _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "probe": (Probe, ("sources", "detectors", "width", "light")),
     "result": (Result, tuple(field.name for field in fields(Result))),
 }
+_KINDS = {tag: record for tag, (record, _) in _RECORDS.items()} | {"array": np.ndarray}
 
 
 def save(path: PathLike, obj: Any) -> None:
-    """Write a Result, Mesh, Probe, Medium, Factorization or restricted Model to `path`.
+    """Write a Result, Mesh, Probe, Medium, array, Factorization or restricted Model to `path`.
 
     The file is a zip of JSON and NumPy arrays, by custom named `.npz`, that records the library
     versions. It replaces an earlier file only once it is whole.
     """
-    for kind, (record, _) in _RECORDS.items():
+    if isinstance(obj, jax.Array):
+        obj = np.asarray(obj)
+    for kind, record in _KINDS.items():
         if isinstance(obj, record):
             arrays: dict[str, np.ndarray] = {}
             return write_archive(path, kind, _encode(obj, kind, arrays), arrays)
@@ -46,7 +49,7 @@ def load(path: PathLike) -> Any:
     """What `save` wrote, in this or any earlier release. Loading runs no code from the file."""
     kind, header, arrays = read_archive(path)
     try:
-        if kind in _RECORDS:
+        if kind in _KINDS:
             return _decode(header, arrays)
         from otrecon.io import offline
 

@@ -9,10 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from forward.adjoint import Jacobian
 from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
+from forward.model import Model
 from forward.probe import Probe
+from forward.solution import Solution
 from inverse.result import Result
 from otrecon._checks import suggest
 from otrecon.io.archive import atomic_write
@@ -88,11 +91,11 @@ def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
         return plot_result, what
     if isinstance(what, Medium):
         return fields.plot_medium, what
-    if isinstance(what, Mesh) or hasattr(what, "linearize"):
+    if isinstance(what, Mesh | Model):
         return fields.plot_mesh, what
-    if hasattr(type(what), "fluence") or hasattr(what, "fluence"):
+    if isinstance(what, Solution):
         return fields.plot_fluence, what
-    if hasattr(what, "readings") and hasattr(what, "probe"):
+    if isinstance(what, Jacobian):
         return fields.plot_sensitivity, what
     array = np.asarray(what)
     if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):

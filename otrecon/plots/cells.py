@@ -82,6 +82,7 @@ def draw_scene(ax: Axes, scene: Scene) -> None:
     if mesh.dim == 2:
         ax.set_ylabel("y (mm)")
         ax.set_aspect("equal")
+        ax.add_collection(LineCollection(list(mesh.faces.boundary_ends), colors="0.3", lw=0.5))
     if scene.roi is not None:
         _draw_region(ax, mesh, scene.roi)
     if scene.probe is not None:

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
+from forward.adjoint import Jacobian
 from forward.errors import InputError
 from forward.medium import Medium
+from forward.solution import Solution
 from otrecon._checks import cell_values, choice
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DETECTOR, SOURCE, Scene, draw_cells, draw_mesh, draw_optodes
@@ -67,25 +69,25 @@ def plot_medium(
 def plot_fluence(
     canvas: Canvas,
     scene: Scene,
-    solution: Any,
+    solution: Solution,
     *,
     source: int = 0,
     limits: Limits = None,
     log: bool = True,
 ) -> None:
-    fluence = np.atleast_2d(solution.fluence)
+    fluence = solution.fluence.reshape(-1, solution.fluence.shape[-1])
     values = fluence[checked_index(source, "source", len(fluence))]
     label = "fluence"
     if np.iscomplexobj(values):
         values, label = np.abs(values), "fluence amplitude"
-    label += " per unit power (1/mm)" if scene.mesh.dim == 2 else " per unit incident flux"
+    label += " (per unit power, 1/mm)" if scene.mesh.dim == 2 else " (per unit power)"
     plot_values(canvas, scene, values, label=label, limits=limits, log=log)
 
 
 def plot_sensitivity(
     canvas: Canvas,
     scene: Scene,
-    jacobian: Any,
+    jacobian: Jacobian,
     *,
     source: int = 0,
     detector: int | None = None,
@@ -93,6 +95,7 @@ def plot_sensitivity(
     part: str = "amplitude",
 ) -> None:
     mesh, probe, readings = scene.mesh, jacobian.probe, np.asarray(jacobian.readings)
+    assert probe is not None
     source = checked_index(source, "source", readings.shape[0])
     if detector is None:
         detector = int(np.linalg.norm(probe.detectors - probe.sources[source], axis=1).argmax())

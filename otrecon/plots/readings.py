@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from forward.errors import InputError
+from forward.phase import phase_lag
 from forward.probe import Probe
 from otrecon._checks import choice
 from otrecon.plots.canvas import Canvas
@@ -41,11 +42,9 @@ def plot_readings(
             # A negative steady reading is left out, not shown as if it were positive.
             y = np.abs(readings) if np.iscomplexobj(readings) else readings
             y = np.where(y > 0, y, np.nan)
-            ax.set(yscale="log", ylabel="amplitude (per unit source power)")
+            ax.set(yscale="log", ylabel="amplitude (relative)")
         else:
-            from forward.phase import phase_lag
-
-            y = np.array(phase_lag(readings, probe))
+            y = phase_lag(readings, probe)
             if probe is None:
                 for row in y:
                     row[np.isfinite(row)] = np.unwrap(row[np.isfinite(row)], period=360)

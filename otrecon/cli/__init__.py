@@ -1,0 +1,46 @@
+"""The `otrecon` command. Each module adds its own commands to the parser."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+from forward.errors import InputError
+from otrecon._version import __version__
+from otrecon.cli import demo, info, measured, studies
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Returns 0, or 1 after a mistake, or 130 after Ctrl-C."""
+    parser = argparse.ArgumentParser(
+        prog="otrecon",
+        description="Optical tomography on the transport equation. Lengths are in mm.",
+    )
+    parser.add_argument("--version", action="version", version=f"otrecon {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (demo, measured, studies, info):
+        module.add_commands(commands)
+    for command in commands.choices.values():
+        command.allow_abbrev = False  # Or each new option would break somebody's script.
+    options = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.command(options)
+    except (InputError, OSError, ImportError) as error:
+        print(f"otrecon: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("otrecon: out of memory. Use larger cells or fewer directions.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as interrupt:
+        print(f"otrecon: interrupted. {interrupt}".strip(), file=sys.stderr)
+        return 130
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tqdm.write(f"otrecon: warning: {message}", file=sys.stderr)

@@ -1,0 +1,55 @@
+"""`otrecon demo`: from a phantom to a picture."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from forward.errors import InputError
+from forward.model import Model
+from inverse import reconstruct
+from otrecon import phantoms
+from otrecon._checks import choice, output_folder
+from otrecon.noise import add_noise
+from otrecon.plots import save_plot
+from otrecon.scores import score
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("demo", help="reconstruct a simulated absorber, and draw it")
+    parser.add_argument(
+        "-o", "--output", type=Path, default="otrecon-demo.png", help="the picture (%(default)s)"
+    )
+    parser.set_defaults(command=run)
+
+
+def run(options: Namespace) -> None:
+    choice(options.output.suffix.lower(), "The picture's suffix", (".png", ".pdf", ".svg"))
+    output_folder(options.output.parent)
+    if options.output.is_dir():
+        raise InputError(f"{options.output} is a folder; expected the name of a picture.")
+
+    phantom = phantoms.disc()
+    mesh, fine = phantom.mesh(2), phantom.mesh(1.4)
+    model, truth = Model(mesh, phantom.probe(16)), phantom.medium(fine)
+    print("A disc of radius 40 mm holds a threefold absorber of radius 7 mm at (15, 0).")
+    print(f"Simulating 16 x 16 readings on {len(fine.cells):,} cells, with 1% noise.", flush=True)
+    instrument = model.replace(mesh=fine)
+    data = add_noise(instrument(truth), 0.01, seed=0)
+    reference = add_noise(instrument(phantom.background(fine)), 0.01, seed=1)
+
+    roi = mesh.circle((12, 3), 18)
+    print(f"Imaging a region of {roi.sum()} cells, in a mesh of {len(roi):,}.", flush=True)
+    result = reconstruct(
+        model, data, phantom.background(mesh), roi=roi, reference=reference, noise=0.01
+    )
+    print(result.message)
+    if result.interrupted:
+        raise KeyboardInterrupt
+    scores = score(result, truth, truth_mesh=fine)
+    print(f"  position error     {scores.position_error:.2f} mm")
+    print(f"  contrast           {scores.contrast:.0%} of the true change")
+    print(f"  relative error     {scores.relative_error:.1%}")
+    print(f"  contrast to noise  {scores.contrast_to_noise:.1f}")
+    print(f"  Dice overlap       {scores.dice:.2f}")
+    save_plot(options.output, result, truth=truth, truth_mesh=fine)
+    print(f"Saved {options.output}")

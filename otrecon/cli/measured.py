@@ -1,0 +1,142 @@
+"""`otrecon reconstruct`: from measured files to a result and a picture."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import inverse
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import as_mask
+from inverse.regularizers import NAMED
+from inverse.result import Result
+from inverse.spectrum import RULES
+from otrecon._checks import choice, number, output_folder
+from otrecon.cli.instrument import Experiment, add_options, read_experiment
+from otrecon.io import write_vtu
+from otrecon.io.store import checkpoint, load, save
+from otrecon.plots import save_plot
+from otrecon.study.case import digest
+
+_PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("reconstruct", help="reconstruct an image from measured files")
+    add_options(parser)
+    add = parser.add_argument_group("reconstruction").add_argument
+    add("--calibrate", action="store_true", help="first fit the background to the reference")
+    add("--fit-gains", action="store_true", help="fit a gain per source and per detector")
+    add("--unknowns", nargs="+", choices=("mua", "mus"), help="what to image (mua)")
+    add("--roi", type=float, nargs=3, metavar=("X", "Y", "R"), help="image this circle only")
+    add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
+    add("--phase-noise", type=float, metavar="DEGREES", help="(estimated)")
+    add("--robust", action="store_true", help="let a few bad channels do no harm")
+    add("--regularizer", choices=list(NAMED))
+    add("--beta", type=_number_or_word, help=f"a number, or {', '.join(RULES)}")
+    add("--optimizer", choices=("gauss-newton", "lbfgs"))
+    add("--max-iterations", type=int, metavar="N")
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", type=Path, metavar="FOLDER", help="(DATA-result)")
+    add("--resume", action="store_true", help="go on from the folder's checkpoint or result")
+    parser.set_defaults(command=run)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def run(options: Namespace) -> None:
+    folder = output_folder(options.output or f"{options.data.stem}-result")
+    _check(options)
+    experiment = read_experiment(options)
+    model, roi = experiment.model, None
+    if options.roi:
+        roi = as_mask(model.mesh, model.mesh.circle(options.roi[:2], options.roi[2]), "--roi")
+    record = {"inputs": _inputs(experiment, options), "command": _command(options)}
+    earlier = _earlier(folder, record["inputs"]) if options.resume else None
+    print(model, flush=True)
+    initial = experiment.initial
+    if options.calibrate:
+        initial = earlier.initial if earlier else _calibrated(experiment, options)
+    print(f"Background: {initial}", flush=True)
+
+    def stamped(result: Result) -> Result:
+        return replace(result, settings=result.settings | record)
+
+    keep = checkpoint(folder / "checkpoint.npz")
+    given = {name: getattr(options, name) for name in _PASSED_ON.split()}
+    result = inverse.reconstruct(
+        model,
+        experiment.data,
+        initial,
+        roi=roi,
+        reference=experiment.reference,
+        callback=lambda so_far: keep(stamped(so_far)),
+        resume=earlier,
+        **{name: value for name, value in given.items() if value is not None},
+    )
+    # An unfinished image never takes the place of an earlier, finished one.
+    stem = folder / ("checkpoint" if result.interrupted else "result")
+    save(stem.with_suffix(".npz"), stamped(result))
+    save_plot(stem.with_suffix(".png"), result)
+    if result.interrupted:
+        raise KeyboardInterrupt(f"The best image so far is {stem}.png. Add --resume to go on.")
+    medium = result.medium
+    write_vtu(stem.with_suffix(".vtu"), model.mesh, mua=medium.mua, mus=medium.mus, g=medium.g)
+    for suffix in (".npz", ".png"):
+        (folder / f"checkpoint{suffix}").unlink(missing_ok=True)
+    print(result.message, f"Image: {medium}", f"Saved {stem}.npz, .png and .vtu", sep="\n")
+
+
+def _check(options: Namespace) -> None:
+    """What `reconstruct` would refuse too, but only after the calibration."""
+    if options.calibrate and not options.reference:
+        raise InputError("--calibrate fits the background to a reference. Add --reference.")
+    if isinstance(options.beta, str):
+        choice(options.beta, "--beta", RULES)
+    for name in ("beta", "max_iterations", "noise", "phase_noise"):
+        if isinstance(value := getattr(options, name), int | float):
+            number(value, f"--{name.replace('_', '-')}", positive="noise" in name)
+
+
+def _calibrated(experiment: Experiment, options: Namespace) -> Medium:
+    print("Fitting the background to the reference.", flush=True)
+    fit = inverse.calibrate(
+        experiment.model, experiment.reference, experiment.initial, robust=options.robust
+    )
+    if fit.interrupted:
+        raise KeyboardInterrupt
+    print(fit.message)
+    return fit.medium
+
+
+def _command(options: Namespace) -> dict[str, Any]:
+    given = {name: value for name, value in vars(options).items() if name != "command"}
+    return {
+        name: str(v) if isinstance(v, Path) else v for name, v in given.items() if v is not None
+    }
+
+
+def _inputs(experiment: Experiment, options: Namespace) -> str:
+    model = experiment.model
+    physics = vars(model.probe), vars(experiment.initial), model.directions, model.frequency_mhz
+    return digest(experiment.data, experiment.reference, physics, options.calibrate)
+
+
+def _earlier(folder: Path, inputs: Any) -> Result:
+    saved = [path for name in ("checkpoint", "result") if (path := folder / f"{name}.npz").exists()]
+    if not saved:
+        raise InputError(f"{folder} holds nothing to resume. Check --output, or drop --resume.")
+    earlier = load(saved[0])
+    if not isinstance(earlier, Result) or earlier.settings.get("inputs") != inputs:
+        raise InputError(
+            f"{saved[0]} comes from other readings, optodes or background. `otrecon info` shows "
+            "its command: repeat that, or drop --resume."
+        )
+    print(f"Resuming {saved[0]} after {earlier.iterations} iterations.")
+    return earlier

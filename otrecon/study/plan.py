@@ -1,0 +1,146 @@
+"""From a study, in a file or a dict, to its list of runs."""
+
+import itertools
+import json
+import math
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from forward.errors import InputError
+from otrecon.io.archive import PathLike, existing_file
+from otrecon.io.text import _decode
+from otrecon.phantoms import Inclusion
+from otrecon.study.case import Case, fingerprint
+from otrecon.study.schema import Settings, resolve
+
+MOST_RUNS = 10_000
+
+
+@dataclass(frozen=True)
+class Run:
+    """One combination of the swept values, with all its settings."""
+
+    swept: dict[str, Any]
+    settings: Settings
+
+    @property
+    def key(self) -> str:
+        """Names the run's files. It depends on what is computed, and on no text of the user's."""
+        return fingerprint(self.settings)
+
+    @property
+    def label(self) -> str:
+        return ", ".join(f"{key} = {as_text(value)}" for key, value in self.swept.items())
+
+
+def as_text(value: Any) -> str:
+    """A setting, nearly as a study file spells it."""
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def plan_study(study: PathLike | Mapping[str, Any]) -> tuple[str, list[Run]]:
+    """The name and the runs of a study. Every run is checked, and nothing is solved."""
+    if isinstance(study, Mapping):
+        return _plan(study)
+    path = existing_file(study)
+    text = _decode(path)
+    try:
+        return _plan({"name": path.stem} | _parse(text))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    lines = re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
+    try:
+        study = tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = lines[int(place[1]) - 1] if place else "\n".join(lines).strip().split("\n")[-1]
+        raise InputError(
+            f"{error}: {line!r:.100}. Expected TOML: key = value, with straight quotes round "
+            "text, a point in decimals, and true or false in lower case."
+        ) from None
+    if not study:
+        raise InputError("The file holds no settings. `otrecon examples` lists some to start from.")
+    return study
+
+
+def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
+    base = _plain(study)
+    name = base.pop("name", "study")
+    if not isinstance(name, str):
+        raise InputError(f"name is {name!r}; expected text in quotes.")
+    pairs = list(_swept(base.pop("sweep", {}), "sweep"))
+    sweep = dict(pairs)
+    if len(sweep) < len(pairs):
+        raise InputError(f"[sweep] names a setting twice, among {list(sweep)}. Keep one list.")
+    if (count := math.prod(map(len, sweep.values()))) > MOST_RUNS:
+        raise InputError(f"The sweep makes {count:,} runs; expected at most {MOST_RUNS:,}.")
+
+    runs = []
+    for values in itertools.product(*sweep.values()):
+        swept, given = dict(zip(sweep, values, strict=True)), deepcopy(base)
+        # A whole table goes in before a swept key within it.
+        for key in sorted(swept, key=lambda key: key.count(".")):
+            _assign(given, key, deepcopy(swept[key]))
+        run = Run(swept, resolve(given))
+        try:
+            Case(run.settings).check()
+        except InputError as error:
+            raise InputError(f"With {run.label}: {error}" if swept else str(error)) from None
+        runs.append(run)
+    if not any(run.settings["model"]["frequency_mhz"] for run in runs) and any(
+        run.settings["noise"]["phase_noise"] for run in runs
+    ):
+        raise InputError("noise.phase_noise is set, but light is steady. Set model.frequency_mhz.")
+    return name, runs
+
+
+def _plain(value: Any) -> Any:
+    """A copy made of dicts and lists, whatever containers Python code passed."""
+    if isinstance(value, Inclusion):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _swept(table: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+    """Dotted keys and their values. TOML nests a dotted key that has no quotes round it."""
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{name} is {table!r}; expected settings with a list of values each, such as "
+            "noise.level = [0.01, 0.03]."
+        )
+    for key, values in table.items():
+        if isinstance(values, list) and values:
+            yield f"{name}.{key}".removeprefix("sweep."), values
+        else:
+            yield from _swept(values, f"{name}.{key}")
+
+
+def _assign(settings: Settings, key: str, value: Any) -> None:
+    node: Any = settings
+    parts = key.split(".")
+    for depth, part in enumerate(parts):
+        place: Any = part
+        if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
+            place = int(part)
+        elif part.isdecimal() or not isinstance(node, dict):
+            raise InputError(
+                f"Cannot sweep {key}: {'.'.join(parts[:depth])} has no entry '{part}'. Write the "
+                "entry out in the study; those of a list count from 0."
+            )
+        if depth == len(parts) - 1:
+            node[place] = value
+        else:
+            node = node.setdefault(place, {}) if isinstance(node, dict) else node[place]

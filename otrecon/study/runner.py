@@ -1,0 +1,134 @@
+"""Run a study, or what is left of it, in this process or on an executor."""
+
+from collections import defaultdict
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Executor, as_completed
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from forward.errors import InputError
+from inverse.result import Result
+from otrecon._checks import output_folder
+from otrecon.io.archive import PathLike
+from otrecon.io.store import load, save
+from otrecon.plots import save_plot
+from otrecon.study import report
+from otrecon.study.case import Case
+from otrecon.study.plan import Run, plan_study
+
+
+def run_study(
+    study: PathLike | Mapping[str, Any],
+    output: PathLike,
+    *,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> list[dict[str, Any]]:
+    """Simulate, reconstruct and score every run of a study. Returns the table, a dict a row.
+
+    Runs that `output` already holds are not repeated, so the same call resumes a study that was
+    stopped, or extends one whose sweep has grown.
+
+    Args:
+        study: a TOML file, or the same tables as a dict.
+        output: a folder. It gets `table.csv`, `summary.png`, a result and a picture per run in
+            `runs/`, and offline stages in `cache/`.
+        executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`. A
+            process pool must spawn its workers. By default runs take turns in this process.
+        progress: show a bar.
+    """
+    name, runs = plan_study(study)
+    _check_executor(executor)
+    folder = output_folder(output).absolute()
+    cache = folder / "cache"
+
+    finished: dict[str, report.Row] = {}
+    for run in runs:
+        with suppress(InputError):  # A result that is missing or damaged is made again.
+            finished[run.key] = _finish(run, load(folder / "runs" / f"{run.key}.npz"), folder)
+    left = {run.key: run for run in runs if run.key not in finished}
+    total = len(finished) + len(left)
+    with tqdm(total=total, initial=len(finished), unit="run", disable=not progress) as bar:
+        list(_each(executor, _prepare, _shared_stages(list(left.values()), cache)))
+        jobs = [(run, cache) for run in left.values()]
+        with closing(_each(executor, _reconstruct, jobs)) as results:
+            for (run, _), result in results:
+                save(folder / "runs" / f"{run.key}.npz", result)
+                finished[run.key] = _finish(run, result, folder)
+                bar.update()
+
+    rows = [
+        {"study": name, "run": number, **run.swept, **finished[run.key]}
+        for number, run in enumerate(runs, 1)
+    ]
+    report.write_table(folder / "table.csv", rows)
+    report.write_summary(folder / "summary.png", name, rows, list(runs[0].swept))
+    return rows
+
+
+def _check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise InputError(
+            f"executor is a {type(executor).__name__}; expected a concurrent.futures executor. "
+            "From a Dask client, pass client.get_executor()."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "This process pool forks, and JAX hangs in a forked process. Make it with "
+            'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")).'
+        )
+
+
+def _shared_stages(runs: list[Run], cache: Path) -> list[tuple[Any, ...]]:
+    """A job for each offline stage that several runs need, so that no two of them race to it."""
+    users = defaultdict(list)
+    for run in runs:
+        for stage, key in Case(run.settings).stages().items():
+            users[key].append((run, stage, cache))
+    return [jobs[0] for jobs in users.values() if len(jobs) > 1]
+
+
+def _prepare(run: Run, stage: str, cache: Path) -> None:
+    Case(run.settings).stage(stage, cache, shared=True)
+
+
+def _reconstruct(run: Run, cache: Path) -> Result:
+    try:
+        return Case(run.settings).reconstruct(cache)
+    except InputError as error:
+        raise InputError(f"The run {run.label or 'of this study'} failed: {error}") from None
+
+
+def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]) -> Generator:
+    """Yield each job with its result, as it ends. Jobs not begun are dropped on an error."""
+    if executor is None:
+        yield from ((job, task(*job)) for job in jobs)
+        return
+    futures = {executor.submit(task, *job): job for job in jobs}
+    try:
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _finish(run: Run, result: Result, folder: Path) -> report.Row:
+    """Draw a run if it has no picture yet, and give its part of the table."""
+    case, picture = Case(run.settings), f"runs/{run.key}.png"
+    if not (folder / picture).exists():
+        title = report.literal(run.label) or None
+        save_plot(folder / picture, result, title, truth=case.truth, truth_mesh=case.fine_mesh)
+    figures = case.scores(result) | {"misfit": result.history["misfit"][-1], "beta": result.beta}
+    return {
+        # Further digits would differ with the number of BLAS threads, and mean nothing.
+        **{name: float(f"{value:.4g}") for name, value in figures.items()},
+        "iterations": result.iterations,
+        "converged": bool(result.converged),
+        "result": f"runs/{run.key}.npz",
+        "picture": picture,
+    }

@@ -1,0 +1,161 @@
+"""The keys of a study, with the check and the default of each."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+from forward._checks import number as signed_number
+from forward._checks import real_array
+from forward.errors import InputError
+from inverse.regularizers import NAMED
+from inverse.spectrum import RULES
+from otrecon import phantoms
+from otrecon._checks import choice, number, suggest
+
+Settings = dict[str, Any]
+Check = Callable[[Any, str], Any]
+Keys = Mapping[str, tuple[Check, Any]]
+
+PHANTOMS: dict[str, Callable[..., phantoms.Phantom]] = {
+    name: getattr(phantoms, name) for name in ("disc", "random", "head", "finger", "slab")
+}
+_REQUIRED = object()
+_positive = partial(number, positive=True)
+
+
+def _whole(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
+        raise InputError(f"{name} is {value!r}; expected a whole number, such as 8.")
+    return int(value)
+
+
+def _flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}; expected true or false, without quotes.")
+    return value
+
+
+def _numbers(value: Any, name: str) -> Any:
+    return real_array(value, name).tolist()
+
+
+def _word(*known: str, otherwise: Check | None = None) -> Check:
+    def check(value: Any, name: str) -> Any:
+        if otherwise and not isinstance(value, str):
+            return otherwise(value, name)
+        return choice(value, name, known)
+
+    return check
+
+
+def _unknowns(value: Any, name: str) -> list[str]:
+    names = value if isinstance(value, list | tuple) and value else [value]
+    return sorted({choice(item, name, ("mua", "mus")) for item in names})
+
+
+def _table(keys: Keys) -> Check:
+    def check(given: Any, name: str) -> Settings:
+        if not isinstance(given, Mapping):
+            raise InputError(f"{name} is {given!r}; expected a table of {', '.join(keys)}.")
+        for key in given:
+            if key not in keys:
+                raise InputError(f"Unknown key '{name}.{key}'. {nearest_key(key, keys)}")
+        table = {}
+        for key, (convert, default) in keys.items():
+            value = default if given.get(key) is None else given[key]
+            if value is _REQUIRED:
+                raise InputError(f"{name} has no {key}. Add it.")
+            if isinstance(value, list) and convert not in (_numbers, _unknowns, _inclusions):
+                raise InputError(
+                    f"{name}.{key} is {value!r}; expected one value. To try several, write "
+                    f"{name}.{key} = [...] under [sweep]."
+                )
+            table[key] = None if value is None else convert(value, f"{name}.{key}")
+        return table
+
+    return check
+
+
+_CIRCLE: Keys = {"center": (_numbers, _REQUIRED), "radius": (_positive, _REQUIRED)}
+_inclusion = _table({**_CIRCLE, "mua": (number, None), "musp": (number, None)})
+
+
+def _inclusions(value: Any, name: str) -> list[Settings]:
+    if not isinstance(value, list | tuple):
+        raise InputError(f"{name} is {value!r}; expected a list. Head each with [[{name}]].")
+    return [_inclusion(item, f"{name}.{k}") for k, item in enumerate(value)]
+
+
+def _phantom(given: Any, name: str) -> Settings:
+    """A phantom's keys are the arguments of the function that makes it."""
+    kind = given.get("kind", "disc") if isinstance(given, Mapping) else "disc"
+    keys = {"kind": (_word(*PHANTOMS), "disc")}
+    make = PHANTOMS[choice(kind, f"{name}.kind", PHANTOMS)]
+    for key, argument in inspect.signature(make).parameters.items():
+        check = {int: _whole, float: signed_number}.get(argument.annotation, _numbers)
+        keys[key] = (_inclusions if key == "inclusions" else check, argument.default)
+    return _table(keys)(given, name)
+
+
+SECTIONS: dict[str, Keys] = {
+    "probe": {
+        "count": (_whole, 16),
+        "width": (_positive, 2),
+        "light": (_word("diffuse", "collimated"), "diffuse"),
+    },
+    "model": {
+        "cell": (_positive, 2.5),
+        "boundary_cell": (_positive, None),
+        "directions": (_whole, 24),
+        "frequency_mhz": (number, 0),
+        "engine": (_word("nested", "layered"), "nested"),
+    },
+    "data": {
+        "refine": (_positive, 1.5),
+        "directions": (_whole, None),
+        "reference": (_flag, True),
+    },
+    "noise": {
+        "level": (number, 0.01),
+        "phase_noise": (number, None),
+        "photons": (_positive, None),
+        "floor": (number, 0),
+        "seed": (_whole, 0),
+    },
+    "reconstruction": {
+        "roi": (_word("whole", "inclusions", "proposed", otherwise=_table(_CIRCLE)), "whole"),
+        "initial": (_word("anatomy", "uniform"), "anatomy"),
+        "noise": (_word("known", "auto", otherwise=_positive), "known"),
+        # These go to `reconstruct` as they are, and keep its defaults.
+        "unknowns": (_unknowns, "mua"),
+        "regularizer": (_word(*NAMED), None),
+        "alpha": (_positive, None),
+        "beta": (_word(*RULES, otherwise=number), None),
+        "optimizer": (_word("gauss-newton", "lbfgs"), None),
+        "misfit": (_word("log", "linear"), None),
+        "robust": (_flag, None),
+        "fit_gains": (_flag, None),
+        "max_iterations": (_whole, None),
+        "tolerance": (_positive, None),
+    },
+}
+_CHECKS = {"phantom": _phantom} | {name: _table(keys) for name, keys in SECTIONS.items()}
+
+
+def resolve(given: Mapping[str, Any]) -> Settings:
+    """The checked settings of one run, with every default filled in."""
+    for key in given:
+        if key not in _CHECKS:
+            known = ["name", *_CHECKS, "sweep"]
+            raise InputError(f"Unknown key '{key}'. {nearest_key(key, known)}")
+    return {name: check(given.get(name, {}), name) for name, check in _CHECKS.items()}
+
+
+def nearest_key(key: Any, known: Any) -> str:
+    """Advice on an unknown key: the section that has it, or else the nearest spelling."""
+    homes = [f"[{name}]" for name, keys in SECTIONS.items() if key in keys]
+    if key == "name":
+        return "The study's name goes above the first section."
+    return f"It belongs under {' or '.join(homes)}." if homes else suggest(key, known)
