@@ -147,14 +147,16 @@ class Text:
     def check_ending(self, rows: Sequence[Row]) -> None:
         """Look for a cut inside the last number, which would leave another valid number."""
         line, fields = rows[-1]
-        if line < len(self.raw) or not re.search(r"[\d.]$", self.raw[-1]):
+        if line < len(self.raw) or not re.search(r"\d[.eE+-]*$", self.raw[-1]):
             return
         above = [len(row.fields[-1]) for row in rows[:-1] if re.search(r"\d", row.fields[-1])]
         advice = (
-            f"the file stops at {fields[-1]!r} with no line break, and the values above are "
-            "longer. It may be truncated: copy it again, or end the line if it is whole."
+            f"the file stops at {fields[-1]!r} with no line break, short of the lines above. "
+            "It may be truncated: copy it again, or end the line if it is whole."
         )
-        if len(above) >= 8 and len(fields[-1]) < min(above):
+        # NIRFAST ends every row with a blank.
+        padded = all(self.raw[row.line - 1][-1].isspace() for row in rows[:-1])
+        if len(above) >= 8 and (padded or len(fields[-1]) < min(above)):
             raise self.error(line, advice)
         if len(fields[-1]) < max(above, default=0):
             warnings.warn(str(self.error(line, advice)), stacklevel=2)
