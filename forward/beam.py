@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from forward.arrays import batches, sum_by
-from forward.cells.exponentials import MeanDecay
 from forward.cells.first_scatter import FirstScatter, extinction, extinction_slope
 from forward.cells.response import Responses
 from forward.engines.base import Load
@@ -92,15 +91,14 @@ class Shine:
         """Fluence × volume `(wanted, columns)` of the light that no face has seen scattered."""
         beam = self.beam
         chosen = self.bright[np.isin(beam.cell[self.bright], wanted)]
-        depth = beam.depth[chosen]
-        values = beam.segments.length[chosen] * MeanDecay(0 * depth, depth).value
+        values = np.empty(len(chosen), beam.depth.dtype)
         for rows, scatter in beam.scatter(chosen):
-            values[rows] += scatter.deposit()
+            values[rows] = scatter.path + scatter.deposit()
         cells, sums = self._per_cell(chosen, values * self.power[chosen])
         return sum_by(np.searchsorted(wanted, cells), sums, len(wanted))
 
     def in_slab(self, cells: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
-        """At `points` in `cells` of a 1D mesh: the even and odd radiance `(points, N, columns)`
+        """At `points` in `cells` of a 1D mesh: the even and odd radiance `(points, 2, N, columns)`
         that was scattered in the point's own cell, and the unscattered fluence."""
         beam, material = self.beam, self.beam.responses.material
         matches = [np.flatnonzero(cells == beam.cell[segment]) for segment in self.bright]
@@ -108,10 +106,10 @@ class Shine:
         chosen = np.repeat(self.bright, [len(match) for match in matches])
         parts = np.empty((len(chosen), 2, material.pairs), material.dtype)
         for rows, scatter in beam.scatter(chosen):
-            parts[rows] = np.stack(scatter.slab_radiance(points[point[rows]]), axis=1)
+            parts[rows] = scatter.slab_radiance(points[point[rows]])
         distance = abs(points[point] - beam.segments.start[chosen])[:, 0]
         index, count = point * self.columns + self.column[chosen], len(cells) * self.columns
         scattered = sum_by(index, parts * self.power[chosen, None, None], count)
         direct = sum_by(index, self.power[chosen] * np.exp(-beam.rate[chosen] * distance), count)
-        even, odd = scattered.reshape(len(cells), self.columns, 2, -1).transpose(2, 0, 3, 1)
-        return [even, odd, direct.reshape(len(cells), self.columns)]
+        scattered = scattered.reshape(len(cells), self.columns, 2, material.pairs)
+        return [np.moveaxis(scattered, 1, -1), direct.reshape(len(cells), self.columns)]

@@ -77,10 +77,11 @@ def choose(directions: int | Directions, dim: int, n: float = 1.0) -> Directions
     count = _count(directions, "directions", 2, least=4)
     if dim == 1:
         return _slab(count // 2, n)
-    # Ray effects in the plane cost more than polar error, so azimuths get most of the count.
-    fitting = [k for k in (2, 3, 4) if count % (2 * k) == 0 and count >= {2: 16, 3: 96, 4: 256}[k]]
-    levels = max(fitting, default=1)
-    return Directions.product(levels, count // levels)
+    # Ray effects in the plane cost more than polar error, so there are few levels. Each gets
+    # azimuths in proportion to its weight, in fours so that x and y are treated alike.
+    sines, weights = _polar_rule(1 + sum(count >= least for least in (16, 128, 320)))
+    azimuths = [max(4, 4 * int(count * weight / 4 + 0.55)) for weight in weights[:-1]]
+    return _rings(sines, weights, [*azimuths, count - sum(azimuths)])
 
 
 def _slab(half: int, n: float) -> Directions:

@@ -90,21 +90,25 @@ class Snapshot:
     shine: Shine | None
 
     def at(self, cells: np.ndarray, points: np.ndarray, volumes: np.ndarray) -> list[np.ndarray]:
-        """Even and odd radiance `(points, N, columns)`, and any further fluence, at `points`."""
+        """Even and odd radiance `(points, 2, N, columns)`, and any further fluence, at `points`."""
         material, columns = self.material, self.inflow.shape[-1]
-        even, odd = np.empty((2, len(cells), material.pairs, columns), self.inflow.dtype)
+        radiance = np.empty((len(cells), 2, material.pairs, columns), self.inflow.dtype)
         order = np.argsort(cells)
         for part in batches(len(order), material.size * (material.size + columns), 1 << 22):
             rows = order[part]
             some, which = np.unique(cells[rows], return_inverse=True)
             basis = material.basis(some)
-            weights = basis.expand(self.inflow[some].reshape(len(some), -1, columns))
-            even[rows], odd[rows] = basis.evaluate(which, points[rows], weights[which])
+            inflow = self.inflow[some].reshape(len(some), -1, columns)
+            radiance[rows] = basis.evaluate(which, points[rows], basis.expand(inflow)[which])
+            if thin := basis.thin:
+                chosen, own = thin.find(which)
+                linear = thin.evaluate(own, points[rows[chosen]], inflow[thin.rows])
+                radiance[rows[chosen]] = thin.mix(radiance[rows[chosen]], linear, own)
         if self.shine is None:
-            return [even, odd, np.zeros((len(cells), columns))]
+            return [radiance, np.zeros((len(cells), columns))]
         if points.shape[1] == 1:
-            more_even, more_odd, direct = self.shine.in_slab(cells, points)
-            return [even + more_even, odd + more_odd, direct]
+            scattered, direct = self.shine.in_slab(cells, points)
+            return [radiance + scattered, direct]
         # In 2D a ray is a line, so its own light only has a mean over the cell.
         some, which = np.unique(cells, return_inverse=True)
-        return [even, odd, self.shine.deposit(some)[which] / volumes[:, None]]
+        return [radiance, self.shine.deposit(some)[which] / volumes[:, None]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 
@@ -91,7 +92,7 @@ def upstream(run: np.ndarray, values: np.ndarray) -> np.ndarray:
     # One sum per run: differences of a global one would drown the faint ends of rays.
     sums = np.zeros_like(values)
     edges = np.r_[0, np.flatnonzero(np.diff(run)) + 1, len(run)]
-    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+    for start, stop in pairwise(edges):
         sums[start + 1 : stop] = np.cumsum(values[start:stop][:-1], axis=0)
     return sums
 

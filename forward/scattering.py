@@ -18,6 +18,7 @@ class Harmonics:
 
     A radiance is split into its even and odd parts, psi(±direction) = even ± odd. Axis 0 of
     `degrees` `(2, N)`, `orthogonal` and `values` (both `(2, pairs, N)`) is that parity.
+    `on_directions` `(2 N, 2 N)` holds them all, at each pair's first direction and then its second.
     """
 
     def __init__(self, directions: Directions) -> None:
@@ -26,6 +27,8 @@ class Harmonics:
         root = np.sqrt(2 * self.weights)[:, None]
         self.orthogonal, self.degrees = _lanczos(self.vectors, root)
         self.values = self.orthogonal / root
+        even, odd = self.values
+        self.on_directions = np.block([[even, odd], [even, -odd]])
         self.order = _beam_order(directions)
 
     def losses(self, g: np.ndarray) -> np.ndarray:

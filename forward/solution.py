@@ -111,7 +111,7 @@ class Solution:
         A collimated beam has no finite radiance and is left out; in 2D, so is the light that it
         has scattered within the point's own cell.
         """
-        even, odd, _ = self._evaluate(points)
+        even, odd = self._evaluate(points)[0].swapaxes(0, 1)
         radiance = np.empty((len(even), len(self.directions), even.shape[2]), even.dtype)
         radiance[:, self.directions._plus], radiance[:, self.directions._minus] = (
             even + odd,
@@ -121,8 +121,8 @@ class Solution:
 
     def fluence_at(self, points: ArrayLike) -> np.ndarray:
         """`(..., points)`. In 2D, a collimated beam adds its mean over the point's cell."""
-        even, _, beam = self._evaluate(points)
-        return self._shape(2 * self._scheme.geometry.harmonics.weights @ even + beam)
+        radiance, beam = self._evaluate(points)
+        return self._shape(2 * self._scheme.geometry.harmonics.weights @ radiance[:, 0] + beam)
 
     def _evaluate(self, points: ArrayLike) -> list[np.ndarray]:
         points = coordinates(points, self.mesh.dim, "points")

@@ -10,12 +10,13 @@ from forward.arrays import distinct
 from forward.cells.exponentials import MeanDecay
 from forward.cells.geometry import Depths, Geometry
 from forward.cells.modes import Modes, Variation, divided, find_modes, vary
+from forward.cells.thin import Thin
 
 # The basis degenerates as a cell gets thin, and as its absorption vanishes. These are the least
-# optical thickness, and the least (k × length)² of the slow mode, that it is built with. 1D
-# cells degenerate more slowly, and come in far greater numbers.
-_THINNEST = {1: 1e-9, 2: 1e-4}
-_SLOWEST = {1: 1e-8, 2: 1e-6}
+# optical thickness, and the least (k × length)² of the slow mode exp(-k t), that it is built
+# with, by dimension. 1D cells degenerate more slowly, and come in far greater numbers.
+_THINNEST = {1: 0.0, 2: 1e-4}
+_SLOWEST = {1: 1e-8, 2: 1e-5}
 # The paper's modes grow outside the box through a cell's face midpoints: at most by e to this.
 _MOST_GROWTH = 2.0
 
@@ -39,6 +40,7 @@ class Basis:
         self.geometry, self.cells = geometry, cells
         mua, self.mus, self.g = coefficients
         self.lift = lift(geometry, cells, coefficients)
+        self.thin = Thin(geometry, cells, coefficients, modulation)
         self.absorption = mua + self.lift + (1j * modulation if modulation else 0)
         scattering = self.mus[:, None, None] * geometry.harmonics.losses(self.g)
         self.collision = self.absorption[:, None, None] + scattering
@@ -108,10 +110,8 @@ class Basis:
         """The paper's α for `inflow`, both `(cells, F N, columns)`."""
         return np.linalg.solve(self.inflow.mT, inflow)
 
-    def evaluate(
-        self, which: np.ndarray, points: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Even and odd radiance `(points, N, columns)` for an expansion `weights` each.
+    def evaluate(self, which: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Even and odd radiance `(points, 2, N, columns)` for an expansion `weights` each.
 
         `which` says in which of the batch's cells each point lies.
         """
@@ -120,7 +120,7 @@ class Basis:
         growth = np.where(growth.real > _MOST_GROWTH, _MOST_GROWTH, growth)
         terms = np.exp(growth).reshape(-1, self.size, 1) * weights
         even, odd = (part.reshape(len(self.cells), self.size, -1)[which].mT for part in self.parts)
-        return even @ terms, odd @ terms
+        return np.stack([even @ terms, odd @ terms], axis=1)
 
     def vary(self, name: str) -> Variation:
         """The modes' derivative in "mua", "mus" or "g"."""
@@ -151,7 +151,8 @@ class Basis:
 def lift(geometry: Geometry, cells: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """The absorption `(cells,)` in 1/mm that each cell lacks for a well-conditioned basis."""
     mua, mus, g = coefficients
-    width, reduced = geometry.width[cells], mus * (1 - g)
-    thin = _THINNEST[geometry.dim] / width - reduced
-    slow = _SLOWEST[geometry.dim] * reduced / (3 * (1 + reduced * width) ** 2)
-    return np.maximum(np.maximum(thin, slow) - mua, 0)
+    width = geometry.width[cells]
+    depth = mus * (1 - g) * width
+    thin = _THINNEST[geometry.mesh.dim] - depth
+    slow = _SLOWEST[geometry.mesh.dim] * np.maximum(depth, 0.1) / (3 * (1 + depth) ** 2)
+    return np.maximum(np.maximum(thin, slow) / width - mua, 0)

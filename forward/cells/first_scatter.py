@@ -85,17 +85,44 @@ class FirstScatter:
     def _inverse(self) -> np.ndarray:
         return np.linalg.inv(self.basis.inflow)[self.which]
 
+    @cached_property
+    def _exponential(self) -> np.ndarray:
+        return (self._inverse @ self._weighted)[..., 0] / self._flux
+
+    @cached_property
+    def _fade(self) -> MeanDecay:
+        depth = self.rate * self.segments.length
+        return MeanDecay(0 * depth, depth)
+
+    @property
+    def path(self) -> np.ndarray:
+        """Fluence × volume `(segments,)` of the unscattered light."""
+        return self.segments.length * self._fade.value
+
+    def _uniform(self, moments: np.ndarray, path: np.ndarray) -> np.ndarray:
+        """The source as the thin-cell scheme takes it: summed over the cell."""
+        return np.concatenate(self._source(moments), axis=1) * path[:, None]
+
     def emission(self) -> np.ndarray:
         """The radiance that leaves the cell, `(segments, F N)`."""
-        return (self._inverse @ self._weighted)[..., 0] / self._flux
+        emission = self._exponential.copy()
+        if thin := self.basis.thin:
+            rows, own = thin.find(self.which)
+            source = self._uniform(self._moments, self.path)[rows]
+            emission[rows] = thin.mix(emission[rows], thin.emission(own, source), own)
+        return emission
 
     def deposit(self) -> np.ndarray:
         """Fluence × volume `(segments,)` of the light that the ray scatters, until it leaves."""
-        basis, depth = self.basis, self.rate * self.segments.length
-        scattered = self._moments[:, 0] * self.segments.length * MeanDecay(0 * depth, depth).value
+        basis = self.basis
         uniform = basis.expand(np.ones((len(basis.cells), basis.size, 1)))[self.which]
         leaving = (uniform * self._weighted).sum(axis=(1, 2))
-        return (scattered - leaving) / basis.absorption[self.which]
+        deposit = (self._moments[:, 0] * self.path - leaving) / basis.absorption[self.which]
+        if thin := basis.thin:
+            rows, own = thin.find(self.which)
+            source = self._uniform(self._moments, self.path)[rows]
+            deposit[rows] = thin.mix(deposit[rows], thin.deposit(own, source), own)
+        return deposit
 
     def emission_slope(self, name: str, rate_slope: np.ndarray) -> np.ndarray:
         """The derivative of `emission` in the named coefficient of the segment's cell."""
@@ -108,10 +135,20 @@ class FirstScatter:
         quotients = divided(self._lengths, self._overlap, self._length * decay.stretch(self._leave))
         slope += np.einsum("saji,sai->saj", quotients * variation.within[which], self._reverse)
         moved = basis.trace_slopes(variation)[0][which] @ (self._inverse @ self._weighted)
-        return (self._inverse @ (slope.reshape(moved.shape) - moved))[..., 0] / self._flux
+        slope = (self._inverse @ (slope.reshape(moved.shape) - moved))[..., 0] / self._flux
+        if thin := basis.thin:
+            rows, own = thin.find(which)
+            source = self._uniform(self._moments, self.path)[rows]
+            path_slope = self.segments.length**2 * self._fade.by_stop * rate_slope
+            change = self._uniform(moments, self.path) + self._uniform(self._moments, path_slope)
+            linear = thin.emission(own, change[rows]) + thin.emission(own, source, name)
+            handed_over = thin.emission(own, source) - self._exponential[rows]
+            slope[rows] = thin.mix(slope[rows], linear, own)
+            slope[rows] += thin.share_slope(name)[own, None] * handed_over
+        return slope
 
-    def slab_radiance(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Even and odd radiance `(segments, N)` of the scattered light, at one point each, in 1D.
+    def slab_radiance(self, points: np.ndarray) -> np.ndarray:
+        """Even and odd radiance `(segments, 2, N)` of the scattered light, at one point each, in 1D.
 
         It is the infinite medium's, less the cell's solution that cancels its inflow.
         """
@@ -141,6 +178,5 @@ class FirstScatter:
             even, odd = free(np.where(along[:, face, None], 0, self._length))
             inflow.append(even + signs[:, face] * odd)
         weights = self._inverse.mT @ np.concatenate(inflow, axis=1)[..., None]
-        bound = basis.evaluate(which, points, weights)
-        even, odd = free(abs(points - segments.start)[..., None])
-        return even - bound[0][..., 0], odd - bound[1][..., 0]
+        bound = basis.evaluate(which, points, weights)[..., 0]
+        return np.stack(free(abs(points - segments.start)[..., None]), axis=1) - bound

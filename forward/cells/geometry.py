@@ -13,6 +13,9 @@ from forward.scattering import Harmonics
 
 # A direction parallel to a face is tilted this far, so that one side owns it.
 _GRAZING = 1e-6
+# The optical thickness below which exponentials amplify light in a cell, per radian by which its
+# opposite faces are out of parallel, and at most.
+_THIN_PER_SKEW, _THIN_AT_MOST = 0.08, 0.12
 
 
 class Depths(NamedTuple):
@@ -31,9 +34,8 @@ class Geometry:
 
     def __init__(self, mesh: Mesh, harmonics: Harmonics, basis: str, matching: str) -> None:
         faces = mesh.faces
-        self.harmonics = harmonics
+        self.mesh, self.harmonics = mesh, harmonics
         self.width = mesh.volumes / faces.areas.max(axis=1)
-        self.dim = mesh.dim
 
         face_line, face_flip, cosines = _lines(-faces.normals, harmonics)
         inward = cosines[face_line] * face_flip[..., None]
@@ -44,7 +46,11 @@ class Geometry:
         self.axes = cartesian_axes(mesh) if cartesian else -faces.normals
         self.line, self.flip, self.cosines = _lines(self.axes, harmonics)
 
-        self.centers = mesh.centers
+        # Parallelograms never need the thin-cell scheme, and the paper's options go without it.
+        skew = np.linalg.norm(faces.normals + np.roll(faces.normals, mesh.dim, axis=1), axis=2)
+        self.thin_below = np.minimum(_THIN_PER_SKEW * skew.max(axis=1), _THIN_AT_MOST)
+        self.thin_below *= (skew.max(axis=1) > 1e-9) & (not cartesian and matching == "average")
+
         ends = np.einsum("cad,cbed->cabe", self.axes, faces.ends - mesh.centers[:, None, None])
         middles = ends.mean(axis=3, keepdims=True)
         matched = middles if matching == "midpoint" else ends
@@ -69,7 +75,7 @@ class Geometry:
 
     def depth(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """How far each point `(count, dim)` lies along its cell's axes, `(count, F)` mm."""
-        along = np.einsum("cad,cd->ca", self.axes[cells], points - self.centers[cells])
+        along = np.einsum("cad,cd->ca", self.axes[cells], points - self.mesh.centers[cells])
         return along - self.anchor[cells]
 
 

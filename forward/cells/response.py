@@ -75,14 +75,15 @@ class Responses:
         if self._modes is not None:
             for kept, found in zip(self._modes, basis.modes, strict=True):
                 kept[kinds] = found
-        lifted = np.flatnonzero(basis.lift)
-        if lifted.size:
-            # Step back along the derivative, so that the lift costs only its square.
+        if (lifted := np.flatnonzero(basis.lift)).size:
             modes = Modes(*(part[lifted] for part in basis.modes))
-            basis = self.material.basis(self._first[kinds][lifted], modes)
-            inflow, outflow = basis.trace_slopes(basis.vary("mua"))
-            slope = np.linalg.solve(basis.inflow, outflow - inflow @ table[lifted].mT)
-            table[lifted] -= basis.lift[:, None, None] * slope.mT
+            table[lifted] -= _step_back(
+                self.material.basis(self._first[kinds][lifted], modes), table[lifted]
+            )
+        if thin := basis.thin:
+            fluence = self.fluence[kinds]
+            table[thin.rows] = thin.mix(table[thin.rows], thin.response())
+            fluence[thin.rows] = thin.mix(fluence[thin.rows], thin.fluence())
 
     def export(self) -> dict[str, np.ndarray]:
         return {"table": self.table, "fluence": self.fluence}
@@ -99,9 +100,27 @@ class Responses:
         def compute(cells: slice) -> None:
             basis = self.basis(cells)
             weights, response = basis.expand(inflow[cells]), self.table[self.kind[cells]]
-            for out, name in zip(result, names, strict=True):
+            thin = basis.thin
+            if (altered := np.union1d(np.flatnonzero(basis.lift), thin.rows)).size:
+                # The two terms below cancel only with the response of this very basis.
+                response[altered] = np.linalg.solve(
+                    basis.inflow[altered], basis.outflow[altered]
+                ).mT
+            for out, name in zip(result[:, cells], names, strict=True):
                 entering, leaving = basis.trace_slopes(basis.vary(name))
-                out[cells] = leaving.mT @ weights - response @ (entering.mT @ weights)
+                out[...] = leaving.mT @ weights - response @ (entering.mT @ weights)
+                if thin:
+                    given = inflow[cells][thin.rows]
+                    handed_over = (thin.response() - response[thin.rows]) @ given
+                    out[thin.rows] = thin.mix(out[thin.rows], thin.response_slope(name) @ given)
+                    out[thin.rows] += thin.share_slope(name)[:, None, None] * handed_over
 
         run_all(compute, batches(len(inflow), self.material.size**2))
         return result
+
+
+def _step_back(basis: Basis, response: np.ndarray) -> np.ndarray:
+    """What the lift added to the response, to first order: then it costs only its square."""
+    inflow, outflow = basis.trace_slopes(basis.vary("mua"))
+    slope = np.linalg.solve(basis.inflow, outflow - inflow @ response.mT)
+    return basis.lift[:, None, None] * slope.mT

@@ -28,7 +28,7 @@ def body(dim, random, light="diffuse"):
 
 def tissue(mesh, random, g=0.0, n=1.0):
     count = len(mesh.cells)
-    mua, musp = random.uniform(0.01, 0.05, count), random.uniform(0.2, 1, count)
+    mua, musp = random.uniform(0.01, 0.05, count), np.exp(random.uniform(-3.5, 0.7, count))
     return Medium.from_reduced(mua, musp, g * random.uniform(0.8, 1, count), n)
 
 

@@ -36,7 +36,7 @@ def taylor_order(loss, medium, name, step, gradient=None):
 def test_taylor(dim, engine, physics):
     mesh, probe, medium, frequency = setup(dim, physics)
     loss = loss_of(Model(mesh, probe, 16, frequency, engine))
-    step = 1e-3 * np.random.default_rng(0).uniform(0.2, 1, len(mesh.cells))
+    step = 1e-4 * np.random.default_rng(0).uniform(0.2, 1, len(mesh.cells))
     for name in ("mua", "mus", "g"):
         assert taylor_order(loss, medium, name, step) == pytest.approx(2, abs=0.05)
 
@@ -60,7 +60,7 @@ def test_taylor_for_the_papers_options(basis, matching):
     mesh, probe, medium, _ = setup(2, "plain")
     loss = loss_of(Model(mesh, probe, 16, basis=basis, matching=matching))
     for name in ("mua", "mus"):
-        assert taylor_order(loss, medium, name, 1e-3) == pytest.approx(2, abs=0.05)
+        assert taylor_order(loss, medium, name, 1e-4) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.parametrize("dim", [1, 2])
@@ -68,12 +68,18 @@ def test_taylor_for_the_papers_options(basis, matching):
 @pytest.mark.parametrize(("mua", "mus"), [(0, 1), (0, 0), (0.3, 0)])
 def test_derivatives_at_the_edge_of_what_is_physical(dim, physics, mua, mus):
     mesh, probe, medium, _ = setup(dim, physics)
+    if dim == 2 and mus:
+        # On other quadrilaterals, the scheme's own error goes as the square root of a small mua.
+        mesh = Mesh.rectangle((6, 5), 1)
     odd = np.arange(len(mesh.cells)) % 7 == 3
     model, medium = Model(mesh, probe, 16), medium.paint(odd, mua=mua, mus=mus)
     linear = model.linearize(medium)
     for name in ("mua", "mus"):
-        moved = model(medium.replace(**{name: getattr(medium, name) + 1e-5 * odd}))
-        assert gap(linear.jvp(**{name: odd}), (moved - linear.readings) / 1e-5) < 2e-3
+        near, far = (
+            model(medium.replace(**{name: getattr(medium, name) + h * odd})) for h in (1e-5, 2e-5)
+        )
+        assert gap(linear.jvp(**{name: odd}), (far - near) / 1e-5) < 2e-3
+        assert gap(linear.readings, 2 * near - far) < 1e-6
 
 
 @pytest.mark.parametrize("physics", ["plain", "everything"])

@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+from scipy.special import expn
+
+from forward.cells.response import Responses
+from forward.directions import Directions, choose
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.model import Model
+from forward.probe import Probe
+from forward.scattering import Harmonics
+from tests.forward import references
+from tests.forward.problems import PHYSICS, gap, setup
+
+SKEWED = {
+    "disc": Mesh.disc(10, 1.5),
+    "random": Mesh.rectangle((20, 20), 2, distortion="random"),
+    "trapezoidal": Mesh.rectangle((20, 20), 2, distortion="trapezoidal"),
+}
+
+
+def cases(name):
+    found = [pytest.param(case, id=case["id"]) for case in references.load(name)["cases"]]
+    skip = pytest.mark.skip(reason="needs the reference values in ../shared/reference")
+    return found or [pytest.param(None, marks=skip)]
+
+
+@pytest.mark.parametrize("case", cases("slab"))
+@pytest.mark.parametrize("engine", ["nested", "layered"])
+def test_slabs(case, engine):
+    expected = [case["reflectance"], case["transmittance"]]
+    if case["id"] == "tau1_a0_n1.4_diffuse":
+        # The stored reflectance is 0.8% from the closed form, though within its stated 1e-4.
+        assert references.absorbing_slab(1, 1.4) == pytest.approx(expected, abs=1e-4)
+        expected = references.absorbing_slab(1, 1.4)
+    found = references.slab_readings(case, engine=engine)
+    assert found == pytest.approx(expected, rel=1e-3 if case["n"] == 1 else 5e-3)
+
+
+@pytest.mark.parametrize("case", cases("square"))
+def test_squares(case):
+    rms, phase = references.square_errors(case)
+    assert rms < (0.05 if case["id"] == "weak_scattering_diffuse" else 0.04)
+    assert phase < 0.3
+
+
+@pytest.mark.parametrize("n", [1.1, 1.4, 2])
+def test_absorbing_slab(n):
+    case = {
+        "layers": [{"thickness_mm": 5, "mua": 0.1, "mus": 0, "g": 0}],
+        "n": n,
+        "light": "diffuse",
+    }
+    assert references.slab_readings(case) == pytest.approx(
+        references.absorbing_slab(0.5, n), rel=1e-4
+    )
+
+
+def test_fluence_within_one_absorbing_cell():
+    x = np.linspace(0, 10, 7)
+    solution = Model(Mesh.slab([0, 10]), Probe([0], [10]), 64).solve(Medium(0.3, 0))
+    assert solution.fluence_at(x)[0] == pytest.approx(2 * expn(2, 0.3 * x), rel=1e-6)
+
+
+@pytest.mark.parametrize("light", ["diffuse", "collimated"])
+@pytest.mark.parametrize("frequency", [0, 400])
+def test_one_thick_cell_holds_what_many_cells_do(light, frequency):
+    medium, probe = Medium(0.05, 4, 0.7, 1.4), Probe([0, 3], [0, 3], light=light)
+    one, many = (
+        Model(Mesh.slab(np.linspace(0, 3, cells + 1)), probe, 16, frequency).solve(medium)
+        for cells in (1, 600)
+    )
+    assert gap(one.readings, many.readings) < 1e-10
+    assert gap(one.fluence[:, 0], many.fluence.mean(axis=1)) < 1e-10
+    assert gap(one.radiance_at([0, 0.7, 3]), many.radiance_at([0, 0.7, 3])) < 1e-10
+    assert gap(one.fluence_at(many.mesh.centers)[:, 30:-30], many.fluence[:, 30:-30]) < 1e-4
+
+
+def test_beam_on_thick_cells_follows_the_slab():
+    """The middle of a wide beam sees a slab, even with cells 25 mean free paths thick."""
+    medium = Medium(0.2, 10)
+    slab = Model(Mesh.slab([0, 5]), Probe([0], [0, 5], light="collimated"), 32)(medium)
+    mesh = Mesh.rectangle((5, 40), 2.5)
+    probe = Probe([(0, 20)], [(0, 20), (5, 20)], width=30, light="collimated")
+    wide = Model(mesh, probe, 48).solve(medium)
+    assert wide.readings[0] == pytest.approx(np.asarray(slab[0]), rel=0.04)
+
+
+@pytest.mark.parametrize("name", ["random", "trapezoidal"])
+def test_unscattered_beam_obeys_beer_and_arrives_on_time(name):
+    probe = Probe([(0, 9.3)], [(20, 9.3), (20, 10.3), (20, 15)], light="collimated")
+    n, fade = 1.5, np.exp(-20 * (0.1 + 2j * np.pi * 500e6 * 1.5 / 299_792_458e3))
+    r = ((n - 1) / (n + 1)) ** 2
+    expected = (1 - r) * fade / (1 - (r * fade) ** 2) * np.array([1, 0.5, 0])
+    assert gap(Model(SKEWED[name], probe, 8, 500)(Medium(0.1, 0, n=n))[0], expected) < 1e-7
+
+
+@pytest.mark.parametrize(("g", "n"), [(0, 1), (0.9, 1.4)])
+def test_turning_the_probe_round_a_disc(g, n):
+    spread, balance = references.turning_spread(g, n)
+    assert spread < 0.05
+    assert balance < 1e-3
+
+
+def test_swapping_source_and_detector():
+    assert references.swap_change() < 0.02
+
+
+@pytest.mark.parametrize("name", SKEWED)
+@pytest.mark.parametrize(("light", "n"), [("diffuse", 1), ("collimated", 1.4)])
+def test_a_void_loses_no_light(name, light, n):
+    assert references.void_loss(SKEWED[name], light, n) < 1e-5
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parametrize("physics", PHYSICS)
+def test_energy_balances(dim, physics):
+    mesh, probe, medium, _ = setup(dim, physics)
+    solution = Model(mesh, probe).solve(medium)
+    assert solution.absorbed + solution.escaped == pytest.approx(1, abs=1e-6)
+    assert solution.absorbed == pytest.approx(solution.fluence @ (medium.mua * mesh.volumes))
+
+
+@pytest.mark.parametrize("name", SKEWED)
+@pytest.mark.parametrize("mus", [0, 1e-4, 1e-2, 1, 1e3])
+def test_uniform_light_stays_uniform_without_absorption(name, mus):
+    mesh = SKEWED[name]
+    solution = Model(mesh, None, 16).factorize(Medium(0, mus, 0.5)).solve(lambda x, d: 1)
+    assert solution.fluence == pytest.approx(1, abs=2e-4)
+    assert solution.radiance_at(mesh.points[::9]) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", SKEWED)
+def test_no_cell_amplifies_light_much(name):
+    """Exponentials alone reach factors above 1000 in thin, skewed cells."""
+    mesh = SKEWED[name]
+    scheme, every = Model(mesh)._scheme(1), np.arange(len(mesh.cells))
+    root = np.sqrt(scheme.geometry.flux.reshape(len(every), -1))
+    for mus in np.logspace(-5, 0, 8):
+        cells = Responses(scheme.material(every, np.outer([0, mus, 0], np.ones(len(every)))))
+        scaled = root[:, :, None] * cells.table[cells.kind] / root[:, None]
+        assert np.linalg.norm(scaled, 2, axis=(1, 2)).max() < 3
+
+
+def test_clear_layer_reads_alike_on_regular_and_distorted_cells():
+    regular = Mesh.rectangle((20, 20), 1)
+    ring = regular.box((3, 3), (17, 17)) & ~regular.box((6, 6), (14, 14))
+    medium, probe = Medium(0.01, 1).paint(ring, mua=4e-4, mus=1e-3), Probe.ring(regular, 5, 4)
+    distorted = Mesh.rectangle((20, 20), 1, distortion="random")
+    ratio = Model(distorted, probe)(medium) / Model(regular, probe)(medium)
+    assert np.sqrt(np.mean((ratio - 1) ** 2)) < 0.05
+
+
+@pytest.mark.parametrize(
+    "directions",
+    [choose(8, 1), choose(64, 1, 1.4), choose(6, 2), choose(24, 2), Directions.paper(40, 2)],
+)
+def test_kernel_conserves_energy_and_keeps_reduced_scattering(directions):
+    harmonics, g = Harmonics(directions), 0.95
+    shapes, weights = harmonics.on_directions, np.tile(harmonics.weights, 2)
+    kernel = (shapes * (1 - harmonics.losses(np.array([g])).ravel())) @ shapes.T * weights
+    vectors = np.r_[harmonics.vectors, -harmonics.vectors]
+    assert weights @ kernel == pytest.approx(weights)
+    assert gap(kernel @ vectors, g * vectors) < 1e-12
+
+
+def test_mirrors_reflect_by_fresnels_law_on_slanted_faces():
+    scheme = Model(SKEWED["disc"], None, 48)._scheme(1.4)
+    reflected = np.einsum("bq,bqp->bp", scheme.flux, scheme.mirror)
+    assert gap(reflected + scheme.escape, scheme.flux) < 1e-12
+    # Walsh's formula gives 0.529 for uniform light inside.
+    assert reflected.sum(axis=1) / scheme.flux.sum(axis=1) == pytest.approx(0.529, abs=1e-3)
+    entering = scheme.directions.vectors[scheme.entering]
+    tangent = np.einsum("bpd,bd->bp", entering, scheme.normals[:, ::-1] * [1, -1])
+    kept = np.einsum("bq,bqp,bp->b", scheme.flux * tangent, scheme.mirror, -tangent)
+    assert (kept / (reflected * tangent**2).sum(axis=1)).min() > 0.9
