@@ -59,9 +59,7 @@ class Factorization:
             :, np.arange(len(entering))[:, None], entering
         ]
         if not np.isfinite(flat).all():
-            raise InputError(
-                "The inflow holds NaN or infinity. Pass finite radiance, 0 where dark."
-            )
+            raise InputError("The inflow holds NaN or infinity. Pass 0 where no light enters.")
         light = Light(self._transport, np.ascontiguousarray(np.moveaxis(flat, 0, -1)))
         return Solution(light, values.shape[:-2], mask)
 
@@ -98,4 +96,4 @@ class Factorization:
         return np.tensordot(weights / 2, np.broadcast_to(values, shape), 1)
 
     def __repr__(self) -> str:
-        return f"Factorization({len(self.model.mesh.cells):,} cells, {len(self.directions)} directions)"
+        return f"Factorization({self.model!r})"

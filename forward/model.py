@@ -73,7 +73,7 @@ class Model:
     ) -> None:
         if not isinstance(mesh, Mesh) or not isinstance(probe, Probe | None):
             raise InputError(
-                f"Got a {type(mesh).__name__} and a {type(probe).__name__}. Call Model(mesh, probe) "
+                f"Got a {type(mesh).__name__} and a {type(probe).__name__}. Call Model "
                 "with a Mesh and a Probe."
             )
         if probe is not None:
@@ -87,7 +87,7 @@ class Model:
         _one_of(matching, "matching", ("average", "midpoint"))
         _one_of(basis, "basis", ("normal", "xy"))
         if basis == "xy" and mesh.dim > 1:
-            cartesian_axes(mesh)
+            cartesian_axes(mesh, probe is not None and probe.light == "collimated")
         values = mesh, probe, directions, _frequency(frequency_mhz), engine, basis, matching
         vars(self).update(zip(_SETTINGS, values, strict=True), _schemes={})
 
@@ -279,8 +279,9 @@ class RestrictedModel(Model):
             row, cell = np.argwhere(changed)[0]
             raise InputError(
                 f"{('mua', 'mus', 'g')[row]} differs from the background in {changed[row].sum()} "
-                f"cells outside the region: cell {cell} has {coefficients[row, cell]:.12g}, expected "
-                f"{self._fixed[row, cell]:.12g}. Restrict to a larger roi, or use the full model."
+                f"cells outside the region: cell {cell} has {coefficients[row, cell]:.12g}, "
+                f"expected {self._fixed[row, cell]:.12g}. Restrict to a larger roi, or use the "
+                "full model."
             )
         return self._outside
 

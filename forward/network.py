@@ -110,7 +110,7 @@ class Network:
     def inflow(
         self, given: Load, emitted: Load | None, wanted: np.ndarray, transpose: bool = False
     ) -> np.ndarray:
-        """The inflow `(wanted, F, N, columns)` of the sorted cells, for `given` on rim and ports."""
+        """The inflow `(wanted, F, N, columns)` of sorted cells, for `given` on rim and ports."""
         if self._green is not None and emitted is None and not transpose:
             return self._look_up(self._green, given, wanted)
         driven = given if emitted is None else given + self._reflect(emitted, transpose)
@@ -160,7 +160,7 @@ def _apply(table: np.ndarray, kind: np.ndarray, load: Load, transpose: bool) -> 
 
 
 def footprint(region: Region, pairs: int, modulated: bool, columns: int) -> float:
-    """Bytes that a network takes at its peak, with derivatives for so many sources and detectors."""
+    """Bytes that a network takes at its peak, with derivatives for so many optodes."""
     size = region.faces * pairs
     per_cell = size**2 + 2 * size * pairs + 3 * size * columns
     ports = 3 * (len(region.ports) * pairs) ** 2

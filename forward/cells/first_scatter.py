@@ -148,7 +148,7 @@ class FirstScatter:
         return slope
 
     def slab_radiance(self, points: np.ndarray) -> np.ndarray:
-        """Even and odd radiance `(segments, 2, N)` of the scattered light, at one point each, in 1D.
+        """Even and odd radiance `(segments, 2, N)` that it scatters to one point each, in 1D.
 
         It is the infinite medium's, less the cell's solution that cancels its inflow.
         """

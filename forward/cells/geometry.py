@@ -37,19 +37,21 @@ class Geometry:
         self.mesh, self.harmonics = mesh, harmonics
         self.width = mesh.volumes / faces.areas.max(axis=1)
 
-        face_line, face_flip, cosines = _lines(-faces.normals, harmonics)
-        inward = cosines[face_line] * face_flip[..., None]
-        self.signs = np.sign(inward)  # +1 where the pair's first direction is the one that enters
-        self.flux = faces.areas[..., None] * harmonics.weights * abs(inward)
-
         cartesian = basis == "xy" and mesh.dim > 1
         self.axes = cartesian_axes(mesh) if cartesian else -faces.normals
         self.line, self.flip, self.cosines = _lines(self.axes, harmonics)
 
-        # Parallelograms never need the thin-cell scheme, and the paper's options go without it.
+        # Neighbours match in every direction, so which ones count as inflow is a free choice.
+        # Choosing by the axis keeps each cell's own problem well posed on slanted faces too.
+        inward = self.cosines[self.line] * self.flip[..., None]
+        self.signs = np.sign(inward)  # +1 where the pair's first direction is the one that enters
+        self.flux = faces.areas[..., None] * harmonics.weights * abs(inward)
+
+        # Parallelograms never need the thin-cell scheme, and the paper's basis goes without it.
         skew = np.linalg.norm(faces.normals + np.roll(faces.normals, mesh.dim, axis=1), axis=2)
-        self.thin_below = np.minimum(_THIN_PER_SKEW * skew.max(axis=1), _THIN_AT_MOST)
-        self.thin_below *= (skew.max(axis=1) > 1e-9) & (not cartesian and matching == "average")
+        skew = skew.max(axis=1).round(9)
+        self.thin_below = np.minimum(_THIN_PER_SKEW * skew, _THIN_AT_MOST) * (not cartesian)
+        self.unguarded = (skew > 0) & cartesian
 
         ends = np.einsum("cad,cbed->cabe", self.axes, faces.ends - mesh.centers[:, None, None])
         middles = ends.mean(axis=3, keepdims=True)
@@ -71,7 +73,7 @@ class Geometry:
 
         outline = (faces.ends[:, :, 0] - mesh.centers[:, None]).reshape(len(ends), -1)
         key = np.c_[outline / self.width[:, None], np.log(self.width)].round(11)
-        self.shape = distinct(*key.T, *face_line.T)[1]
+        self.shape = distinct(*key.T, *self.line.T)[1]
 
     def depth(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """How far each point `(count, dim)` lies along its cell's axes, `(count, F)` mm."""
@@ -79,21 +81,24 @@ class Geometry:
         return along - self.anchor[cells]
 
 
-def cartesian_axes(mesh: Mesh) -> np.ndarray:
+def cartesian_axes(mesh: Mesh, beams: bool = False) -> np.ndarray:
     """The paper's axes `(cells, 4, 2)`. Meshes on which they give wrong readings are refused."""
     faces = mesh.faces
     compass = np.array([[0.0, 1.0], [-1.0, 0.0], [0.0, -1.0], [1.0, 0.0]])
     depth = np.einsum("ad,cbd->cab", compass, faces.ends.mean(axis=2))
     owner = depth.argmin(axis=2)
     turned = (np.sort(owner, axis=1) != np.arange(4)).any(axis=1)
-    slanted = abs(faces.normals.reshape(-1, 2)[faces.boundary]).max(axis=1) < 1 - 1e-9
+    role = np.argsort(owner, axis=1)
+    turned |= ((faces.twins >= 0) & (role.ravel()[faces.twins] != (role + 2) % 4)).any(axis=1)
+    slanted = (compass[role] * faces.normals).sum(axis=2) > 1e-9 - 1
+    slanted &= beams | (faces.twins < 0)
     if turned.any() or slanted.any():
         raise InputError(
-            'basis="xy" needs a boundary along x and y, and cells that each have a left, right, '
-            f"top and bottom face. This mesh has {slanted.sum()} slanted boundary faces and "
-            f'{turned.sum()} turned cells. Use basis="normal".'
+            'basis="xy" needs cells that each have a left, right, top and bottom face, and a '
+            "boundary along x and y; with collimated light, every face along them. This mesh has "
+            f'{slanted.sum()} such faces slanted, and {turned.sum()} cells turned. Use basis="normal".'
         )
-    return compass[np.argsort(owner, axis=1)]
+    return compass[role]
 
 
 def _depths(along: np.ndarray, anchor: np.ndarray) -> Depths:

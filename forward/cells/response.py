@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,10 @@ from forward.arrays import batches, distinct
 from forward.cells.basis import Basis
 from forward.cells.geometry import Geometry
 from forward.cells.modes import Modes
+from forward.errors import ResolutionWarning
 from forward.resources import progress, run_all
+
+_MOST_GAIN = 2.0
 
 
 class Material:
@@ -65,6 +69,21 @@ class Responses:
         work = batches(count, size**2)
         with progress(len(work), "cell responses") as bar:
             run_all(self._compute, work, bar.update)
+        self._warn_if_amplifying()
+
+    def _warn_if_amplifying(self) -> None:
+        """Energy can balance while light is amplified, so the paper's basis needs its own check."""
+        geometry, cells = self.material.geometry, self.material.cells[self._first]
+        kinds = np.flatnonzero(geometry.unguarded[cells])
+        root = np.sqrt(geometry.flux[cells[kinds]]).reshape(len(kinds), self.material.size)
+        gains = np.linalg.norm(root[..., None] * self.table[kinds] / root[:, None], 2, axis=(1, 2))
+        if (gains > _MOST_GAIN).any():
+            warnings.warn(
+                f'basis="xy" amplifies light up to {gains.max():.1f} times in thin, skewed cells, '
+                'so the solution may be far off. Use basis="normal".',
+                ResolutionWarning,
+                stacklevel=2,
+            )
 
     def _compute(self, kinds: slice) -> None:
         basis = self.material.basis(self._first[kinds])

@@ -62,7 +62,7 @@ def square_errors(case, directions=48, cell=1, **mesh_options):
 
 
 def turning_spread(g=0.0, n=1.0):
-    """Largest over smallest, less one, of a reading as the probe moves round a disc; and balance."""
+    """The most that a reading varies as the probe moves round a disc; and the balance."""
     mesh = Mesh.disc(20, 1.25)
     turns = np.radians(np.arange(0, 90, 3.7))
     angles = turns[:, None] + (np.arange(1, 15) + 0.5) * np.pi / 8

@@ -78,7 +78,7 @@ def test_one_thick_cell_holds_what_many_cells_do(light, frequency):
 
 def test_beam_on_thick_cells_follows_the_slab():
     """The middle of a wide beam sees a slab, even with cells 25 mean free paths thick."""
-    medium = Medium(0.2, 10)
+    medium = Medium(0.01, 10)
     slab = Model(Mesh.slab([0, 5]), Probe([0], [0, 5], light="collimated"), 32)(medium)
     mesh = Mesh.rectangle((5, 40), 2.5)
     probe = Probe([(0, 20)], [(0, 20), (5, 20)], width=30, light="collimated")

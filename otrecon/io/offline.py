@@ -1,0 +1,60 @@
+"""Offline stages as archives: the model that defines them, and the factors that took the time.
+
+The model alone decides the result. Factors that a later solver can no longer use are noticed on
+loading, and computed again.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from forward.directions import Directions
+from forward.engines import Layered
+from forward.errors import InputError
+from forward.factorization import Factorization
+from forward.model import Model, RestrictedModel
+from otrecon.io.store import _decode, _encode
+
+# These names are the file format: add to them, but never rename one.
+_PLAIN = ("mesh", "probe", "frequency_mhz", "basis", "matching")
+
+
+def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    if not isinstance(obj, Factorization | RestrictedModel):
+        raise InputError(
+            f"Cannot save a {type(obj).__name__}. Expected a Result, Mesh, Probe, Medium, array, "
+            "or what model.factorize or model.restrict returns."
+        )
+    model = obj.model if isinstance(obj, Factorization) else obj
+    record = {name: getattr(model, name) for name in _PLAIN}
+    directions, engine = model.directions, model.engine
+    record["directions"] = directions
+    if isinstance(directions, Directions):
+        record["directions"] = (directions.vectors, directions.weights)
+    record["engine"] = engine.first if isinstance(engine, Layered) else engine
+    if isinstance(model, RestrictedModel):
+        exterior = model._outside and model._outside.network.export()
+        record |= {"background": model.background, "roi": model.roi, "exterior": exterior}
+    kind = "restricted-model"
+    if isinstance(obj, Factorization):
+        kind = "factorization"
+        record |= {"medium": obj.medium, "interior": obj._transport.inner.export()}
+    arrays: dict[str, np.ndarray] = {}
+    return kind, _encode(record, "offline", arrays), arrays
+
+
+def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    if kind not in ("factorization", "restricted-model"):
+        raise KeyError(kind)
+    record = _decode(header, arrays)
+    directions, engine = record["directions"], record["engine"]
+    model = Model(
+        directions=Directions(*directions) if isinstance(directions, tuple) else directions,
+        engine=engine if isinstance(engine, str) else Layered(engine),
+        **{name: record[name] for name in _PLAIN},
+    )
+    if "roi" in record:
+        model = RestrictedModel(model, record["background"], record["roi"], record["exterior"])
+    if kind == "factorization":
+        return model._factorize(record["medium"], record["interior"])
+    return model
