@@ -13,9 +13,14 @@ from inverse.misfit import NOMINAL_NOISE
 from inverse.problem import Point, Problem
 from inverse.spectrum import PRIOR_READINGS, Curves, Spectrum, inverse
 
-LEAST_NOISE = 0.003  # no estimate of the noise goes lower: the model's own error is seldom less
+# A fit never assumes less noise than this, unless the user states it.
+_LEAST_NOISE = 0.003
+# Cells draw a change only so well, and an image that chases the rest grows spikes. It is fitted no
+# closer than this share of the signal, or than the nominal noise if that is less.
+_CELL_ERROR = 0.03
 _REWEIGHTINGS = 10
 _NOISE_PASSES = 5
+_MEDIAN_SQUARE = 0.4549  # of a standard normal variable
 
 
 class Linearized:
@@ -28,6 +33,7 @@ class Linearized:
         target: the minimiser.
         gain: the fall of the objective that it promises.
         residual: `(rows,)`, what it would leave, in units of the nominal noise.
+        evidence: how strongly the data call for any change at all; see `Curves`.
         noise: `(blocks,)`, the noise that the data show, as multiples of the nominal noise.
         spare: `(blocks,)`, the degrees of freedom behind those estimates.
     """
@@ -38,66 +44,81 @@ class Linearized:
         self._fit = problem.fit(point)
         self._jacobian = problem.jacobian(point, self._fit)
         self._penalty = problem.penalty.near(point.x)
-        self._floors = np.where(misfit.stated, 1, LEAST_NOISE / NOMINAL_NOISE)
+        self._limits = problem.penalty.limits(misfit.freedom)
+        self._floors = np.where(misfit.stated, 1, _LEAST_NOISE / NOMINAL_NOISE)
+        if problem.map.per_cell:
+            nominal = NOMINAL_NOISE / misfit.block_rms(misfit.sigma)
+            self._floors = np.maximum(
+                self._floors, np.minimum(_CELL_ERROR * problem.signal, nominal)
+            )
         # With β given, a stated noise level is part of the user's objective and stays.
         adjustable = ~misfit.stated | (rule is not None)
         self.target, self.residual = point.x, self._fit.residual
         for remaining in reversed(range(_NOISE_PASSES)):
-            weights = misfit.weights(self.residual, problem.levels)
-            self._solve(weights, rule)
+            self._weigh(misfit.weights(self.residual, problem.levels))
+            self.target, likeliest = self._minimize(self.target, self._y, rule)
+            self._estimate_noise(*likeliest)
+            self.residual = self._residual(self.target)
             levels = np.where(adjustable, np.maximum(self.noise, self._floors), 1)
             moved = np.abs(np.log(levels / problem.levels)).max() > 0.05
-            reweighted = misfit.weights(self.residual, problem.levels) / weights
+            reweighted = misfit.weights(self.residual, problem.levels) / self._weights
             if not remaining or not (moved or np.abs(np.log(reweighted)).max() > 0.2):
                 break
             if moved:
                 problem.levels = levels
         self.gain = self.promise(self.target)
 
-    def _solve(self, weights: np.ndarray, rule: str | None) -> None:
-        problem, misfit = self._problem, self._problem.misfit
-        design, residual = self._jacobian * weights[:, None], self._fit.residual * weights
-        leverage = np.zeros(len(weights))
+    def _weigh(self, weights: np.ndarray) -> None:
+        misfit = self._problem.misfit
+        self._weights, self._gains = weights, np.zeros((len(weights), 0))
         if misfit.fit_gains:
-            gains = linalg.orth(misfit.gain_rows(self._fit.slope) * weights[:, None], 1e-9)
-            design -= gains @ (gains.T @ design)
-            residual = residual - gains @ (gains.T @ residual)
-            leverage = (gains**2).sum(axis=1)
-        self._design, self._y = design, design @ self._x - residual
-        self.target, likeliest = self._minimize(self.target, rule)
-        self.residual = (design @ self.target - self._y) / weights
+            self._gains = linalg.orth(misfit.gain_rows(self._fit.slope) * weights[:, None], 1e-9)
+        self._design = self.whiten(self._jacobian)
+        self._y = self._design @ self._x - self.whiten(self._fit.residual)
 
-        # MacKay's estimate: the residual of the likeliest image, over the freedom that it leaves.
-        image, patterns, shares = likeliest
-        squares = np.bincount(misfit.block, (design @ image - self._y) ** 2) * problem.levels**2
-        squares /= misfit.kept_variance
-        self.spare = np.maximum(np.bincount(misfit.block, 1 - leverage - patterns**2 @ shares), 0)
-        self.noise = np.sqrt((squares + PRIOR_READINGS) / (self.spare + PRIOR_READINGS))
+    def whiten(self, rows: np.ndarray) -> np.ndarray:
+        """`(rows, ...)` weighted by the noise in force, less what gains could explain."""
+        weighted = (rows.T * self._weights).T
+        return weighted - self._gains @ (self._gains.T @ weighted)
+
+    def _residual(self, z: np.ndarray) -> np.ndarray:
+        return (self._design @ z - self._y) / self._weights
+
+    def _estimate_noise(self, image: np.ndarray, patterns: np.ndarray, shares: np.ndarray) -> None:
+        """MacKay's estimate: the likeliest image's residual, over the freedom that it leaves."""
+        misfit = self._problem.misfit
+        free = np.maximum(1 - (self._gains**2).sum(axis=1) - patterns**2 @ shares, 1e-9)
+        squares = self._residual(image) ** 2
+        self.spare = np.bincount(misfit.block, free)
+        totals = np.bincount(misfit.block, squares)
+        if misfit.robust:
+            medians = [np.median((squares / free)[misfit.block == k]) for k in range(len(totals))]
+            totals = self.spare * medians / _MEDIAN_SQUARE
+        self.noise = np.sqrt((totals + PRIOR_READINGS) / (self.spare + PRIOR_READINGS))
 
     def _minimize(
-        self, z: np.ndarray, rule: str | None, damping: float = 0.0
+        self, z: np.ndarray, y: np.ndarray, rule: str | None = None, damping: float = 0.0
     ) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         """Reweighted least squares from z.
 
         Returns the minimiser and, for the likeliest β: its image, patterns in the data
         `(rows, modes)`, and the share of each that it fits.
         """
-        problem, design, y = self._problem, self._design, self._y
-        least, nominal = (self._floors / problem.levels).max(), (1 / problem.levels).min()
+        problem, design = self._problem, self._design
+        noises = (self._floors / problem.levels).max(), (1 / problem.levels).min()
         basis, unseen = None, 0.0
         for remaining in reversed(range(1 if self._penalty.quadratic else _REWEIGHTINGS)):
             centre, matrix = self._penalty.bound(z)
             if damping:
                 centre, matrix = self._damp(centre, matrix, damping)
             spectrum, right = Spectrum(design, matrix), y - design @ centre
-            curves = Curves(spectrum, right, unseen, problem.misfit.freedom, least, nominal)
+            curves = Curves(spectrum, right, problem.misfit.freedom, unseen, noises, self._limits)
             if rule:
-                chosen = curves.choose(rule) * (problem.penalty.caution if rule == "auto" else 1)
-                problem.beta = problem.alpha * min(chosen, problem.penalty.most_weight)
-            # With β = 0, the faintest weight still keeps unseen directions from blowing up.
-            weight = 1.0 if damping else self._weight or 1e-13 * (spectrum.power.max() or 1)
+                caution = problem.penalty.caution if rule == "auto" else 1
+                problem.beta = problem.alpha * caution * curves.choose(rule)
+            weight = 1.0 if damping else self._safe_weight(spectrum)
             previous, z = z, centre + spectrum.solve(right, weight)
-            if not remaining or np.abs(z - previous).max() < 1e-3 * np.abs(z).max():
+            if not remaining or np.abs(z - previous).max() <= 1e-3 * np.abs(z).max():
                 break
             if basis is None:
                 # Light blurs so much that few patterns in the data depend on the image at all.
@@ -105,15 +126,19 @@ class Linearized:
                 basis = spectrum.left[:, spectrum.power >= least_power]
                 unseen = max(y @ y - np.sum((y @ basis) ** 2), 0)
                 design, y = basis.T @ design, y @ basis
-        self.evidence = float(curves.surprise(np.inf) - curves.surprise(curves.likeliest))
-        weight = min(curves.likeliest, problem.penalty.most_weight)
+        if rule:
+            self.evidence = curves.evidence
         patterns = spectrum.left if basis is None else basis @ spectrum.left
-        shares = spectrum.power / (spectrum.power + weight)
-        return z, (centre + spectrum.solve(right, weight), patterns, shares)
+        shares = spectrum.power / (spectrum.power + curves.likeliest)
+        return z, (centre + spectrum.solve(right, curves.likeliest), patterns, shares)
 
     @property
     def _weight(self) -> float:
         return self._problem.beta / self._problem.alpha
+
+    def _safe_weight(self, spectrum: Spectrum) -> float:
+        """Even with β = 0, directions that the data do not see must not blow up."""
+        return max(self._weight, 1e-14 * spectrum.power.max()) or 1.0
 
     def _damp(self, centre: np.ndarray, matrix: Any, damping: float) -> tuple[np.ndarray, Any]:
         """The weighted penalty and the damping as one quadratic."""
@@ -123,7 +148,12 @@ class Linearized:
 
     def step(self, damping: float) -> np.ndarray:
         """The minimiser with Levenberg and Marquardt's term, damping × ‖z - x‖², added."""
-        return self._minimize(self._x, None, damping)[0] if damping else self.target
+        return self._minimize(self._x, self._y, None, damping)[0] if damping else self.target
+
+    def correct(self, trial: Point, damping: float) -> np.ndarray:
+        """The step again, allowing for how the light at a trial differed from the prediction."""
+        y = self._design @ trial.x - self.whiten(self._problem.fit(trial).residual)
+        return self._minimize(trial.x, y, None, damping)[0]
 
     def promise(self, z: np.ndarray) -> float:
         """How far the objective would fall from here to z, if light were linear."""
@@ -136,4 +166,4 @@ class Linearized:
     def deviation(self) -> np.ndarray:
         """The standard deviation of each entry of x, by Laplace's approximation."""
         spectrum = Spectrum(self._design, self._penalty.bound(self._x)[1])
-        return np.sqrt(spectrum.variance(self._weight or 1e-13 * spectrum.power.max()))
+        return np.sqrt(spectrum.variance(self._safe_weight(spectrum)))

@@ -64,8 +64,6 @@ class Misfit:
     ) -> None:
         self.linear = choice(misfit, ("log", "linear"), "misfit") == "linear"
         self.robust, self.fit_gains = bool(robust), bool(fit_gains)
-        # Under Gaussian noise, robust weights leave this share of the mean square.
-        self.kept_variance = 0.855 if robust else 1.0
         self.distance = cdist(model.probe.sources, model.probe.detectors)
         self.shape = (wavelengths or 1, *self.distance.shape)
         self.given_shape = self.shape if wavelengths else self.shape[1:]
@@ -221,6 +219,10 @@ class Misfit:
         xp = namespace(values)
         stacked = xp.concatenate([values.real, values.imag]) if self.phased else values.real
         return (stacked.T / self.sigma).T
+
+    def block_rms(self, rows: np.ndarray) -> np.ndarray:
+        """The root mean square of `(rows,)` within each block."""
+        return np.sqrt(np.bincount(self.block, rows**2) / np.bincount(self.block))
 
     def _complex(self, rows: Any) -> Any:
         half = len(rows) // 2

@@ -41,30 +41,39 @@ class GaussNewton:
         value = problem.value(point)
         point.solved = []
         for _ in range(_ATTEMPTS):
-            change = plan.step(damping) - point.x
-            while problem.map.index is not None and _stride(point.x, change) > _LONGEST:
-                change *= 0.8
-            promised = plan.promise(point.x + change)
+            x = self._within_stride(point.x, plan.step(damping))
+            promised = plan.promise(x)
             if not promised > 1e-14 * value:
                 break
-            trial = problem.point(point.x + change)
+            trial = problem.point(x)
             kept = (value - problem.value(trial)) / promised
+            if trial is not None and -100 < kept < 0.25:
+                # In a curved valley the step was good, but ran up the wall: bring it back down.
+                trial.solved = []
+                second = problem.point(self._within_stride(point.x, plan.correct(trial, damping)))
+                trial = min(trial, second, key=problem.value)
+                kept = (value - problem.value(trial)) / promised
             if os.environ.get("DEBUG"):
                 print(
-                    f"   damp {damping:.3g} max {abs(change).max():.3g} gain {plan.gain:.4g} promised {promised:.4g} kept {kept:.3g} beta {problem.beta:.3g} levels {problem.levels} noise {plan.noise}"
+                    f"   {problem.solves} damp {damping:.3g} max {abs(x - point.x).max():.3g} gain {plan.gain:.4g} promised {promised:.4g} kept {kept:.3g} beta {problem.beta:.3g} levels {problem.levels}"
                 )
             if kept < 0.25:
                 # As much damping as the model has curvature along this step would halve it.
-                curvature = 2 * promised / problem.alpha / (problem.map.metric @ change**2)
+                curvature = 2 * promised / problem.alpha / (problem.map.metric @ (x - point.x) ** 2)
                 damping = max(4 * damping, curvature)
-            elif kept > 0.6:
-                damping = damping / 10 if promised > 0.9 * plan.gain or kept < 0.9 else 0.0
+            elif kept > 0.5:
+                damping /= 10 if kept > 0.8 else 3
             if kept > 0:
                 self.state = [np.array(damping)]
                 return trial
-            del trial
         self.state = [np.zeros(())]
         return None
+
+    def _within_stride(self, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+        if self._problem.map.index is not None:
+            while np.abs(np.arcsinh(target) - np.arcsinh(x)).max() > _LONGEST:
+                target = x + 0.8 * (target - x)
+        return target
 
 
 class Optax:
@@ -123,7 +132,7 @@ class Optax:
             found, gradient = self._at(np.asarray(scaled) / scale, known)
             with jax.disable_jit(False):
                 value = self._problem.value(found)
-            return jnp.asarray(value), jnp.asarray(gradient / scale)
+            return jnp.asarray(np.float64(value)), jnp.asarray(gradient / scale)
 
         def along(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
             value, gradient = evaluate(primals[0])
@@ -139,10 +148,6 @@ class Optax:
                 gradient, self._state, scaled, value=value, grad=gradient, value_fn=function
             )
         return self._at(np.asarray(scaled + update) / scale)[0]
-
-
-def _stride(x: np.ndarray, change: np.ndarray) -> float:
-    return np.abs(np.arcsinh(x + change) - np.arcsinh(x)).max()
 
 
 def _is_key(leaf: Any) -> bool:

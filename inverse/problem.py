@@ -38,6 +38,7 @@ class Problem:
 
     Attributes:
         levels: `(blocks,)`, the noise in force as multiples of the misfit's nominal noise.
+        signal: `(blocks,)`, the initial medium's rms residual in the same unit.
         solves: forward solves so far.
     """
 
@@ -95,6 +96,7 @@ class Problem:
             self.models = [self.model.restrict(medium, self.roi) for medium in self.initial]
         point = self._solve(np.zeros(self.map.size), self.initial)
         self.misfit.anchor(point.readings)
+        self.signal = self.misfit.block_rms(self.fit(point).residual)
         return point
 
     def _solve(self, x: np.ndarray, media: tuple[Medium, ...]) -> Point:

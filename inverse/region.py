@@ -11,8 +11,7 @@ from forward.medium import Medium
 from inverse._checks import extent, positive
 from inverse.linearized import Linearized
 from inverse.problem import Problem
-
-_SIGNIFICANT = 16.0  # twice the log Bayes factor above which a change is taken as real
+from inverse.spectrum import SIGNIFICANT
 
 
 def propose_region(
@@ -48,7 +47,7 @@ def propose_region(
     reach = extent(model.mesh) / 12 if margin is None else positive(margin, "margin", or_zero=True)
     problem.check_memory()
     plan = Linearized(problem, problem.prepare(), "auto")
-    if plan.evidence < _SIGNIFICANT:
+    if plan.evidence < SIGNIFICANT:
         raise InputError(
             "The data do not differ from the initial medium's by more than their noise, so there "
             "is no region to propose. Check that data and reference are not the same measurement."

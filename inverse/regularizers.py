@@ -73,13 +73,11 @@ class Penalty:
         name: for a result's settings.
         quadratic: whether one call of `bound` describes R everywhere that a step will look.
         caution: the automatic β over the likeliest one.
-        most_weight: the largest β / α that an automatic rule may choose.
     """
 
     name = "tikhonov"
     quadratic = True
     caution = 1.0
-    most_weight = np.inf
 
     def __init__(self, centre: np.ndarray, matrix: Any) -> None:
         self._centre, self._matrix = centre, matrix
@@ -99,6 +97,11 @@ class Penalty:
         """The gradient of R / 2."""
         centre, matrix = self.bound(x)
         return matrix @ (x - centre)
+
+    def limits(self, rows: int) -> tuple[float, float]:
+        """The range in which a rule looks for β / α, given so many independent data."""
+        # A few parameters need no help from a prior, and a narrow one would bias them.
+        return 0.0, 1.0
 
     def near(self, x: np.ndarray) -> "Penalty":
         """What stands for R, up to a constant, while a step from x is planned."""
@@ -136,6 +139,12 @@ class _Integral(Penalty):
         self._place, self._ends, self._volumes, self._weights = place, ends, volumes, weights
         picks = sparse.eye_array(index.max() + 2, index.max() + 1, format="csr")
         self._differences = picks[ends[0]] - picks[ends[1]]
+
+    def limits(self, rows: int) -> tuple[float, float]:
+        # Linearised light fits almost any error with wild enough contrasts, and real light does
+        # not. So a change of order one throughout the region must always cost something.
+        uniform = self.value(np.ones(self._fields * self._differences.shape[1])) / self._fields
+        return min(rows / 8, 30) / uniform, np.inf
 
     def _densities(self, x: Any) -> Any:
         u = namespace(x).pad(x.reshape(self._fields, -1), ((0, 0), (0, 1))).T
@@ -198,6 +207,9 @@ class _Custom(Penalty):
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(_derivative(1, self._function, x)) / 2
 
+    def limits(self, rows: int) -> tuple[float, float]:
+        return 0.0, np.inf
+
     def near(self, x: np.ndarray) -> Penalty:
         gradient = self.gradient(x)
         curvature, axes = linalg.eigh(np.asarray(_derivative(2, self._function, x)) / 2)
@@ -228,10 +240,7 @@ def bind(regularizer: Any, mesh: Mesh, map: Map, media: jax.tree_util.Partial) -
     if regularizer is None and map.per_cell:
         regularizer = TotalVariation()
     if regularizer is None or (map.index is None and isinstance(regularizer, Tikhonov)):
-        penalty = Penalty(np.zeros(map.size), sparse.eye_array(map.size, format="csc"))
-        # A few parameters need no help from a prior, and a narrow one would bias them.
-        penalty.most_weight = 1.0
-        return penalty
+        return Penalty(np.zeros(map.size), sparse.eye_array(map.size, format="csc"))
     if isinstance(regularizer, Tikhonov | _Spatial):
         if map.index is None:
             raise InputError(

@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 RULES = ("auto", "discrepancy", "l-curve")
+SIGNIFICANT = 16.0  # the evidence above which a change is taken as real
 PRIOR_READINGS = 4  # how many readings the nominal noise level is worth, when it is estimated
 
 
@@ -67,27 +68,31 @@ class Curves:
 
     Args:
         y: the right-hand side.
-        unseen: squared residual of rows that were dropped from A because nothing explains them.
         rows: independent rows, dropped ones included.
-        least_noise: the noise, 1 by the row weights, may be estimated as low as this.
-        nominal_noise: where that estimate leans when rows are few.
+        unseen: squared residual of rows that were dropped from A because nothing explains them.
+        noises: with the weights' own noise as 1: the least that it may be estimated at, and where
+            that estimate leans when rows are few.
+        limits: the least and the largest weight to consider.
     """
 
     def __init__(
         self,
         spectrum: Spectrum,
         y: np.ndarray,
-        unseen: float,
         rows: int,
-        least_noise: float,
-        nominal_noise: float,
+        unseen: float = 0.0,
+        noises: tuple[float, float] = (0.0, 1.0),
+        limits: tuple[float, float] = (0.0, np.inf),
     ) -> None:
         self._power, self._squares = spectrum.power, (y @ spectrum.left) ** 2
         self._unseen = unseen + max(y @ y - self._squares.sum(), 0)
-        self._rows, self._least, self._nominal = rows, least_noise, nominal_noise
-        self._grid = (self._power.max() or 1.0) * np.logspace(-13, 4, 171)
+        self._rows, (self._least, self._nominal) = rows, noises
+        ends = np.clip((self._power.max() or 1.0) * np.array([1e-13, 1e4]), *limits)
+        self._grid = np.geomspace(ends[0], ends[1], 171)
         # The weight under which the data are likeliest, with the image integrated out.
-        self.likeliest = self._least_of(self.surprise, self._grid)
+        self.likeliest = self._least_of(self._surprise, self._grid)
+        # Twice the log Bayes factor of that image against none.
+        self.evidence = float(self._surprise(np.inf) - self._surprise(self.likeliest))
 
     def _unfitted(self, weights: Any) -> np.ndarray:
         return 1 / (1 + self._power / np.asarray(weights)[..., None])
@@ -96,7 +101,7 @@ class Curves:
         total = unfitted @ self._squares + self._unseen + PRIOR_READINGS * self._nominal**2
         return total, np.maximum(total / (self._rows + PRIOR_READINGS), self._least**2)
 
-    def surprise(self, weights: Any) -> np.ndarray:
+    def _surprise(self, weights: Any) -> np.ndarray:
         """-2 log evidence, up to a constant, at the best noise level for each weight."""
         unfitted = self._unfitted(weights)
         total, variance = self._noise(unfitted)
@@ -122,7 +127,8 @@ class Curves:
             target = self._rows * max(1, self._noise(self._unfitted(self.likeliest))[1])
             return self._least_of(lambda w: np.abs(self._residual(w) - target), self._grid)
         # Far from the likeliest weight, steps in a short spectrum make corners of their own.
-        return self._least_of(self._bend, self.likeliest * np.logspace(-3, 3, 61))
+        ends = max(self.likeliest / 1e3, self._grid[0]), min(self.likeliest * 1e3, self._grid[-1])
+        return self._least_of(self._bend, np.geomspace(*ends, 61))
 
     def _bend(self, weights: np.ndarray) -> np.ndarray:
         """Minus the curvature of log penalty against log residual."""
