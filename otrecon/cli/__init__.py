@@ -1,6 +1,7 @@
 """The `otrecon` command. Each module adds its own commands to the parser."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -25,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_commands(commands)
     for command in commands.choices.values():
         command.allow_abbrev = False  # Or each new option would break somebody's script.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character.
     options = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

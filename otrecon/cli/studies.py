@@ -55,7 +55,7 @@ def run(options: Namespace) -> None:
 
 
 def _print_table(rows: list[Row]) -> None:
-    hidden = ("study", "beta", "iterations", "result", "picture")
+    hidden = ("study", "beta", "iterations", "result", "picture", "error")
     names = [name for name in columns(rows) if name not in hidden]
     lines = [names, *([as_text(row.get(name, "")) for name in names] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]

@@ -40,7 +40,7 @@ def save(path: PathLike, obj: Any) -> None:
         if isinstance(obj, record):
             arrays: dict[str, np.ndarray] = {}
             return write_archive(path, kind, _encode(obj, kind, arrays), arrays)
-    from otrecon.io import offline
+    from otrecon.io import offline  # It builds on this module.
 
     write_archive(path, *offline.pack(obj))
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from forward.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
-from otrecon.io.text import _decode
 from otrecon.phantoms import Inclusion
 from otrecon.study.case import Case, fingerprint
 from otrecon.study.schema import Settings, resolve
@@ -49,14 +48,15 @@ def plan_study(study: PathLike | Mapping[str, Any]) -> tuple[str, list[Run]]:
     if isinstance(study, Mapping):
         return _plan(study)
     path = existing_file(study)
-    text = _decode(path)
     try:
-        return _plan({"name": path.stem} | _parse(text))
+        return _plan({"name": path.stem} | _parse(path.read_bytes()))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(data: bytes) -> dict[str, Any]:
+    # JSON's rule finds UTF-16 and UTF-32, marked or not. Stray bytes do no harm in a comment.
+    text = data.decode(json.detect_encoding(data), errors="replace").replace("\xa0", " ")
     lines = re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
     try:
         study = tomllib.loads("\n".join(lines))
@@ -67,6 +67,8 @@ def _parse(text: str) -> dict[str, Any]:
             f"{error}: {line!r:.100}. Expected TOML: key = value, with straight quotes round "
             "text, a point in decimals, and true or false in lower case."
         ) from None
+    if "\ufffd" in str(study.get("name")):
+        raise InputError(f"name is {study['name']!r}, in an unknown encoding. Save as UTF-8.")
     if not study:
         raise InputError("The file holds no settings. `otrecon examples` lists some to start from.")
     return study

@@ -22,8 +22,8 @@ _PANELS = {
 
 
 def columns(rows: list[Row]) -> list[str]:
-    """Every key of any row, in order of appearance."""
-    return list(dict.fromkeys(key for row in rows for key in row))
+    """Every key of any row, in the order of the fullest."""
+    return list(dict.fromkeys(key for row in [max(rows, key=len), *rows] for key in row))
 
 
 def write_table(path: Path, rows: list[Row]) -> None:

@@ -1,5 +1,6 @@
 """Run a study, or what is left of it, in this process or on an executor."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import Executor, as_completed
@@ -30,7 +31,8 @@ def run_study(
     """Simulate, reconstruct and score every run of a study. Returns the table, a dict a row.
 
     Runs that `output` already holds are not repeated, so the same call resumes a study that was
-    stopped, or extends one whose sweep has grown.
+    stopped, or extends one whose sweep has grown. A run whose data allow no image warns, and its
+    row holds the `error` in place of scores.
 
     Args:
         study: a TOML file, or the same tables as a dict.
@@ -56,9 +58,15 @@ def run_study(
         jobs = [(run, cache) for run in left.values()]
         with closing(_each(executor, _reconstruct, jobs)) as results:
             for (run, _), result in results:
-                save(folder / "runs" / f"{run.key}.npz", result)
-                finished[run.key] = _finish(run, result, folder)
+                if isinstance(result, str):
+                    warnings.warn(f"No image for {run.label or name}: {result}", stacklevel=2)
+                    finished[run.key] = {"converged": False, "error": result}
+                else:
+                    save(folder / "runs" / f"{run.key}.npz", result)
+                    finished[run.key] = _finish(run, result, folder)
                 bar.update()
+    if all("error" in row for row in finished.values()):
+        raise InputError(f"No run gave an image. {finished[runs[0].key]['error']}")
 
     rows = [
         {"study": name, "run": number, **run.swept, **finished[run.key]}
@@ -96,11 +104,12 @@ def _prepare(run: Run, stage: str, cache: Path) -> None:
     Case(run.settings).stage(stage, cache, shared=True)
 
 
-def _reconstruct(run: Run, cache: Path) -> Result:
+def _reconstruct(run: Run, cache: Path) -> Result | str:
+    """A run's result, or why it has none: that no region can be found is a finding too."""
     try:
         return Case(run.settings).reconstruct(cache)
     except InputError as error:
-        raise InputError(f"The run {run.label or 'of this study'} failed: {error}") from None
+        return str(error)
 
 
 def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]) -> Generator:

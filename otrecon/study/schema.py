@@ -41,6 +41,12 @@ def _numbers(value: Any, name: str) -> Any:
     return real_array(value, name).tolist()
 
 
+def _signed(value: Any, name: str) -> float:
+    if isinstance(value, str):
+        raise InputError(f"{name} is {value!r}; expected a number, without quotes or a unit.")
+    return signed_number(value, name)
+
+
 def _word(*known: str, otherwise: Check | None = None) -> Check:
     def check(value: Any, name: str) -> Any:
         if otherwise and not isinstance(value, str):
@@ -94,7 +100,7 @@ def _phantom(given: Any, name: str) -> Settings:
     keys = {"kind": (_word(*PHANTOMS), "disc")}
     make = PHANTOMS[choice(kind, f"{name}.kind", PHANTOMS)]
     for key, argument in inspect.signature(make).parameters.items():
-        check = {int: _whole, float: signed_number}.get(argument.annotation, _numbers)
+        check = {int: _whole, float: _signed}.get(argument.annotation, _numbers)
         keys[key] = (_inclusions if key == "inclusions" else check, argument.default)
     return _table(keys)(given, name)
 

@@ -1,0 +1,164 @@
+import re
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import otrecon as ot
+from otrecon.cli import main, measured
+from otrecon.study.plan import plan_study
+from tests.otrecon.samples import SLAB_STUDY, contents
+
+BODY = "--disc 20 --cell 3 --directions 8 --mua 0.01 --musp 1"
+TABLES = f"reconstruct data.csv --reference empty.csv {BODY} --ring 8 --frequency-mhz 100"
+
+
+@pytest.fixture(scope="module")
+def measurements():
+    """An absorber at (8, 4) and its reference, from a finer mesh, through unknown gains."""
+    inclusion = ot.phantoms.Inclusion((8, 4), 4, mua=0.03)
+    phantom, rng = ot.phantoms.disc(radius=20, inclusions=[inclusion]), np.random.default_rng(0)
+    mesh, probe = phantom.mesh(2), phantom.probe(8)
+    model = ot.Model(mesh, probe, directions=8, frequency_mhz=100)
+    gains = rng.uniform(1, 5, (8, 1)) * rng.uniform(1, 5, 8)
+    media = {"data": phantom.medium(mesh), "empty": phantom.background(mesh)}
+    return {
+        name: ot.Measurements(
+            ot.add_noise(gains * model(medium), 0.005, seed=rng),
+            [785],
+            100,
+            probe.sources,
+            probe.detectors,
+        )
+        for name, medium in media.items()
+    }
+
+
+@pytest.fixture
+def files(here, measurements):
+    for name, readings in measurements.items():
+        ot.write_measurements(here / f"{name}.csv", ot.Measurements(readings.readings))
+    return here
+
+
+def absorber(path):
+    result = ot.load(path)
+    change = result.medium.mua - result.initial.mua
+    return result.mesh.centers[change > change.max() / 2].mean(axis=0)
+
+
+def test_the_demo_finds_its_absorber_and_draws_it(here, capsys):
+    assert main(["demo"]) == 0
+    text = capsys.readouterr().out
+    assert float(re.search(r"position error +([\d.]+)", text)[1]) < 2
+    assert 70 <= int(re.search(r"contrast +(\d+)%", text)[1]) <= 130
+    assert imread(here / "otrecon-demo.png").std() > 0.1
+
+
+def test_every_example_can_be_copied_and_is_valid(here, capsys):
+    assert main(["examples"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()[:-1]]
+    assert "depth" in names
+    for name in names:
+        assert main(["examples", name]) == 0
+        assert len(plan_study(f"{name}.toml")[1]) > 1
+    (here / "depth.toml").write_text("mine")
+    assert main(["examples", "depth"]) == 1 and (here / "depth.toml").read_text() == "mine"
+
+
+def test_tables_become_a_result_a_picture_and_a_vtu(files, capsys):
+    assert main(TABLES.split()) == 0
+    assert absorber("data-result/result.npz") == pytest.approx((8, 4), abs=2)
+    written = {path.name for path in Path("data-result").iterdir()}
+    assert written == {"result.npz", "result.png", "result.vtu"}
+    assert main(["info", "data-result/result.npz"]) == 0
+    assert re.search(r'"ring": 8.*numpy \d', capsys.readouterr().out, re.DOTALL)
+
+
+def test_snirf_brings_its_optodes_and_calibration_corrects_the_background(here, measurements):
+    pytest.importorskip("h5py")
+    for name, readings in measurements.items():
+        ot.write_measurements(f"{name}.snirf", readings)
+    command = f"reconstruct data.snirf --reference empty.snirf {BODY} --mua 0.02 --calibrate -o out"
+    assert main(command.split()) == 0
+    assert ot.load("out/result.npz").initial.mua == pytest.approx(0.01, rel=0.2)
+    assert absorber("out/result.npz") == pytest.approx((8, 4), abs=2)
+
+
+def test_the_measured_phantom_runs_from_its_nirfast_files(here, shared):
+    folder = shared / "data/nirfast/circle_spec"
+    paths = [folder / "anom.paa", "--reference", folder / "homog.paa", "--mesh", folder]
+    options = "--wavelength 785 --amplitude-only --fit-gains --cell 4 --directions 12"
+    assert main(["reconstruct", *map(str, paths), *options.split()]) == 0
+    assert np.hypot(*absorber("anom-result/result.npz")) < 33
+
+
+def test_ctrl_c_keeps_the_best_image_and_the_earlier_result_and_resumes(files, monkeypatch, capsys):
+    assert main(TABLES.split()) == 0
+    finished, straight = contents(files), ot.load("data-result/result.npz")
+
+    def press_at_second_step(result):
+        if result.iterations == 2:
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(measured, "checkpoint", lambda path: press_at_second_step)
+        assert main(TABLES.split()) == 130
+    assert finished.items() < contents(files).items()
+    best = ot.load("data-result/checkpoint.npz")
+    assert best.interrupted and best.iterations == 2 and np.ptp(best.medium.mua) > 0
+
+    assert main([*TABLES.split(), "--resume", "--reference", "data.csv"]) == 1
+    assert "other readings" in capsys.readouterr().err
+    assert main([*TABLES.split(), "--resume"]) == 0
+    resumed = ot.load("data-result/result.npz")
+    np.testing.assert_array_equal(resumed.history["seconds"][:3], best.history["seconds"])
+    np.testing.assert_allclose(resumed.medium.mua, straight.medium.mua, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (f"{TABLES} --mua -1", "must not be negative"),
+        (f"{TABLES} --roi 90 0 2", "--roi is empty"),
+        (f"{TABLES} --ring 4", "belong together"),
+        (f"{TABLES} --cell 0.001", "cells"),
+        (f"{TABLES} --beta atuo", "Did you mean 'auto'"),
+        (f"{TABLES} --reference absent.csv", "does not exist"),
+        (f"{TABLES} --reference cut.csv", "line"),
+        (f"{TABLES} --sources far.txt", "together"),
+        (f"{TABLES} --output data.csv/x", "not a folder"),
+        (f"{TABLES} --output new --resume", "nothing to resume"),
+        (f"reconstruct data.csv {BODY} --ring 8", "--frequency-mhz"),
+        (f"reconstruct data.csv {BODY} --sources far.txt --detectors far.txt", "boundary"),
+        (f"reconstruct data.csv {BODY}", "where the optodes are"),
+        (f"reconstruct data.csv {BODY} --calibrate", "--reference"),
+        ("reconstruct data.csv --disc 20 --ring 8 --amplitude-only", "--mua"),
+        ("run data.csv --output data-result", "Expected TOML"),
+        ("run slab.toml --workers 0", "1 or more"),
+        ("run slab.toml --dask", r'pip install ".[dask]"'),
+        ("examples ../depth", "Did you mean 'depth'"),
+        ("info data-result/result.npz", "truncated"),
+        ("demo --output demo.doc", ".png"),
+    ],
+)
+def test_a_mistake_is_one_message_and_changes_no_file(files, capsys, monkeypatch, command, message):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    (files / "data-result").mkdir()
+    (files / "data-result/result.npz").write_text("earlier")
+    (files / "slab.toml").write_text(SLAB_STUDY)
+    (files / "far.txt").write_text("x y\n0 0\n1 1\n")
+    (files / "cut.csv").write_text((files / "data.csv").read_text().rpartition(",")[0])
+    before = contents(files)
+    assert main(command.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("otrecon: ") and message in line
+    assert contents(files) == before
+
+
+def test_warnings_are_plain_lines(files, capsys):
+    main([*TABLES.split(), "--frequency-mhz", "1e8", "--roi", "90", "0", "2"])
+    assert capsys.readouterr().err.startswith("otrecon: warning: frequency_mhz=1e+08")
