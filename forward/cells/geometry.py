@@ -96,7 +96,8 @@ def cartesian_axes(mesh: Mesh, beams: bool = False) -> np.ndarray:
         raise InputError(
             'basis="xy" needs cells that each have a left, right, top and bottom face, and a '
             "boundary along x and y; with collimated light, every face along them. This mesh has "
-            f'{slanted.sum()} such faces slanted, and {turned.sum()} cells turned. Use basis="normal".'
+            f"{slanted.sum()} such faces slanted, and {turned.sum()} cells turned. "
+            'Use basis="normal".'
         )
     return compass[role]
 

@@ -64,6 +64,14 @@ def boundary_nodes(outline: np.ndarray, cell: float) -> np.ndarray:
             return _balanced(nodes, strays < 1e-9 * lengths, cell)
 
 
+def is_round(outline: np.ndarray, cell: float) -> bool:
+    """Whether the outline has no corner, and is hardly longer than a circle of its area."""
+    circumference = np.sqrt(4 * np.pi * plane.signed_area(outline))
+    return (
+        not _corners(outline, cell).size and plane.arc_lengths(outline)[-1] < 1.005 * circumference
+    )
+
+
 def _distinct(points: np.ndarray) -> np.ndarray:
     extent = np.ptp(points, axis=0).max() if len(points) else 0
     return points[plane.norm(plane.sides(points)) > 1e-7 * extent]

@@ -3,7 +3,7 @@
 Points two cells apart are laid in rows along the boundary and on a lattice within. They are
 triangulated, triangles are paired where that makes a good quadrilateral, and every piece is cut
 from its centre to the middles of its sides. That cut leaves only convex quadrilaterals, whatever
-the outline, and the later moves keep them so.
+the outline, and the later moves keep them so. A nearly circular outline gets a disc's cells.
 """
 
 import numpy as np
@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from forward.mesh import plane, smooth
 from forward.mesh.limits import check_count, check_extent
-from forward.mesh.outline import AREA_TOLERANCE, boundary_nodes, simple_outline
-from forward.mesh.structured import Arrays
+from forward.mesh.outline import AREA_TOLERANCE, boundary_nodes, is_round, simple_outline
+from forward.mesh.structured import Arrays, ringed_block
 from forward.mesh.triangles import triangulate
 
 _ROWS = 2
@@ -28,11 +28,28 @@ def polygon(outline: ArrayLike, cell: float) -> Arrays:
     while True:
         check_count(area / cell / cell + plane.arc_lengths(outline)[-1] / cell, 2)
         nodes = boundary_nodes(outline, cell)
-        points, cells = _fill(nodes, cell)
+        points, cells = (is_round(outline, cell) and _stretch_disc(nodes)) or _fill(nodes, cell)
         # Cells too long for a thin, curved part cannot follow it, which shows in the area.
         if abs(plane.signed_area(points[: len(nodes)]) / area - 1) <= AREA_TOLERANCE:
             return points, cells
         cell *= 0.7
+
+
+def _stretch_disc(nodes: np.ndarray) -> Arrays | None:
+    """A disc's cells drawn out to these boundary nodes: better shaped than any filling."""
+    if (count := len(nodes)) % 8:
+        return None
+    unit, cells = ringed_block(1, count)
+    unit, cells = np.roll(unit, count, axis=0), (cells + count) % len(unit)
+    center = nodes.mean(axis=0)
+    angles, radii = np.arctan2(unit[:, 1], unit[:, 0]), plane.norm(unit)
+    # Each point lies on the way from the centre to the rim's point at the same angle.
+    spokes = (nodes - center) @ [1, 1j] * np.exp(-1j * angles[:count])
+    moved = (
+        np.interp(angles, angles[:count], spokes, period=2 * np.pi) * radii * np.exp(1j * angles)
+    )
+    points = np.vstack([nodes, center + np.c_[moved.real, moved.imag][count:]])
+    return (points, cells) if plane.corner_sines(points[cells]).min() > 0.5 else None
 
 
 def _fill(nodes: np.ndarray, cell: float) -> Arrays:

@@ -58,10 +58,17 @@ def rim_count(perimeter: float, cell: float) -> int:
 
 
 def disc(radius: float, cell: float) -> Arrays:
-    """A square block of cells inside rings, of which the outer ones are concentric."""
     check_count(3.5 * (radius / cell) * (radius / cell), 2)
     check_extent(2 * radius)
-    side = rim_count(2 * np.pi * radius, cell) // 4
+    return ringed_block(radius, rim_count(2 * np.pi * radius, cell))
+
+
+def ringed_block(radius: float, faces: int) -> Arrays:
+    """A square block of cells inside rings, of which the outer ones are concentric.
+
+    The rim's `faces` points come last, counter-clockwise from +x.
+    """
+    side = faces // 4
     rings = max(2, round(0.21 * side))
     blended = rings // 2
     step = np.pi / (2 * side)

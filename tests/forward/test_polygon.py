@@ -91,9 +91,9 @@ def test_bad_outlines(outline, message):
         Mesh.polygon(outline, 1)
 
 
-@pytest.mark.parametrize("width, count", [(2, 720), (4, 64)])
-def test_a_circle_reads_like_a_disc(width, count):
-    disc, outlined = Mesh.disc(20, 1.25), Mesh.polygon(circle(20, count, 0.3), 1.25)
+@pytest.mark.parametrize("width, count, cell", [(2, 720, 1.25), (4, 64, 2), (2, 100, 3)])
+def test_a_circle_reads_like_a_disc(width, count, cell):
+    disc, outlined = Mesh.disc(20, cell), Mesh.polygon(circle(20, count, 0.3), cell)
     probe, tissue = Probe.ring(disc, 16, width), Medium(0.01, 1)
     np.testing.assert_allclose(
         Model(outlined, probe)(tissue), Model(disc, probe)(tissue), rtol=0.03

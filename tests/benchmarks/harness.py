@@ -1,0 +1,89 @@
+"""Timing, tables and the baselines' settings, shared by the benchmarks."""
+
+import platform
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
+
+from tests.forward.problems import gap
+
+ORDERINGS = {
+    "COLAMD": {"permc_spec": "COLAMD"},
+    "MMD_ATA": {"permc_spec": "MMD_ATA"},
+    "MMD_AT_PLUS_A": {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.01,
+        "options": {"SymmetricMode": True},
+    },
+}
+
+
+def once(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def seconds(*functions, repeats=5):
+    """The median time of each, taken in turns after one call each to warm up."""
+    times = [[once(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0)
+
+
+def same(found, expected, within=1e-8):
+    """A ratio of times means nothing unless both sides give the same answer."""
+    if not gap(found, expected) < within:
+        raise AssertionError(f"The answers differ by {gap(found, expected):.1e}.")
+
+
+def best_ordering(matrix):
+    """The name of SuperLU's fastest ordering for a (small) matrix."""
+    return min(ORDERINGS, key=lambda name: once(lambda: superlu(matrix, name))[0])
+
+
+def superlu(matrix, ordering):
+    return splu(matrix, **ORDERINGS[ordering])
+
+
+def ilu_gmres(matrix, right, ordering):
+    """The paper's baseline for one right-hand side: seconds for the ILU and for GMRES(5)."""
+    setup, factors = once(
+        lambda: spilu(matrix, drop_tol=1e-6, fill_factor=100, **ORDERINGS[ordering])
+    )
+    preconditioner = LinearOperator(matrix.shape, factors.solve)
+    spent, (solved, failed) = once(
+        lambda: gmres(matrix, right, rtol=1e-10, restart=5, maxiter=200, M=preconditioner)
+    )
+    if failed:
+        raise AssertionError("GMRES did not converge.")
+    return setup, spent, solved
+
+
+def table(title, *header):
+    print(f"\n{title}\n")
+    row(*header)
+    print("|---" * len(header) + "|")
+
+
+def row(*cells):
+    text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("| " + " | ".join(text) + " |", flush=True)
+
+
+def hardware():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return f"{len(names)} × {names[0]}" if names else platform.processor()
+
+
+def run(*parts, names=None):
+    """Run the parts that are named, or all."""
+    known = {part.__name__: part for part in parts}
+    if unknown := set(names or ()) - set(known):
+        sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {', '.join(known)}.")
+    for name in names or known:
+        known[name]()

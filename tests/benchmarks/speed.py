@@ -1,0 +1,334 @@
+"""The solver against its baselines, side by side, on one thread each unless a row says otherwise.
+
+Every timed call does its whole work: only index plans and geometry outlive a call.
+"""
+
+import multiprocessing
+import re
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_limits
+
+import otrecon as ot
+from forward.cells.response import Responses
+from tests.benchmarks.harness import (
+    best_ordering,
+    hardware,
+    ilu_gmres,
+    once,
+    row,
+    run,
+    same,
+    seconds,
+    superlu,
+    table,
+)
+from tests.forward.sparse_baseline import Assembled
+
+RANDOM = np.random.default_rng(0)
+
+
+def ratio(what, ours, theirs):
+    row(what, ours, theirs, f"{theirs / ours:.1f}×")
+
+
+def cost(what, part, whole):
+    row(what, part, whole, f"{part / whole:.2f}")
+
+
+def stages(example):
+    """Functions for the cell responses, and for the factorisation given those."""
+    model = example.model
+    n, coefficients = model._concrete(example.medium)
+    region = model._regions[0]
+    material = model._scheme(n).material(region.cells, coefficients)
+    cells = Responses(material)
+    return lambda: Responses(material), lambda: region.plan.factorize(cells.table, cells.kind)
+
+
+def multiply_rate():
+    a = RANDOM.random((2000, 2000))
+    return 2 * 2000**3 / seconds(lambda: a @ a)[0]
+
+
+def factorisation_flops(model):
+    total = 0
+    for level in model._regions[0].plan.tree.levels:
+        for group in level:
+            n, e = group.sides[0].inner.shape[1] * model._pairs, group.open_faces * model._pairs
+            total += group.span.shape[1] * (6 * n**3 + 4 * n * n * e + 2 * n * e * e)
+    return total
+
+
+def with_probe(example):
+    mesh = example.model.mesh
+    return example.model.replace(probe=ot.Probe.ring(mesh, 16, width=0.05))
+
+
+def changed(medium, roi):
+    """A different value in every cell of the region, so that no two are alike."""
+    return medium.paint(roi, mua=RANDOM.uniform(0.3, 0.7, roi.sum()), mus=0.5)
+
+
+def case_one():
+    example = ot.paper.example3(40)
+    model, medium = example.model, example.medium
+    setup = once(lambda: model._scheme(1.0))[0]
+    system = Assembled(model, medium)
+    small = ot.paper.example3(20)
+    ordering = best_ordering(Assembled(small.model, small.medium).matrix)
+    cells, factorise = stages(example)
+    table(
+        f"Case I, Example 3 at 40×40; SuperLU with {ordering}",
+        "What",
+        "Ours, s",
+        "Baseline, s",
+        "Ratio",
+    )
+    ours, theirs = seconds(factorise, lambda: superlu(system.matrix, ordering), repeats=3)
+    ratio("Factorisation, against SuperLU", ours, theirs)
+
+    ours_online, lu = model.factorize(medium), superlu(system.matrix, ordering)
+    inflow = RANDOM.random((32, len(ours_online.positions), 24))
+    right = system.right_side(inflow)
+    same(ours_online.solve(inflow).fluence, system.fluence(lu.solve(right)))
+    batch, theirs = seconds(lambda: ours_online.solve(inflow), lambda: lu.solve(right))
+    ratio("Online, 32 sources, against SuperLU's solves", batch, theirs)
+    single = seconds(lambda: ours_online.solve(inflow[0]), lambda: lu.solve(right[:, 0]))
+    ratio("Online, 1 source, against SuperLU's solve", *single)
+    ilu, iterate, solved = ilu_gmres(system.matrix, right[:, 0], ordering)
+    same(ours_online.solve(inflow[:1]).fluence, system.fluence(solved), 1e-6)
+    ratio(
+        "Online per source, against GMRES with its ILU, as the paper counts",
+        batch / 32,
+        ilu + iterate,
+    )
+    ratio("Online per source, against GMRES with the ILU given", batch / 32, iterate)
+
+    # Not one of SuperLU's own orderings: our dissection, handed to it.
+    levels, faces = model._regions[0].plan.tree.levels, model.mesh.faces
+    closing = np.concatenate([group.sides[0].inner.ravel() for level in levels for group in level])
+    halves = np.r_[faces.boundary, np.c_[closing, faces.twins.ravel()[closing]].ravel()]
+    order = (halves[:, None] * 12 + np.arange(12)).ravel()
+    dissected = system.matrix[order][:, order].tocsc()
+    given = seconds(
+        lambda: splu(dissected, permc_spec="NATURAL", diag_pivot_thresh=0.01), repeats=3
+    )
+    ratio("Factorisation, against SuperLU given our ordering", ours, given[0])
+    cost(
+        "Cell responses, as a share of the offline stage",
+        *seconds(cells, lambda: model.factorize(medium)),
+    )
+    rate, peak = factorisation_flops(model) / ours, multiply_rate()
+    print(
+        f"\nSet-up once per mesh: {setup:.2g} s. The factorisation runs at {rate / 1e9:.0f} GFLOP/s,"
+    )
+    print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
+
+
+def case_two():
+    example = ot.paper.example3(80)
+    model, roi = with_probe(example), example.roi
+    medium = changed(example.medium, roi)
+    offline, restricted = once(lambda: model.restrict(example.medium, roi))
+    same(restricted(medium), model(medium))
+    table("Case II, Example 3 at 80×80", "What", "Ours, s", "Baseline, s", "Ratio")
+    ratio(
+        "Update of 4% of the cells, with readings, against a full solve",
+        *seconds(lambda: restricted(medium), lambda: model(medium), repeats=3),
+    )
+    del restricted
+    updates = []
+    for side in (80, 40):
+        example = ot.paper.example3(side)
+        half = 4 / side
+        roi = example.model.mesh.box((0.5 - half,) * 2, (0.5 + half,) * 2)
+        part, medium = (
+            with_probe(example).restrict(example.medium, roi),
+            changed(example.medium, roi),
+        )
+        updates.append(lambda part=part, medium=medium: part(medium))
+    cost(
+        "A region of 8×8 cells in 80×80, against the same in 40×40", *seconds(*updates, repeats=21)
+    )
+    print(f"\nThe offline stage of Case II takes {offline:.2g} s, set-up included.")
+
+
+def derivatives():
+    example = ot.paper.example3(40)
+    model, medium = with_probe(example), example.medium
+
+    def loss(mua, mus):
+        return jnp.sum(model(medium.replace(mua=mua, mus=mus)) ** 2)
+
+    compiled = [jax.jit(loss), *(jax.jit(jax.value_and_grad(loss, args)) for args in (0, (0, 1)))]
+    compiling = once(lambda: [f.lower(medium.mua, medium.mus).compile() for f in compiled])[0]
+    calls = [lambda f=f: jax.block_until_ready(f(medium.mua, medium.mus)) for f in compiled]
+
+    def both():
+        jacobian = model.jacobian(medium)
+        return jacobian.mua, jacobian.mus
+
+    value, *others = seconds(*calls, lambda: model.jacobian(medium).mua, both)
+    table("Derivatives, Example 3 at 40×40, 16×16 optodes", "What", "Ours, s", "Value, s", "Ratio")
+    names = [
+        f"{kind} in {which}"
+        for kind in ("Value and gradient", "Jacobian")
+        for which in ("mua", "mua and mus")
+    ]
+    for name, spent in zip(names, others, strict=True):
+        cost(name, spent, value)
+    print(f"\nCompiling the three functions takes {compiling:.2g} s.")
+
+
+def scaling():
+    small, large = (ot.paper.example3(side) for side in (40, 80))
+
+    def offline(example, threads=1):
+        with threadpool_limits(threads):
+            example.model.factorize(example.medium)
+
+    table("The offline stage of Example 3", "What", "First, s", "Second, s", "Ratio")
+    calls = [lambda e=e, t=t: offline(e, t) for e in (small, large) for t in (1, 2)]
+    small_one, small_two, large_one, large_two = seconds(*calls, repeats=3)
+    cost("80×80 against 40×40", large_one, small_one)
+    ratio("Two cores against one, 40×40", small_two, small_one)
+    ratio("Two cores against one, 80×80", large_two, large_one)
+
+
+def resident(field):
+    return (
+        int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
+    )
+
+
+def peak_of(gradient):
+    example = ot.paper.example3(80)
+    if gradient:
+        model = with_probe(example)
+        jax.grad(lambda mua: model(example.medium.replace(mua=mua)).sum())(example.medium.mua)
+    else:
+        example.solve()
+    return resident("VmHWM"), example.model._footprint() / 1e9
+
+
+def memory_of_iterations():
+    model, data, tissue, _ = phantom(4)
+    sizes = []
+    ot.reconstruct(
+        model,
+        data,
+        tissue,
+        noise=0.01,
+        beta=1.0,
+        optimizer=optax.adam(1e-3),
+        max_iterations=200,
+        progress=False,
+        callback=lambda _: sizes.append(resident("VmRSS")),
+    )
+    return len(sizes), sizes[19], sizes[-1]
+
+
+def memory():
+    def fresh(function, *args):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(function, *args).result()
+
+    if not Path("/proc/self/status").exists():
+        return print("\nMemory is measured on Linux only.")
+    table("Memory of a fresh process, with JAX loaded", "What", "GB")
+    peak, estimate = fresh(peak_of, False)
+    row(f"Peak of Example 3 at 80×80 (estimated before the start: {estimate:.2f})", peak)
+    row("The same with a gradient for 16×16 optodes", fresh(peak_of, True)[0])
+    count, early, late = fresh(memory_of_iterations)
+    row(f"A reconstruction at iteration 20, and at {count}", f"{early:.3f}, {late:.3f}")
+
+
+def slab():
+    table(
+        "1D, Example 1, 16 directions, online for 32 inflows",
+        "Cells",
+        "Ours, s",
+        "SuperLU, s",
+        "Ratio",
+    )
+    inflow, ordering = RANDOM.random((32, 2, 16)), None
+    for cells in (10_000, 40_000):
+        example = ot.paper.example1(cells, uniform=True)
+        system = Assembled(example.model, example.medium)
+        right, ordering = system.right_side(inflow), ordering or best_ordering(system.matrix)
+        ours, lu = example.model.factorize(example.medium), superlu(system.matrix, ordering)
+        same(ours.solve(inflow).fluence, system.fluence(lu.solve(right)))
+        ratio(
+            f"{cells:,}", *seconds(lambda a=ours: a.solve(inflow), lambda a=lu, b=right: a.solve(b))
+        )
+
+
+def phantom(cell):
+    """A 3× absorber in a disc of radius 40: model, data against a reference, tissue and region."""
+    mesh, fine = ot.Mesh.disc(40, cell), ot.Mesh.disc(40, 0.75 * cell)
+    probe, tissue = ot.Probe.ring(mesh, 16), ot.Medium(0.01, 1)
+    model, simulator = ot.Model(mesh, probe), ot.Model(fine, probe)
+    change = simulator(tissue.paint(fine.circle((15, 0), 7), mua=0.03)) / simulator(tissue)
+    return (
+        model,
+        ot.add_noise(change * model(tissue), 0.01, seed=0),
+        tissue,
+        mesh.circle((15, 0), 15),
+    )
+
+
+class Unrestricted(ot.Model):
+    """Answers `restrict` with itself, so that every update solves the whole mesh."""
+
+    def restrict(self, background, roi):
+        return self
+
+
+def region():
+    table(
+        "Whole reconstructions in a region, offline stage included",
+        "What",
+        "Case II, s",
+        "Without, s",
+        "Ratio",
+    )
+    model, data, tissue, _ = phantom(2)
+    whole = Unrestricted(model.mesh, model.probe)
+    for radius, optimizer in (
+        (15, "gauss-newton"),
+        (10, "gauss-newton"),
+        (15, "lbfgs"),
+        (10, "lbfgs"),
+    ):
+        roi = model.mesh.circle((15, 0), radius)
+
+        def fit(used, roi=roi, optimizer=optimizer):
+            return ot.reconstruct(
+                used, data, tissue, roi=roi, noise=0.01, optimizer=optimizer, progress=False
+            )
+
+        fit(model)
+        (ours, found), (theirs, expected) = once(lambda: fit(model)), once(lambda: fit(whole))
+        same(found.medium.mua, expected.medium.mua, 1e-3)
+        steps = len(found.history["objective"]) - 1
+        ratio(
+            f"{optimizer}, {steps} iterations, {roi.mean():.0%} of {len(roi):,} cells", ours, theirs
+        )
+
+
+def main(names=None):
+    print(hardware())
+    with threadpool_limits(1):
+        run(case_one, case_two, derivatives, scaling, memory, slab, region, names=names)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,97 @@
+"""The solver's errors: against independent solvers, conservation laws and the paper's examples."""
+
+import sys
+import warnings
+
+import numpy as np
+
+import otrecon as ot
+from tests.benchmarks.harness import row, run, table
+from tests.forward import references
+from tests.forward.test_engines import engines_against_sparse
+from tests.otrecon.test_paper import EPS, diffusion_limit_error, example1_errors
+
+
+def slabs():
+    table("Slabs: the worst relative error", "n", "Light", "Cases", "Error", "In")
+    cases = references.load("slab")["cases"]
+    for n, light in sorted({(case["n"], case["light"]) for case in cases}):
+        errors = {
+            case["id"]: abs(
+                references.slab_readings(case) / [case["reflectance"], case["transmittance"]] - 1
+            ).max()
+            for case in cases
+            if (case["n"], case["light"]) == (n, light)
+        }
+        second, worst = sorted(errors, key=errors.get)[-2:]
+        row(n, light, len(errors), f"{errors[worst]:.1e}", f"{worst}; next {errors[second]:.1e}")
+        if "tau1_a0_n1.4_diffuse" in errors:
+            found = references.slab_readings(
+                next(c for c in cases if c["id"] == "tau1_a0_n1.4_diffuse")
+            )
+            print(f"(closed form {references.absorbing_slab(1, 1.4)[0]:.8f}, ours {found[0]:.8f})")
+
+
+def squares():
+    table("Squares: rms error", "Case", "24 directions", "48", "48, random mesh", "64")
+    for case in references.load("square")["cases"]:
+        options = [(24, {}), (48, {}), (48, {"distortion": "random"}), (64, {})]
+        errors = [references.square_errors(case, count, **mesh) for count, mesh in options]
+        modulated = bool(case["frequency_mhz"])
+        row(case["id"], *(f"{rms:.1%}" + f", {phase:.2f}°" * modulated for rms, phase in errors))
+
+
+def laws():
+    table("Laws", "What", "Error")
+    for g, n in ((0, 1), (0.9, 1.4)):
+        spread, balance = references.turning_spread(g, n)
+        row(f"Turning the probe, g = {g}, n = {n}; energy", f"{spread:.1%}; {balance:.0e}")
+    row("Swapping source and detector", f"{references.swap_change():.1%}")
+    row("Light lost round a void", f"{references.void_loss(ot.Mesh.disc(20, 1.25)):.0e}")
+    gaps = [engines_against_sparse(d, e, s) for d in (1, 2) for e in EPS for s in range(5)]
+    row("Engines and cases against a sparse solve", f"{max(gaps):.0e}")
+
+
+def examples():
+    table("Example 1, 100 to 3,200 random cells", "Directions", "Coarsest", "Finest", "Order")
+    for directions in (8, 16, 32):
+        errors = example1_errors(directions, range(6))
+        order = -np.polyfit(range(6), np.log2(errors), 1)[0]
+        row(directions, f"{errors[0]:.1e}", f"{errors[-1]:.1e}", f"{order:.2f}")
+    table(
+        "Example 2: error at 40×40 (order from 20×20)",
+        "Mesh",
+        "Basis, matching",
+        *(f"ε = {e:g}" for e in EPS),
+        "Largest",
+    )
+    for distortion in (None, "random", "trapezoidal"):
+        for basis, matching in (("xy", "midpoint"), ("normal", "average")):
+            scheme = {"distortion": distortion, "basis": basis, "matching": matching}
+            errors = np.array(
+                [
+                    [ot.paper.example2(side, eps=e, **scheme).error() for side in (20, 40)]
+                    for e in EPS
+                ]
+            )
+            cells = (f"{b:.1e} ({np.log2(a / b):.1f})" for a, b in [*errors, errors.max(axis=0)])
+            row(distortion or "uniform", f"{basis}, {matching}", *cells)
+    table(
+        "The diffusion limit on 10×10 cells: largest relative error",
+        "Mesh",
+        *(f"ε = {e:g}" for e in EPS[1:]),
+    )
+    for distortion in (None, "random", "trapezoidal"):
+        row(
+            distortion or "uniform",
+            *(f"{diffusion_limit_error(e, distortion):.1e}" for e in EPS[1:]),
+        )
+
+
+def main(names=None):
+    with warnings.catch_warnings(action="ignore", category=ot.ResolutionWarning):
+        run(slabs, squares, laws, examples, names=names)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
