@@ -40,6 +40,8 @@ class Run:
 
 def as_text(value: Any) -> str:
     """A setting, nearly as a study file spells it."""
+    if isinstance(value, float) and float(short := f"{value:g}") == value:
+        return short
     return value if isinstance(value, str) else json.dumps(value, default=str)
 
 

@@ -101,16 +101,21 @@ def test_damaged_files_are_made_again(done, tmp_path):
 
 
 def test_a_study_killed_midway_resumes_to_the_same_table(done, here):
+    psutil = pytest.importorskip("psutil")
     (here / "slab.toml").write_text(SLAB_STUDY)
-    with subprocess.Popen([*COMMAND, "run", "slab.toml"], stderr=subprocess.DEVNULL) as process:
+    command = [*COMMAND, "run", "slab.toml", "--workers", "1"]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(here.glob("*/runs/[!.]*.npz")):
             time.sleep(0.005)
+        children = psutil.Process(process.pid).children()
         process.kill()
     kept = {path: path.stat().st_mtime_ns for path in here.glob("*/runs/[!.]*.npz")}
     assert 0 < len(kept) < 4 and not (here / "slab-results/table.csv").exists()
     assert main(["run", "slab.toml"]) == 0
     assert (here / "slab-results/table.csv").read_bytes() == (done / "table.csv").read_bytes()
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    left = psutil.wait_procs(children, timeout=2)[1]
+    assert children and all(child.status() == psutil.STATUS_ZOMBIE for child in left)
 
 
 def test_an_interrupted_run_is_not_kept_as_finished(tmp_path, monkeypatch):
@@ -123,9 +128,8 @@ def test_an_interrupted_run_is_not_kept_as_finished(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("runs/*"))
 
 
-@pytest.mark.parametrize("start", [ThreadPoolExecutor, workers.process_pool])
-def test_executors_give_the_same_table(done, here, start):
-    with start(2) as executor:
+def test_threads_give_the_same_table(done, here):
+    with ThreadPoolExecutor(2) as executor:
         ot.run_study(STUDY, here, executor=executor)
     assert table(here) == table(done)
 
