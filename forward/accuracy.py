@@ -37,13 +37,13 @@ def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
     """
     model._require_probe()
     n, coefficients = model._concrete(medium)
-    split = Medium(*np.repeat(coefficients, 2**model.mesh.dim, axis=1), n=n)
+    mua, mus, g = np.repeat(coefficients, 2**model.mesh.dim, axis=1)
     finer = model.replace(mesh=model.mesh.refine(), engine="nested")
     denser = model.replace(directions=4 * model._pairs, engine="nested")
     for refined in (finer, denser):
         refined._require_memory()
     readings = np.asarray(model(medium))
     moves = []
-    for better in (np.asarray(finer(split)), np.asarray(denser(medium))):
+    for better in (np.asarray(finer(Medium(mua, mus, g, n))), np.asarray(denser(medium))):
         moves.append(abs(readings - better) / np.maximum(abs(better), np.finfo(float).tiny))
     return DiscretisationError(*moves)

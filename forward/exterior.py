@@ -27,7 +27,7 @@ class Exterior:
         scheme, region = network.scheme, network.region
         self.response = network.factors.port_response()
         self.detectors = region.on_rim(scheme.detectors)
-        self.stretches = scheme.rays and Stretches(network, scheme.rays)
+        self.stretches = Stretches(network, scheme.rays) if scheme.rays else None
         if scheme.probe is None:
             return
         self.sensors = Field(network, self.detectors, transpose=True).through(region.ports)

@@ -33,7 +33,7 @@ class Field:
 
     @cached_property
     def emitted(self) -> Load | None:
-        return self.shine and self.shine.load(self.emission)
+        return self.shine.load(self.emission) if self.shine else None
 
     def inflow(self, cells: np.ndarray | None = None) -> np.ndarray:
         """`(cells, F, N, columns)`; by default everywhere."""

@@ -52,8 +52,9 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
     width, source = faces.areas[cell, face] * covered / each, sources.optode[piece]
     weight = width / np.bincount(source, width)[source]
 
-    ray, direction = np.arange(len(piece)), -faces.normals[cell, face]
-    kept, bounces = np.ones(len(ray)), np.zeros(len(ray), dtype=int)
+    ray: np.ndarray = np.arange(len(piece))
+    kept: np.ndarray = np.ones(len(ray))
+    direction, bounces = -faces.normals[cell, face], 0 * ray
     steps = []
     while len(ray):
         cosines = np.einsum("rfd,rd->rf", faces.normals[cell], direction)

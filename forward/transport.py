@@ -79,7 +79,7 @@ class Light:
 
     def _shine(self) -> Shine:
         transport = self.transport
-        stretches = transport.exterior and transport.exterior.stretches
+        stretches = transport.exterior.stretches if transport.exterior else None
         chain = stretches.chain if stretches else transport.scheme.rays
         assert chain is not None
         self.chain = chain
@@ -115,7 +115,8 @@ class Light:
         if self.transport.joined:
             given += outside.on_ports(self.inner.through(region.ports))
         stretches = exterior.stretches if self.collimated else None
-        return Field(exterior.network, given, stretches and stretches.by_source(self.reaching))
+        shine = stretches.by_source(self.reaching) if stretches else None
+        return Field(exterior.network, given, shine)
 
     def fields(self) -> list[Field]:
         return [self.inner] if self.transport.exterior is None else [self.inner, self.outer]

@@ -136,7 +136,8 @@ def example3(
         raise InputError(f"Got side={side}. The four squares need a multiple of 10.")
     model = _square(side, directions, distortion, options)
     # On a distorted mesh, the squares are the same cells as on the uniform one.
-    roi = np.isin((Mesh.rectangle((1, 1), 1 / side).centers * 10).astype(int), (2, 7)).all(axis=1)
+    x, y = np.isin((Mesh.rectangle((1, 1), 1 / side).centers * 10).astype(int), (2, 7)).T
+    roi = x & y
     sigma_t = np.where(roi, 1, model.mesh.average(lambda x, y: 0.2 + x + y))
     sigma_a = np.where(roi, 0.5, model.mesh.average(lambda x, y: 0.1 + x**2 + y**2))
 
@@ -151,5 +152,5 @@ def example3(
 
 def _square(side: int, directions: int, distortion: Any, options: dict[str, Any]) -> Model:
     mesh = Mesh.rectangle((1, 1), 1 / side, distortion=distortion)
-    scheme = {"basis": "xy", "matching": "midpoint"} | options
+    scheme: dict[str, Any] = {"basis": "xy", "matching": "midpoint"} | options
     return Model(mesh, None, Directions.paper(directions, 2), **scheme)

@@ -97,8 +97,8 @@ class LayeredPlan:
             minus = _recur(traces, bar)
             plus = _recur([pair[::-1] for pair in traces[::-1]], bar)[::-1]
         factors = [
-            Local(*blocks, np.linalg.inv(np.concatenate([left[0], right[0]])), left[1], right[1])
-            for blocks, left, right in zip(eliminated, minus, plus, strict=True)
+            Local._make([*blocks, np.linalg.inv(np.concatenate([left, right])), onward, back])
+            for blocks, (left, onward), (right, back) in zip(eliminated, minus, plus, strict=True)
         ]
         return LayeredFactors(self, table, kind, factors)
 

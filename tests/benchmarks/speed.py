@@ -127,9 +127,7 @@ def case_one():
         *seconds(cells, lambda: model.factorize(medium)),
     )
     rate, peak = factorisation_flops(model) / ours, multiply_rate()
-    print(
-        f"\nSet-up once per mesh: {setup:.2g} s. The factorisation runs at {rate / 1e9:.0f} GFLOP/s,"
-    )
+    print(f"\nSet-up once per mesh: {setup:.2g} s. Factorising runs at {rate / 1e9:.0f} GFLOP/s,")
     print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
 
 
@@ -144,7 +142,6 @@ def case_two():
         "Update of 4% of the cells, with readings, against a full solve",
         *seconds(lambda: restricted(medium), lambda: model(medium), repeats=3),
     )
-    del restricted
     updates = []
     for side in (80, 40):
         example = ot.paper.example3(side)
