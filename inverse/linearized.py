@@ -19,6 +19,9 @@ _LEAST_NOISE = 0.003
 # closer than this share of the signal, or than the nominal noise if that is less.
 _CELL_ERROR = 0.03
 _REWEIGHTINGS = 10
+# Light blurs so much that few patterns in the data depend on the image at all. Reweighting leaves
+# out those that a fit would follow by less than this share.
+_UNSEEN = 1e-4
 _NOISE_PASSES = 5
 _MEDIAN_SQUARE = 0.4549  # of a standard normal variable
 
@@ -53,6 +56,7 @@ class Linearized:
             )
         # With β given, a stated noise level is part of the user's objective and stays.
         adjustable = ~misfit.stated | (rule is not None)
+        self._patterns: np.ndarray | None = None
         self.target, self.residual = point.x, self._fit.residual
         for remaining in reversed(range(_NOISE_PASSES)):
             self._weigh(misfit.weights(self.residual, problem.levels))
@@ -75,6 +79,9 @@ class Linearized:
             self._gains = linalg.orth(misfit.gain_rows(self._fit.slope) * weights[:, None], 1e-9)
         self._design = self.whiten(self._jacobian)
         self._y = self._design @ self._x - self.whiten(self._fit.residual)
+        self._basis = None
+        if self._patterns is not None:
+            self._basis = linalg.qr(self.whiten(self._patterns), mode="economic")[0]
 
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """`(rows, ...)` weighted by the noise in force, less what gains could explain."""
@@ -104,33 +111,38 @@ class Linearized:
         Returns the minimiser and, for the likeliest β: its image, patterns in the data
         `(rows, modes)`, and the share of each that it fits.
         """
-        problem, design = self._problem, self._design
+        problem = self._problem
         noises = (self._floors / problem.levels).max(), (1 / problem.levels).min()
-        basis, unseen = None, 0.0
+        design, seen, unseen = self._reduce(y)
         for remaining in reversed(range(1 if self._penalty.quadratic else _REWEIGHTINGS)):
             centre, matrix = self._penalty.bound(z)
             if damping:
                 centre, matrix = self._damp(centre, matrix, damping)
-            spectrum, right = Spectrum(design, matrix), y - design @ centre
+            spectrum, right, basis = Spectrum(design, matrix), seen - design @ centre, self._basis
             curves = Curves(spectrum, right, problem.misfit.freedom, unseen, noises, self._limits)
             if rule:
                 caution = problem.penalty.caution if rule == "auto" else 1
                 problem.beta = problem.alpha * caution * curves.choose(rule)
+                self.evidence = curves.evidence
             weight = 1.0 if damping else self._safe_weight(spectrum)
             previous, z = z, centre + spectrum.solve(right, weight)
             if not remaining or np.abs(z - previous).max() <= 1e-3 * np.abs(z).max():
                 break
-            if basis is None:
-                # Light blurs so much that few patterns in the data depend on the image at all.
-                least_power = min(1e-6 * min(weight, curves.likeliest), spectrum.power.max())
-                basis = spectrum.left[:, spectrum.power >= least_power]
-                unseen = max(y @ y - np.sum((y @ basis) ** 2), 0)
-                design, y = basis.T @ design, y @ basis
-        if rule:
-            self.evidence = curves.evidence
+            if basis is None and not damping:
+                least = min(_UNSEEN * min(weight, curves.likeliest), spectrum.power.max())
+                self._basis = spectrum.left[:, spectrum.power >= least]
+                self._patterns = self._basis / self._weights[:, None]
+                design, seen, unseen = self._reduce(y)
         patterns = spectrum.left if basis is None else basis @ spectrum.left
         shares = spectrum.power / (spectrum.power + curves.likeliest)
         return z, (centre + spectrum.solve(right, curves.likeliest), patterns, shares)
+
+    def _reduce(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The design and y within the patterns that matter, and the squared norm of y's rest."""
+        if self._basis is None:
+            return self._design, y, 0.0
+        seen = y @ self._basis
+        return self._basis.T @ self._design, seen, max(y @ y - seen @ seen, 0)
 
     @property
     def _weight(self) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from forward.errors import InputError
-from inverse import maps, optimizers, verdict
+from inverse import binding, optimizers, verdict
 from inverse._checks import positive
 from inverse.linearized import Linearized
 from inverse.problem import Point, Problem
@@ -133,8 +133,9 @@ class Loop:
                     plan = self._linearize(self._best)
                 if self._is_near(self._best, plan):
                     return None
-                return "Stalled: the optimiser found no better image, though the gradient " + (
-                    "promises one. Lower an optax learning rate, or raise beta."
+                return (
+                    "Stalled: the optimiser found no better image, though the gradient promises "
+                    "one. Raise beta, or lower an optax learning rate."
                 )
             point, value = stepped, problem.value(stepped)
             if value <= problem.value(self._best):
@@ -169,8 +170,9 @@ class Loop:
         problem = self._problem
         before = (problem.beta, *problem.levels)
         self._plan = Linearized(problem, point, self._rule)
-        if before != (problem.beta, *problem.levels):
-            self._optimizer.retune()
+        after = (problem.beta, *problem.levels)
+        if pairs := [(a, b) for a, b in zip(before, after, strict=True) if a != b]:
+            self._optimizer.retune(max(abs(np.log(b / a)) if a else np.inf for a, b in pairs))
             self._best = min(point, self._best, key=problem.value)
         return self._plan
 
@@ -185,7 +187,7 @@ class Loop:
     def _deviations(self, plan: Linearized) -> dict[str, np.ndarray] | None:
         if not self._uncertainty:
             return None
-        spread = maps.push(self._problem.map.values, self._best.x, plan.deviation())
+        spread = binding.push(self._problem.map.values, self._best.x, plan.deviation())
         return {name: np.abs(np.asarray(array)) for name, array in spread.items()}
 
     def _result(self, converged: bool, message: str, **extra: Any) -> Result:
@@ -193,7 +195,7 @@ class Loop:
         fit = problem.fit(point)
         source_gains, detector_gains = misfit.gains(fit)
         noise = verdict.noise(problem, self._plan.noise if self._plan else problem.levels)
-        values = maps.apply(problem.map.values, point.x)
+        values = binding.apply(problem.map.values, point.x)
         state = {f"optimizer{k}": array for k, array in enumerate(self._optimizer.state)}
         return Result(
             medium=point.media[0],

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from forward._checks import real_array
-from forward.errors import InputError, ResolutionWarning, UnitWarning
-from inverse._checks import DataWarning, choice, constant, namespace, positive, warn
+from forward.errors import InputError, ResolutionWarning
+from inverse._checks import choice, constant, namespace, positive, warn
+from inverse.readings import as_readings, noise_level, usable_readings
 
 NOMINAL_NOISE = 0.01  # where an estimate of the noise starts
 _OUTLIER = 4.0  # standard deviations at which a robust misfit halves a reading's weight
@@ -67,25 +67,26 @@ class Misfit:
         self.distance = cdist(model.probe.sources, model.probe.detectors)
         self.shape = (wavelengths or 1, *self.distance.shape)
         self.given_shape = self.shape if wavelengths else self.shape[1:]
-        self._data = self._readings(data, "data", model)
+        modulated = bool(model.frequency_mhz)
+        self._data = as_readings(data, "data", self.given_shape, modulated)
         self.phased = np.iscomplexobj(self._data)
         self._reference = None
-        usable = self._usable(self._data, "data", signed=self.linear)
+        usable = usable_readings(self._data, "data", signed=self.linear)
         if reference is not None:
-            self._reference = self._readings(reference, "reference", model)
+            self._reference = as_readings(reference, "reference", self.given_shape, modulated)
             if np.iscomplexobj(self._reference) != self.phased:
                 raise InputError(
                     "One of data and reference is complex and the other real. Give both with "
                     "phase, or both as amplitudes: abs(readings)."
                 )
-            usable &= self._usable(self._reference, "reference", signed=False)
+            usable &= usable_readings(self._reference, "reference", signed=False)
         self.relative = reference is not None
         ratio = positive(reference_noise_ratio, "reference_noise_ratio", or_zero=True)
         self.pairing = float(np.hypot(1, ratio)) if self.relative else 1.0
 
-        levels = [self._level(noise, "noise", 1.0, usable)]
+        levels = [noise_level(noise, "noise", 1.0, usable)]
         if self.phased:
-            levels.append(self._level(phase_noise, "phase_noise", np.pi / 180, usable))
+            levels.append(noise_level(phase_noise, "phase_noise", np.pi / 180, usable))
         elif not (phase_noise is None or isinstance(phase_noise, str)):
             raise InputError(
                 "phase_noise was given, but the data are real and have no phase. Leave it out, "
@@ -95,64 +96,6 @@ class Misfit:
         self.stated = np.repeat([level is not None for level in levels], self.shape[0])
         self._levels = [np.full(self.shape, NOMINAL_NOISE) if v is None else v for v in levels]
         self._select(usable)
-
-    def _readings(self, value: Any, name: str, model: Any) -> np.ndarray:
-        try:
-            array = np.ma.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be a regular array of readings: {error}") from None
-        if array.dtype.kind not in "iufc":
-            raise InputError(
-                f"{name} must be an array of readings, got {type(value).__name__} of "
-                f"{array.dtype}. From measurements in a file, pass .at(wavelength)."
-            )
-        if array.shape != self.given_shape:
-            raise InputError(
-                f"{name} has shape {array.shape}, expected {self.given_shape}: "
-                f"({'wavelengths, ' * (len(self.given_shape) - 2)}sources, detectors). Mark a "
-                "missing reading with NaN. Several wavelengths need one initial medium each."
-            )
-        values = array.astype(np.result_type(array.dtype, np.float64)).filled(np.nan)
-        if np.isinf(values).any():
-            raise InputError(f"{name} holds infinite values. Mark a bad reading with NaN.")
-        if np.iscomplexobj(values) and not model.frequency_mhz:
-            if np.any(values.imag[~np.isnan(values)]):
-                raise InputError(
-                    f"{name} is complex, but the model's light is steady. Build the model with "
-                    "the instrument's frequency_mhz, or pass amplitudes: abs(readings)."
-                )
-            values = np.where(np.isnan(values), np.nan, values.real)
-        return np.asarray(values).reshape(self.shape)
-
-    def _usable(self, values: np.ndarray, name: str, signed: bool) -> np.ndarray:
-        dark = values == 0 if signed or self.phased else values <= 0
-        if dark.any():
-            warn(
-                f"{dark.sum()} non-positive readings in {name} are left out of the misfit, which "
-                "is relative. Mark them with NaN to silence this.",
-                DataWarning,
-            )
-        return ~np.isnan(values) & ~dark
-
-    def _level(self, value: Any, name: str, unit: float, usable: np.ndarray) -> np.ndarray | None:
-        """A standard deviation per reading, or None if it is to be estimated."""
-        if value is None or isinstance(value, str):
-            choice("auto" if value is None else value, ("auto",), name, " or a positive number")
-            return None
-        if np.shape(value) not in ((), self.shape[1:], self.given_shape):
-            raise InputError(
-                f"{name} has shape {np.shape(value)}, expected one number or one per reading, "
-                f"{self.given_shape}."
-            )
-        level = real_array(np.where(usable, value, 1), name)
-        if (level <= 0).any():
-            raise InputError(
-                f"{name} must be positive, got {level.min():g}. For noise-free data, state the "
-                "accuracy to fit them to, such as 0.001."
-            )
-        if name == "noise" and usable.any() and (typical := np.median(level[usable])) >= 1:
-            warn(f"noise is relative: {typical:g} is {typical:.0%}. For 1% pass 0.01.", UnitWarning)
-        return level * unit
 
     def _select(self, usable: np.ndarray) -> None:
         if not usable.any(axis=(1, 2)).all():

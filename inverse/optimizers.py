@@ -1,6 +1,6 @@
 """Optimisers: each takes one step. Stopping, history and progress belong to the loop."""
 
-import os
+from functools import cache
 from typing import Any
 
 import jax
@@ -32,8 +32,8 @@ class GaussNewton:
         self._problem = problem
         self.state = [np.zeros(())]
 
-    def retune(self) -> None:
-        """The objective has changed."""
+    def retune(self, change: float) -> None:
+        """β or the noise has changed, by this much in its logarithm."""
 
     def step(self, point: Point, plan: Linearized) -> Point | None:
         """A point with a lower objective, or None if none can be found."""
@@ -53,10 +53,6 @@ class GaussNewton:
                 second = problem.point(self._within_stride(point.x, plan.correct(trial, damping)))
                 trial = min(trial, second, key=problem.value)
                 kept = (value - problem.value(trial)) / promised
-            if os.environ.get("DEBUG"):
-                print(
-                    f"   {problem.solves} damp {damping:.3g} max {abs(x - point.x).max():.3g} gain {plan.gain:.4g} promised {promised:.4g} kept {kept:.3g} beta {problem.beta:.3g} levels {problem.levels}"
-                )
             if kept < 0.25:
                 # As much damping as the model has curvature along this step would halve it.
                 curvature = 2 * promised / problem.alpha / (problem.map.metric @ (x - point.x) ** 2)
@@ -107,10 +103,11 @@ class Optax:
                 for leaf, array in zip(leaves, arrays, strict=True)
             )
 
-    def retune(self) -> None:
+    def retune(self, change: float) -> None:
         self._latest = None
         # L-BFGS remembers the old objective's gradients. Schedules and momentum may go on.
-        if optax.tree_utils.tree_get_all_with_path(self._state, "diff_params_memory"):
+        remembers = optax.tree_utils.tree_get_all_with_path(self._state, "diff_params_memory")
+        if remembers and change > 0.05:
             self._state = self._transformation.init(jnp.zeros(self._problem.map.size))
 
     def _at(self, x: Any, known: Point | None = None) -> tuple[Point | None, np.ndarray]:
@@ -154,6 +151,23 @@ def _is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+@cache
+def _lbfgs() -> Any:
+    """optax's L-BFGS, with the part that needs no transport solve compiled."""
+    direction = optax.scale_by_lbfgs(memory_size=20)
+    compiled = jax.jit(direction.update)
+
+    def update(gradient: Any, state: Any, x: Any = None) -> Any:
+        with jax.disable_jit(False):
+            return compiled(gradient, state, x)
+
+    return optax.chain(
+        optax.GradientTransformation(direction.init, update),  # type: ignore[arg-type]
+        optax.scale(-1.0),
+        optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one"),
+    )
+
+
 def bind(optimizer: Any, problem: Problem) -> GaussNewton | Optax:
     """The optimiser for a user's choice."""
     if isinstance(optimizer, optax.GradientTransformation):
@@ -162,5 +176,5 @@ def bind(optimizer: Any, problem: Problem) -> GaussNewton | Optax:
         raise InputError("optimizer is a function. Call it first, as in optax.adam(0.05).")
     name = "gauss-newton" if optimizer is None else optimizer
     if choice(name, ("gauss-newton", "lbfgs"), "optimizer", " or from optax") == "lbfgs":
-        return Optax(problem, optax.lbfgs(memory_size=20), "lbfgs")
+        return Optax(problem, _lbfgs(), "lbfgs")
     return GaussNewton(problem)

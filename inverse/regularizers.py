@@ -17,7 +17,7 @@ from forward.arrays import sum_by
 from forward.errors import InputError
 from forward.mesh import Mesh
 from inverse._checks import as_labels, check_cells, choice, extent, namespace, positive
-from inverse.maps import Map
+from inverse.binding import Map, compose, fresh
 
 # Shares of the body's extent: the default `length`, for smoothness and for total variation.
 _REACH = {"smoothness": 1 / 4, "tv": 1 / 40}
@@ -226,10 +226,6 @@ def _derivative(order: int, function: Callable[[Any], Any], x: Any) -> Any:
     return (function, jax.grad(function), jax.hessian(function))[order](x)
 
 
-def _of_media(function: Any, media: Any, x: Any) -> Any:
-    return function(media(x))
-
-
 def bind(regularizer: Any, mesh: Mesh, map: Map, media: jax.tree_util.Partial) -> Penalty:
     """The penalty for a user's choice. `media` takes x to what a user's function expects."""
     if isinstance(regularizer, str):
@@ -253,5 +249,4 @@ def bind(regularizer: Any, mesh: Mesh, map: Map, media: jax.tree_util.Partial) -
             f"regularizer must be a name, a regulariser or a JAX function of the medium, got "
             f"{regularizer!r:.60}. Its weight goes in beta."
         )
-    wrap = jax.tree_util.Partial
-    return _Custom(wrap(_of_media, wrap(regularizer), media), map.size)
+    return _Custom(jax.tree_util.Partial(compose, fresh(regularizer), media), map.size)

@@ -5,12 +5,13 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from inverse._checks import DataWarning, RegionWarning, warn
+from inverse.binding import stack
 from inverse.linearized import Linearized
-from inverse.maps import stack
 from inverse.problem import Point, Problem
 from inverse.spectrum import SIGNIFICANT, Curves, Spectrum
 
-_MOST_NOISE = 0.25  # an estimate above this is no instrument's noise
+# The estimated noise beyond which an image means little. A few parameters can bear twice as much.
+_MOST_NOISE = 0.25
 
 
 def mean_square(problem: Problem, residual: np.ndarray) -> float:
@@ -43,7 +44,7 @@ def judge(
     excess = misfit.stated & (plan.noise > 1.3 + 2 / np.sqrt(plan.spare + 1))
     if excess.any():
         doubts.append(f"The residual is {plan.noise[excess].max():.2g} times the stated noise.")
-    elif max(levels) > _MOST_NOISE and not misfit.stated.all():
+    elif max(levels) > _MOST_NOISE * (2 - problem.map.per_cell) and not misfit.stated.all():
         doubts.append("The residual is too large to be noise.")
     if problem.roi is not None and (doubts or _is_patterned(problem, plan.residual)):
         place = _change_outside(problem, point, plan)

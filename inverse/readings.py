@@ -1,0 +1,72 @@
+"""Checks on the readings and noise levels that users pass."""
+
+from typing import Any
+
+import numpy as np
+
+from forward._checks import real_array
+from forward.errors import InputError, UnitWarning
+from inverse._checks import DataWarning, choice, warn
+
+
+def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) -> np.ndarray:
+    """A float64 or complex copy, `(wavelengths, sources, detectors)`, of readings of `shape`."""
+    try:
+        array = np.ma.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a regular array of readings: {error}") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(
+            f"{name} must be an array of readings, got {type(value).__name__} of "
+            f"{array.dtype}. From measurements in a file, pass .at(wavelength)."
+        )
+    if array.shape != shape:
+        raise InputError(
+            f"{name} has shape {array.shape}, expected {shape}: "
+            f"({'wavelengths, ' * (len(shape) - 2)}sources, detectors). Mark a "
+            "missing reading with NaN. Several wavelengths need one initial medium each."
+        )
+    values = array.astype(np.result_type(array.dtype, np.float64)).filled(np.nan)
+    if np.isinf(values).any():
+        raise InputError(f"{name} holds infinite values. Mark a bad reading with NaN.")
+    if np.iscomplexobj(values) and not modulated:
+        if np.any(values.imag[~np.isnan(values)]):
+            raise InputError(
+                f"{name} is complex, but the model's light is steady. Build the model with "
+                "the instrument's frequency_mhz, or pass amplitudes: abs(readings)."
+            )
+        values = np.where(np.isnan(values), np.nan, values.real)
+    return np.asarray(values).reshape(-1, *shape[-2:])
+
+
+def usable_readings(values: np.ndarray, name: str, signed: bool) -> np.ndarray:
+    """Which readings can count. Negative ones can if `signed`."""
+    dark = values == 0 if signed or np.iscomplexobj(values) else values <= 0
+    if dark.any():
+        warn(
+            f"{dark.sum()} non-positive readings in {name} are left out of the misfit, which "
+            "is relative. Mark them with NaN to silence this.",
+            DataWarning,
+        )
+    return ~np.isnan(values) & ~dark
+
+
+def noise_level(value: Any, name: str, unit: float, usable: np.ndarray) -> np.ndarray | None:
+    """A standard deviation per reading, or None if it is to be estimated."""
+    if value is None or isinstance(value, str):
+        choice("auto" if value is None else value, ("auto",), name, " or a positive number")
+        return None
+    if np.shape(value) not in ((), usable.shape[1:], usable.shape):
+        raise InputError(
+            f"{name} has shape {np.shape(value)}, expected one number or one per reading, "
+            f"{usable.shape[1:]}."
+        )
+    level = real_array(np.where(usable, value, 1), name)
+    if (level <= 0).any():
+        raise InputError(
+            f"{name} must be positive, got {level.min():g}. For noise-free data, state the "
+            "accuracy to fit them to, such as 0.001."
+        )
+    if name == "noise" and usable.any() and (typical := np.median(level[usable])) >= 1:
+        warn(f"noise is relative: {typical:g} is {typical:.0%}. For 1% pass 0.01.", UnitWarning)
+    return level * unit
