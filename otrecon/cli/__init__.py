@@ -5,13 +5,11 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
-
-from tqdm import tqdm
 
 from forward.errors import InputError
 from otrecon._version import __version__
 from otrecon.cli import demo, info, measured, studies
+from otrecon.cli.console import show_warning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = show_warning
             options.command(options)
     except (InputError, OSError, ImportError) as error:
         print(f"otrecon: {error}", file=sys.stderr)
@@ -43,7 +41,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"otrecon: interrupted. {interrupt}".strip(), file=sys.stderr)
         return 130
     return 0
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tqdm.write(f"otrecon: warning: {message}", file=sys.stderr)

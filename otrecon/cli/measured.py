@@ -111,7 +111,6 @@ def _calibrated(experiment: Experiment, options: Namespace) -> Medium:
     )
     if fit.interrupted:
         raise KeyboardInterrupt
-    print(fit.message)
     return fit.medium
 
 

@@ -4,14 +4,17 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
+from tqdm import tqdm
 
 from forward.errors import InputError
+from otrecon.cli.console import show_warning
 
 
 @contextmanager
@@ -37,6 +40,8 @@ def process_pool(workers: int) -> Iterator[Executor]:
 def _start_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threadpool_limits(1)
+    warnings.showwarning = show_warning
+    tqdm.set_lock(threading.RLock())  # Its own lock is a semaphore, which a killed worker leaks.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 
@@ -67,4 +72,6 @@ def dask_cluster(address: str | None, workers: int | None) -> Iterator[Executor]
             )
         )
         client = stack.enter_context(Client(scheduler, set_as_default=False))
+        if not address:
+            client.run(_start_worker)
         yield client.get_executor(pure=False)

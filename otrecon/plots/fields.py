@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 from forward.adjoint import Jacobian
 from forward.errors import InputError
 from forward.medium import Medium
+from forward.mesh import Mesh
 from forward.solution import Solution
 from otrecon._checks import cell_values, choice
 from otrecon.plots.canvas import Canvas
@@ -75,12 +76,23 @@ def plot_fluence(
     limits: Limits = None,
     log: bool = True,
 ) -> None:
-    fluence = solution.fluence.reshape(-1, solution.fluence.shape[-1])
+    if scene.mesh.dim == 1:
+        # The basis resolves layers far thinner than a cell, so draw on slivers that crowd its ends.
+        nodes, slivers = np.sort(scene.mesh.points[:, 0]), 1 + 4000 // len(scene.mesh.points)
+        shares = np.sin(np.pi / 2 * np.arange(slivers) / slivers) ** 2
+        finer = Mesh.slab(
+            np.unique(np.r_[(nodes[:-1] + np.outer(shares, np.diff(nodes))).flat, nodes])
+        )
+        roi = None if scene.roi is None else scene.roi[scene.mesh.locate(finer.centers)]
+        scene, fluence = Scene(finer, scene.probe, roi), solution.fluence_at(finer.centers)
+    else:
+        fluence = solution.fluence
+    fluence = fluence.reshape(-1, fluence.shape[-1])
     values = fluence[checked_index(source, "source", len(fluence))]
-    label = "fluence"
+    unit = "per unit power, 1/mm" if scene.mesh.dim == 2 else "per unit power"
+    label = f"fluence ({unit if solution.probe else 'unit of the inflow'})"
     if np.iscomplexobj(values):
-        values, label = np.abs(values), "fluence amplitude"
-    label += " (per unit power, 1/mm)" if scene.mesh.dim == 2 else " (per unit power)"
+        values, label = np.abs(values), f"amplitude of {label}"
     plot_values(canvas, scene, values, label=label, limits=limits, log=log)
 
 

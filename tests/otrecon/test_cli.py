@@ -1,6 +1,7 @@
 import re
 import signal
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -104,7 +105,10 @@ def test_ctrl_c_keeps_the_best_image_and_the_earlier_result_and_resumes(files, m
         if result.iterations == 2:
             signal.raise_signal(signal.SIGINT)
 
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, ExitStack() as restore:
+        # A shell starts background jobs with Ctrl-C ignored.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
+        restore.callback(signal.signal, signal.SIGINT, before)
         patch.setattr(measured, "checkpoint", lambda path: press_at_second_step)
         assert main(TABLES.split()) == 130
     assert finished.items() < contents(files).items()

@@ -78,6 +78,14 @@ def test_a_sensitivity_map_integrates_to_the_change_of_its_reading(part):
     assert MESH.volumes @ image(ax).get_array() == pytest.approx(change / 1e-7, rel=1e-4)
 
 
+def test_a_slabs_fluence_shows_its_decay_within_one_cell():
+    model = ot.Model(ot.Mesh.slab([0, 60]), ot.Probe([0], [60]), directions=16)
+    x, fluence = ot.plot(model.solve(TISSUE)).axes[0].lines[0].get_data()
+    deep = (x > 10) & (x < 30)
+    rate = -np.polyfit(x[deep], np.log(fluence[deep]), 1)[0]
+    assert rate == pytest.approx(np.sqrt(3 * 0.01 * 1.01), rel=0.01)  # as diffusion has it
+
+
 @pytest.mark.parametrize("known", [True, False])
 def test_phase_lag_is_continuous_past_a_turn(known):
     distance = np.arange(1.0, 11)

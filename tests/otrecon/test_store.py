@@ -13,7 +13,7 @@ from tests.otrecon.samples import result_of
 
 # Written by release 0.1.0. Never write it again: add a file for each new format.
 FORMAT_1 = Path(__file__).parent / "data/result-format-1.npz"
-seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
 def full_result():

@@ -134,15 +134,18 @@ def test_threads_give_the_same_table(done, here):
     assert table(here) == table(done)
 
 
-def test_a_local_dask_cluster_gives_the_same_table_and_listens_on_loopback_only(done, here):
+def test_a_local_dask_cluster_gives_the_same_table_and_keeps_to_loopback(done, here, monkeypatch):
+    fitted_here = count_calls(monkeypatch, inverse, "reconstruct")
     psutil = pytest.importorskip("psutil")
     pytest.importorskip("distributed")
     with workers.dask_cluster(None, 2) as executor:
-        ot.run_study(STUDY, here, executor=executor)
+        (here / "slab.toml").write_text(SLAB_STUDY)
+        address = executor._client.scheduler.address
+        assert main(["run", "slab.toml", "-o", ".", "--scheduler", address]) == 0
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         sockets = [c for process in family for c in process.net_connections()]
     assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-    assert table(here) == table(done)
+    assert table(here) == table(done) and not fitted_here
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="cannot fork")
