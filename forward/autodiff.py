@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -60,79 +61,96 @@ _waiting = _Waiting()
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
 def readings(model: Model, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array) -> jax.Array:
     """`(sources, detectors)` for coefficients that are each `(cells,)`."""
-    return _value(model, n, (mua, mus, g), keep=False)
-
-
-def _value(model: Model, n: float, leaves: tuple[Any, ...], keep: bool) -> jax.Array:
-    probe = model._require_probe()
-    dtype = complex if model.frequency_mhz else float
-    result = jax.ShapeDtypeStruct((len(probe.sources), len(probe.detectors)), dtype)
-
-    def solve(values: np.ndarray) -> np.ndarray:
-        linear = model._linearize(n, values, keep)
-        if keep:
-            _waiting.put(model, n, values, linear)
-        warn_if_negative(linear.readings)
-        return linear.readings
-
-    return _call(solve, result, leaves)
+    return _call(_Solve(model, n, keep=False), (mua, mus, g))
 
 
 def _forward(model: Model, n: float, *primals: Any) -> tuple[jax.Array, Any]:
     leaves = tuple(primal.value for primal in primals)
     # The keys say which derivatives are wanted; unlike values, they stay static under jit.
     wanted = {name: None for name, primal in zip(_NAMES, primals, strict=True) if primal.perturbed}
-    return _value(model, n, leaves, keep=True), (leaves, wanted)
+    return _call(_Solve(model, n, keep=True), leaves), (leaves, wanted)
 
 
 def _backward(model: Model, n: float, residuals: Any, cotangent: Any) -> tuple[Any, ...]:
     leaves, wanted = residuals
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return None, None, None
-    names = list(wanted)
-
-    def pull(values: np.ndarray, cotangents: np.ndarray) -> np.ndarray:
-        linear = _waiting.take(model, n, values) or model._linearize(n, values, True)
-        flat = cotangents.reshape(-1, *cotangents.shape[-2:])
-        pulled = np.array([linear._pull(names, one) for one in flat]).real
-        return pulled.reshape(*cotangents.shape[:-2], *pulled.shape[1:])
-
-    result = jax.ShapeDtypeStruct((len(names), len(leaves[0])), float)
-    gradients = _call(pull, result, leaves, cotangent)
+    names = tuple(wanted)
+    gradients = _call(_Pull(model, n, names), leaves, cotangent)
     return tuple(gradients[names.index(name)] if name in names else None for name in _NAMES)
 
 
 readings.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-def _call(
-    function: Callable[..., np.ndarray],
-    result: jax.ShapeDtypeStruct,
-    leaves: tuple[Any, ...],
-    *extras: Any,
-) -> jax.Array:
-    """`function(coefficients, *extras)` on NumPy arrays, now or when JAX has the values.
+@dataclass(frozen=True)
+class _Task(ABC):
+    """NumPy work on one medium. Unlike closures, equal tasks share one compiled callback."""
 
-    Under vmap it is called once per medium, with all the extras that share that medium. A
-    callback cannot raise, so there bad coefficients give NaN.
-    """
-    if not any(isinstance(x, jax.core.Tracer) for x in (*leaves, *extras)):
-        return jnp.asarray(function(np.array(leaves), *map(np.asarray, extras)))
+    model: Model
+    n: float
 
-    def batched(*arrays: Any) -> np.ndarray:
-        values, *others = map(np.asarray, arrays)
-        media = values.shape[:-2]
-        batch = np.broadcast_shapes(media, *(x.shape[:-2] for x in others))
-        others = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in others]
+    @abstractmethod
+    def result(self) -> jax.ShapeDtypeStruct: ...
+
+    @abstractmethod
+    def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray: ...
+
+    def __call__(self, *arrays: Any) -> np.ndarray:
+        """Under vmap, run once per medium, with all the extras that share that medium.
+
+        A callback cannot raise, so here bad coefficients give NaN.
+        """
+        values, *extras = map(np.asarray, arrays)
+        media, result = values.shape[:-2], self.result()
+        batch = np.broadcast_shapes(media, *(x.shape[:-2] for x in extras))
+        extras = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in extras]
         out = np.empty((*batch, *result.shape), result.dtype)
         for index in np.ndindex(media):
             share = tuple(
                 i if size > 1 else slice(None) for i, size in zip(index, media, strict=True)
             )
             try:
-                out[share] = function(values[index], *(x[share] for x in others))
-            except InputError:
+                out[share] = self.run(values[index], *(x[share] for x in extras))
+            except (InputError, np.linalg.LinAlgError):
                 out[share] = complex(np.nan, np.nan) if np.iscomplexobj(out) else np.nan
         return out
 
-    return jax.pure_callback(batched, result, jnp.stack(leaves), *extras, vmap_method="expand_dims")
+
+@dataclass(frozen=True)
+class _Solve(_Task):
+    keep: bool
+
+    def result(self) -> jax.ShapeDtypeStruct:
+        probe, dtype = self.model._require_probe(), complex if self.model.frequency_mhz else float
+        return jax.ShapeDtypeStruct((len(probe.sources), len(probe.detectors)), dtype)
+
+    def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
+        linear = self.model._linearize(self.n, values, self.keep)
+        if self.keep:
+            _waiting.put(self.model, self.n, values, linear)
+        warn_if_negative(linear.readings)
+        return linear.readings
+
+
+@dataclass(frozen=True)
+class _Pull(_Task):
+    names: tuple[str, ...]
+
+    def result(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(self.names), len(self.model.mesh.cells)), float)
+
+    def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
+        model, (cotangents,) = self.model, extras
+        linear = _waiting.take(model, self.n, values) or model._linearize(self.n, values, True)
+        flat = cotangents.reshape(-1, *cotangents.shape[-2:])
+        pulled = np.array([linear._pull(self.names, one) for one in flat]).real
+        return pulled.reshape(*cotangents.shape[:-2], *pulled.shape[1:])
+
+
+def _call(task: _Task, leaves: tuple[Any, ...], *extras: Any) -> jax.Array:
+    """Run the task now, so that errors and Ctrl-C get through, or else when JAX has the values."""
+    if not any(isinstance(x, jax.core.Tracer) for x in (*leaves, *extras)):
+        return jnp.asarray(task.run(np.array(leaves), *map(np.asarray, extras)))
+    values = jnp.stack(leaves)
+    return jax.pure_callback(task, task.result(), values, *extras, vmap_method="expand_dims")

@@ -23,11 +23,13 @@ class Segments:
 
     `weight` is the share of its source's power that a segment would carry through a void. Of
     what reaches its end, `escaping` leaves the body and `detected` `(segments, detectors)` is read.
+    `entry` is the face of its cell at which it starts, if that is on the boundary, and else -1.
     """
 
     ray: np.ndarray
     source: np.ndarray
     cell: np.ndarray
+    entry: np.ndarray
     start: np.ndarray
     direction: np.ndarray
     length: np.ndarray
@@ -55,7 +57,7 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
     ray: np.ndarray = np.arange(len(piece))
     kept: np.ndarray = np.ones(len(ray))
     direction, bounces = -faces.normals[cell, face], 0 * ray
-    steps = []
+    steps, entry = [], face
     while len(ray):
         cosines = np.einsum("rfd,rd->rf", faces.normals[cell], direction)
         gaps = np.einsum(
@@ -66,25 +68,37 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
         cosine, twin = cosines[np.arange(len(ray)), face], faces.twins[cell, face]
         wall = twin < 0
         onward = np.where(wall, reflectance(cosine, n) if n > 1 else 0, 1)
-        steps.append((ray, cell, face, point, direction, length, kept, 1 - onward, cosine))
+        steps.append((ray, cell, entry, face, point, direction, length, kept, 1 - onward, cosine))
         point = point + length[:, None] * direction
         direction = direction - (2 * wall * cosine)[:, None] * faces.normals[cell, face]
         cell, kept, bounces = np.where(wall, cell, twin // count), kept * onward, bounces + wall
         alive = (kept > _FAINTEST) & (bounces <= _MOST_BOUNCES)
+        entry = np.where(wall, face, -1)[alive]
         ray, cell, point, direction, kept, bounces = (
             x[alive] for x in (ray, cell, point, direction, kept, bounces)
         )
 
     columns = [np.concatenate(column) for column in zip(*steps, strict=True)]
     order = np.argsort(columns[0], kind="stable")
-    ray, cell, face, start, direction, length, kept, escaping, cosine = (x[order] for x in columns)
+    ray, cell, entry, face, start, direction, length, kept, escaping, cosine = (
+        x[order] for x in columns
+    )
     out = np.flatnonzero(escaping)
     exits = start[out] + length[out, None] * direction[out]
     seen = _seen(mesh, detectors, (cell * count + face)[out], exits, width[ray[out]] / cosine[out])
     detected = np.zeros((len(ray), seen.shape[1]))
     detected[out] = escaping[out, None] * seen
     return Segments(
-        ray, source[ray], cell, start, direction, length, weight[ray] * kept, escaping, detected
+        ray,
+        source[ray],
+        cell,
+        entry,
+        start,
+        direction,
+        length,
+        weight[ray] * kept,
+        escaping,
+        detected,
     )
 
 

@@ -60,9 +60,9 @@ class Harmonics:
         lobes = legvander(beams @ self.vectors.T, self.order - 1) * (2 * degree + 1)
         lobes *= np.sqrt(2 * self.weights)[:, None]
         lobes = np.einsum("bpl,lpk->blk", lobes, self.orthogonal[degree % 2])
-        # Quadrature error in the higher lobes must add neither power nor current.
-        lobes[:, 2:] *= self.degrees[degree[2:] % 2] > 1
-        return lobes
+        # A lobe is orthogonal to all lower degrees. What quadrature error puts there would add
+        # power, current and false anisotropy.
+        return lobes * (self.degrees[degree % 2] >= degree[:, None])
 
 
 def _power_slope(base: np.ndarray, exponent: np.ndarray | int) -> np.ndarray:

@@ -152,7 +152,7 @@ def warn_if_negative(readings: np.ndarray) -> None:
     """Readings are shares of a unit power, so anything below rounding is the scheme's error."""
     if (
         not np.iscomplexobj(readings)
-        and (negative := readings < -1e-14 * abs(readings).max()).any()
+        and (negative := readings < -1e-12 * abs(readings).max()).any()
     ):
         warnings.warn(
             f"{negative.sum()} of {readings.size} readings are negative, down to "

@@ -71,7 +71,8 @@ class Basis:
         return MeanDecay(near, far)
 
     @cached_property
-    def _decay(self) -> MeanDecay:
+    def matched(self) -> MeanDecay:
+        """Each mode's decay where it is matched, `(cells, family, face, mode)`."""
         return self._face_means(self.geometry.matched)
 
     def _split(self, even: np.ndarray, odd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -83,7 +84,7 @@ class Basis:
 
     @cached_property
     def _traces(self) -> tuple[np.ndarray, np.ndarray]:
-        decay = np.ascontiguousarray(self._decay.value.mT)
+        decay = np.ascontiguousarray(self.matched.value.mT)
         even, odd = (
             np.einsum("cajb,cajp->cajbp", decay, part).reshape(-1, self.size, self.size)
             for part in self.parts
@@ -102,7 +103,7 @@ class Basis:
         """Each basis function's fluence, averaged over its cell, `(cells, F N)`."""
         geometry = self.geometry
         same = geometry.bounding is geometry.matched
-        decay = self._decay if same else self._face_means(geometry.bounding)
+        decay = self.matched if same else self._face_means(geometry.bounding)
         mean = -np.einsum("cab,cabj->caj", geometry.outflux[self.cells], decay.less_one)
         return (mean * self.modes.lengths * self.modes.even[..., 0]).reshape(-1, self.size)
 
@@ -129,7 +130,7 @@ class Basis:
 
     @cached_property
     def _divided(self) -> np.ndarray:
-        decay = self._decay
+        decay = self.matched
         # Differences ignore a constant: take whichever of f and f - 1 has more digits to give.
         near_one = abs(decay.value).max(axis=3, keepdims=True) > 0.5
         values = np.where(near_one, decay.less_one, decay.value)
@@ -137,9 +138,9 @@ class Basis:
 
     def trace_slopes(self, variation: Variation) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of `inflow` and `outflow`."""
-        count, faces, _, pairs = self._decay.value.shape
+        count, faces, _, pairs = self.matched.value.shape
         within = self._divided * variation.within[:, :, None]
-        across = np.einsum("cabj,caji->cabji", self._decay.value, variation.across)
+        across = np.einsum("cabj,caji->cabji", self.matched.value, variation.across)
         slopes = []
         for mix, part in zip((within + across, within - across), self.parts, strict=True):
             slope = np.empty((count, faces, pairs, faces, pairs), dtype=mix.dtype)

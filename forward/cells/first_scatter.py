@@ -61,13 +61,23 @@ class FirstScatter:
             for point in (segments.start, stop)
         )
         self._decay = MeanDecay(self._enter, self._leave + rate[:, None, None] * self._length)
-        self._overlap = self._length * self._decay.value
+        self._shift = self._at_entry(basis.matched.value, np.exp(-self._enter))
+        self._overlap = self._length * self._decay.value + self.path[:, None, None] * self._shift
         first, kind = distinct(*segments.direction.T)
         self._lobes = geometry.harmonics.beam_lobes(segments.direction[first])[kind]
         self._moments = (basis.mus[:, None] * geometry.harmonics.beam_moments(basis.g))[which]
         self._reverse, self._ahead = self._couple(self._moments)
         self._weighted = (self._reverse * self._overlap).reshape(len(which), -1, 1)
         self._flux = geometry.flux[cells].reshape(len(which), -1)
+
+    def _at_entry(self, on_faces: np.ndarray, at_start: np.ndarray) -> np.ndarray:
+        """A face's mean less the value at the start, for segments that start on the boundary.
+
+        The cell's solution meets the boundary condition only as a mean over the face. In a thick
+        cell a ray scatters so near the face that it would see that mismatch and little else.
+        """
+        entry = self.segments.entry
+        return (on_faces[self.which, :, entry] - at_start) * (entry >= 0)[:, None, None]
 
     def _source(self, moments: np.ndarray) -> list[np.ndarray]:
         """The scattered light's even and odd harmonics, each `(segments, N)`."""
@@ -132,14 +142,18 @@ class FirstScatter:
         mirrored = np.einsum("saji,sai->saj", variation.across[which], self._ahead)
         slope = (self._couple(moments)[0] + mirrored) * self._overlap
         slope += self._reverse * decay.by_stop * self._length**2 * rate_slope[:, None, None]
-        quotients = divided(self._lengths, self._overlap, self._length * decay.stretch(self._leave))
+        path_slope = self.segments.length**2 * self._fade.by_stop * rate_slope
+        slope += self._reverse * self._shift * path_slope[:, None, None]
+        on_faces = basis.matched.stretch(basis.matched.stop)
+        stretch = self._at_entry(on_faces, self._enter * np.exp(-self._enter))
+        stretch = self._length * decay.stretch(self._leave) + self.path[:, None, None] * stretch
+        quotients = divided(self._lengths, self._overlap, stretch)
         slope += np.einsum("saji,sai->saj", quotients * variation.within[which], self._reverse)
         moved = basis.trace_slopes(variation)[0][which] @ (self._inverse @ self._weighted)
         slope = (self._inverse @ (slope.reshape(moved.shape) - moved))[..., 0] / self._flux
         if thin := basis.thin:
             rows, own = thin.find(which)
             source = self._uniform(self._moments, self.path)[rows]
-            path_slope = self.segments.length**2 * self._fade.by_stop * rate_slope
             change = self._uniform(moments, self.path) + self._uniform(self._moments, path_slope)
             linear = thin.emission(own, change[rows]) + thin.emission(own, source, name)
             handed_over = thin.emission(own, source) - self._exponential[rows]

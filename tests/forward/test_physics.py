@@ -79,11 +79,35 @@ def test_one_thick_cell_holds_what_many_cells_do(light, frequency):
 def test_beam_on_thick_cells_follows_the_slab():
     """The middle of a wide beam sees a slab, even with cells 25 mean free paths thick."""
     medium = Medium(0.01, 10)
-    slab = Model(Mesh.slab([0, 5]), Probe([0], [0, 5], light="collimated"), 32)(medium)
+    slab = Model(Mesh.slab([0, 2.5, 5]), Probe([0], [5], light="collimated"), 32).solve(medium)
     mesh = Mesh.rectangle((5, 40), 2.5)
-    probe = Probe([(0, 20)], [(0, 20), (5, 20)], width=30, light="collimated")
-    wide = Model(mesh, probe, 48).solve(medium)
-    assert wide.readings[0] == pytest.approx(np.asarray(slab[0]), rel=0.04)
+    probe = Probe([(0, 20)], [(5, 20)], width=35, light="collimated")
+    middle = Model(mesh, probe, 48).solve(medium).fluence[0, mesh.box((0, 20), (5, 22.5))]
+    assert 35 * middle == pytest.approx(slab.fluence[0], rel=0.01)
+
+
+@pytest.mark.parametrize("mus", [20, 1000])
+def test_narrow_beam_on_thick_cells_goes_as_deep_as_in_a_slab(mus):
+    """Far away, a beam outshines diffuse light by the same factor in any thick body."""
+
+    def gain(mesh, source, detector):
+        diffuse, beam = (
+            Model(mesh, Probe(source, detector, 0.7, light))(Medium(0.001 / mus, mus))
+            for light in ("diffuse", "collimated")
+        )
+        return float((beam / diffuse)[0, 0])
+
+    expected = gain(Mesh.slab([0, 20]), [0], [20])
+    assert gain(Mesh.rectangle(12, 1.5), [(0, 4.8)], [(12, 6)]) == pytest.approx(expected, rel=0.01)
+    # Thick cells are reciprocal only to first order in their skew, which is 0.16 at this rim.
+    assert gain(SKEWED["disc"], [(9.6, 2.8)], [(-10, 0)]) == pytest.approx(expected, rel=0.08)
+
+
+def test_anisotropic_beam_converges_in_the_directions():
+    mesh = Mesh.rectangle((8, 8), 2)
+    model, medium = Model(mesh, Probe.ring(mesh, 2, 4, "collimated")), Medium(0.01, 6, 0.9, 1.4)
+    absorbed = [model.replace(directions=k).solve(medium).absorbed[0] for k in (48, 124, 128)]
+    assert np.ptp(absorbed) < 0.005 * absorbed[-1]
 
 
 @pytest.mark.parametrize("name", ["random", "trapezoidal"])
