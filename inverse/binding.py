@@ -155,7 +155,7 @@ def _limits(bounds: Any, names: tuple[str, ...], starts: np.ndarray) -> np.ndarr
     """Lower and upper bounds, `(2, names, 1)`."""
     if not (bounds is None or isinstance(bounds, Mapping)):
         raise InputError(f'bounds must look like {{"mua": (0.001, 0.1)}}, got {bounds!r:.60}.')
-    given = {choice(name, names, "each name in bounds"): bounds[name] for name in bounds or {}}
+    given = {choice(k, names, "each name in bounds"): v for k, v in (bounds or {}).items()}
     limits = []
     for name, start in zip(names, starts, strict=True):
         if not start.any():
@@ -183,11 +183,15 @@ def _expand(base: Any, rows: Any, low: Any, high: Any, index: Any, x: Any) -> An
     Any x gives a positive value, and a doubling counts as much as a halving. Unlike a logarithm,
     x grows in proportion for large factors, so that a prior on it does not favour tall spikes.
     """
-    # Fixed cells may lie beyond the bounds, so they are kept out of the formula.
-    above = jnp.where(index >= 0, base[rows] - low, 0)
-    growth = jnp.exp(jnp.arcsinh(x.reshape(len(rows), -1)))[:, index]
-    value = jnp.minimum(low + above * growth / (1 + above / (high - low) * (growth - 1)), high)
-    return base.at[rows].set(jnp.where(index >= 0, value, base[rows]))
+    start = base[rows]
+    change = jnp.arcsinh(x.reshape(len(rows), -1))[:, index]
+    # Bounds bend the logarithm of the factor only near themselves, and so leave the prior alone.
+    movable = (index >= 0) & (start > 0)
+    room = jnp.log(jnp.where(movable, jnp.where(change > 0, high, low) / start, jnp.inf))
+    change = change / (1 + (change * (1 / room)) ** 4) ** 0.25
+    return base.at[rows].set(
+        jnp.where(movable, jnp.clip(start * jnp.exp(change), low, high), start)
+    )
 
 
 def _means(expand: Any, rows: Any, region: Any, share: Any, zeros: Any, x: Any) -> dict[str, Any]:

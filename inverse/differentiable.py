@@ -57,6 +57,7 @@ class Objective:
 
     def __call__(self, x: Any) -> jax.Array:
         problem = self._problem
+        media: Any
         if isinstance(x, Medium):
             media, x = x, self._parameters(x)
         else:
@@ -106,7 +107,7 @@ def objective(
                 f"objective estimates nothing, so {name} must be a number, got {options[name]!r}. "
                 f"A reconstruction's result.{name} is one."
             )
-    if phase_noise is None and np.iscomplexobj(data) and getattr(model, "frequency_mhz", 0):
+    if phase_noise is None and np.iscomplexobj(data) and getattr(model, "frequency_mhz", None):
         options["phase_noise"] = np.degrees(noise)
     weight = positive(options.pop("beta"), "beta", or_zero=True)
     problem = Problem(**options)

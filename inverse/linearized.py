@@ -42,7 +42,7 @@ class Linearized:
     """
 
     def __init__(self, problem: Problem, point: Point, rule: str | None) -> None:
-        self._problem, self._x = problem, point.x
+        self._problem, self._x, self.rule = problem, point.x, rule
         misfit = problem.misfit
         self._fit = problem.fit(point)
         self._jacobian = problem.jacobian(point, self._fit)

@@ -55,7 +55,8 @@ class Loop:
         self._rows: list[tuple[float, ...]] = []
         self._began = time.perf_counter()
         self._plan: Linearized | None = None
-        self._start = np.zeros(problem.map.size)
+        # The best parameters, and those that the optimiser holds: it need not always descend.
+        self._start = self._latest = np.zeros(problem.map.size)
         if resume is not None:
             self._restore(resume)
 
@@ -80,7 +81,7 @@ class Loop:
                 f"resume comes from a run with other {', '.join(different)}. Repeat that run's "
                 "arguments, or leave resume out."
             )
-        self._start = np.array(state["x"])
+        self._start = self._latest = np.array(state["x"])
         self._rows = list(zip(*(earlier.history[name] for name in _COLUMNS), strict=True))
         problem.solves = int(earlier.history["solves"][-1])
         self._began -= earlier.history["seconds"][-1]
@@ -90,6 +91,7 @@ class Loop:
         if self._rule:
             problem.beta = earlier.beta
         if earlier.settings.get("optimizer") == self._optimizer.name:
+            self._latest = np.array(state["latest"])
             count = sum(name.startswith("optimizer") for name in state)
             self._optimizer.state = [state[f"optimizer{k}"] for k in range(count)]
 
@@ -119,6 +121,8 @@ class Loop:
     def _iterate(self, bar: tqdm) -> str | None:
         """Step until the minimum is near. Returns None then, or else what went wrong."""
         problem, optimizer, point = self._problem, self._optimizer, self._best
+        if not np.array_equal(self._latest, point.x):
+            point = problem.point(self._latest) or point
         plan, age = self._linearize(point), 0
         if not self._rows:
             self._record(point)
@@ -137,7 +141,7 @@ class Loop:
                     "Stalled: the optimiser found no better image, though the gradient promises "
                     "one. Raise beta, or lower an optax learning rate."
                 )
-            point, value = stepped, problem.value(stepped)
+            point, value, self._latest = stepped, problem.value(stepped), stepped.x
             if value <= problem.value(self._best):
                 self._best = point
             self._record(point)
@@ -148,7 +152,7 @@ class Loop:
             if near and age == 0:
                 return None
             age += 1
-            idle = abs(before - value) <= 1e-3 * self._tolerance * before and age >= 5
+            idle = abs(before - value) <= 0.03 * self._tolerance * before and age >= 5
             if idle or (len(self._rows) - 1) % optimizer.period == 0:
                 plan, age = self._linearize(point), 0
         if age or self._best is not point:
@@ -196,7 +200,8 @@ class Loop:
         source_gains, detector_gains = misfit.gains(fit)
         noise = verdict.noise(problem, self._plan.noise if self._plan else problem.levels)
         values = binding.apply(problem.map.values, point.x)
-        state = {f"optimizer{k}": array for k, array in enumerate(self._optimizer.state)}
+        state = {"x": point.x, "latest": self._latest, "levels": problem.levels}
+        state |= {f"optimizer{k}": array for k, array in enumerate(self._optimizer.state)}
         return Result(
             medium=point.media[0],
             converged=converged,
@@ -216,6 +221,6 @@ class Loop:
             phase_noise=float(np.degrees(noise[1])) if misfit.phased else None,
             source_gains=source_gains,
             detector_gains=detector_gains,
-            state={"x": point.x.copy(), "levels": problem.levels.copy(), **state},
+            state={name: array.copy() for name, array in state.items()},
             **extra,
         )

@@ -123,7 +123,7 @@ class Parametric:
 
 
 def spectral(extinction: Any, wavelengths: Any, reduction: Any, fields: Any) -> tuple[Any, Any]:
-    """mua and musp / reduction, `(wavelengths, cells)`, from concentrations, amplitude and power."""
+    """mua and musp / reduction, `(wavelengths, cells)`, from every field in order."""
     xp = namespace(fields)
     decay = xp.exp(-xp.log(wavelengths[:, None] / 1000) * fields[-1])
     return extinction @ fields[:-2], fields[-2] * decay / reduction

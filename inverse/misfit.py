@@ -147,7 +147,7 @@ class Misfit:
         phasors[:, self.usable] = np.exp(1j * (error - self._trends))
         left, strength, right = np.linalg.svd(phasors, full_matrices=False)
         best = _gentlest(strength[..., 0].sum(axis=1))
-        return np.angle(left[best, :, :, :1] * right[best, :, :1, :])[self.usable]
+        return (np.angle(left[best, :, :, :1]) + np.angle(right[best, :, :1, :]))[self.usable]
 
     def _unwrap(self, error: Any) -> Any:
         """A phase error on the branch that grows steadily with distance, from zero at none."""

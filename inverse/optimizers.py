@@ -98,9 +98,14 @@ class Optax:
     def state(self, arrays: list[np.ndarray]) -> None:
         leaves, structure = jax.tree.flatten(self._state)
         if [array.shape for array in arrays] == [array.shape for array in self.state]:
-            self._state = structure.unflatten(
-                jax.random.wrap_key_data(array) if _is_key(leaf) else jnp.asarray(array)
-                for leaf, array in zip(leaves, arrays, strict=True)
+            self._state = jax.tree.unflatten(
+                structure,
+                [
+                    jax.random.wrap_key_data(jnp.asarray(array))
+                    if _is_key(leaf)
+                    else jnp.asarray(array)
+                    for leaf, array in zip(leaves, arrays, strict=True)
+                ],
             )
 
     def retune(self, change: float) -> None:

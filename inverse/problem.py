@@ -92,7 +92,12 @@ class Problem:
         self.models = [self.model] * len(self.initial)
         if self.model.roi is None and self.roi is not None and not self.roi.all():
             self.models = [self.model.restrict(medium, self.roi) for medium in self.initial]
-        point = self._solve(np.zeros(self.map.size), self.initial)
+        ones = np.ones(len(self.mesh.volumes))
+        media = tuple(
+            medium.replace(**{name: getattr(medium, name) * ones for name in self.map.changes})
+            for medium in self.initial
+        )
+        point = self._solve(np.zeros(self.map.size), media)
         self.misfit.anchor(point.readings)
         self.signal = self.misfit.block_rms(self.fit(point).residual)
         return point

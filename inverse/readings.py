@@ -26,7 +26,7 @@ def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) 
             f"({'wavelengths, ' * (len(shape) - 2)}sources, detectors). Mark a "
             "missing reading with NaN. Several wavelengths need one initial medium each."
         )
-    values = array.astype(np.result_type(array.dtype, np.float64)).filled(np.nan)
+    values = np.ma.filled(array.astype(np.result_type(array.dtype, np.float64)), np.nan)
     if np.isinf(values).any():
         raise InputError(f"{name} holds infinite values. Mark a bad reading with NaN.")
     if np.iscomplexobj(values) and not modulated:

@@ -124,7 +124,7 @@ class Curves:
             return self.likeliest
         if rule == "discrepancy":
             # A draw of noise larger than its mean could be met only by fitting that noise.
-            target = self._rows * max(1, self._noise(self._unfitted(self.likeliest))[1])
+            target = self._rows * np.maximum(1, self._noise(self._unfitted(self.likeliest))[1])
             return self._least_of(lambda w: np.abs(self._residual(w) - target), self._grid)
         # Far from the likeliest weight, steps in a short spectrum make corners of their own.
         ends = max(self.likeliest / 1e3, self._grid[0]), min(self.likeliest * 1e3, self._grid[-1])

@@ -39,6 +39,11 @@ def judge(
         f"Misfit {mean_square(problem, residual):.3g} per reading; the data show noise of {found}."
     )
 
+    held_back = np.mean((residual / np.maximum(plan.noise, problem.levels)[misfit.block]) ** 2) > 9
+    if held_back and not (failure or plan.rule or misfit.robust):
+        # The checks below need light linearised near an image that fits.
+        return True, f"Converged, but this beta holds the image far from the data. {summary}"
+
     doubts, category = [], DataWarning
     # Allow for the scatter of the estimate, and for a stated level that is only roughly right.
     excess = misfit.stated & (plan.noise > 1.3 + 2 / np.sqrt(plan.spare + 1))
@@ -46,7 +51,8 @@ def judge(
         doubts.append(f"The residual is {plan.noise[excess].max():.2g} times the stated noise.")
     elif max(levels) > _MOST_NOISE * (2 - problem.map.per_cell) and not misfit.stated.all():
         doubts.append("The residual is too large to be noise.")
-    if problem.roi is not None and (doubts or _is_patterned(problem, plan.residual)):
+    material = (plan.noise > 0.9 * problem.levels).any()
+    if problem.roi is not None and (doubts or (material and _is_patterned(problem, plan.residual))):
         place = _change_outside(problem, point, plan)
         if place is not None:
             category = RegionWarning
@@ -126,8 +132,8 @@ def _change_outside(problem: Problem, point: Point, plan: Linearized) -> np.ndar
     # Without a reference the model's own error is patterned too, so more must be explained.
     if curves.evidence < SIGNIFICANT or left > (0.6 if misfit.relative else 0.2):
         return None
-    strength = np.abs(image).reshape(len(columns), -1).max(axis=0)
-    return mesh.centers[cells][np.argmax(strength * ~problem.roi[cells])]
+    peak = np.abs(image).reshape(len(columns), -1).max(axis=0).argmax()
+    return None if problem.roi[cells][peak] else mesh.centers[cells][peak]
 
 
 def _is_spiky(problem: Problem, x: np.ndarray) -> bool:
