@@ -13,7 +13,7 @@ from forward.engines import Layered
 from forward.errors import InputError
 from forward.factorization import Factorization
 from forward.model import Model, RestrictedModel
-from otrecon.io.store import _decode, _encode
+from otrecon.io.codec import decode, encode
 
 # These names are the file format: add to them, but never rename one.
 _PLAIN = ("mesh", "probe", "frequency_mhz", "basis", "matching")
@@ -40,13 +40,13 @@ def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
         kind = "factorization"
         record |= {"medium": obj.medium, "interior": obj._transport.inner.export()}
     arrays: dict[str, np.ndarray] = {}
-    return kind, _encode(record, "offline", arrays), arrays
+    return kind, encode(record, "offline", arrays), arrays
 
 
 def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     if kind not in ("factorization", "restricted-model"):
         raise KeyError(kind)
-    record = _decode(header, arrays)
+    record = decode(header, arrays)
     directions, engine = record["directions"], record["engine"]
     model = Model(
         directions=Directions(*directions) if isinstance(directions, tuple) else directions,

@@ -1,0 +1,75 @@
+"""Objects as JSON and named arrays, which is what an archive holds."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from forward.errors import InputError
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.probe import Probe
+from inverse.result import Result
+
+# These tags and field names are the file format: add to them, but never rename one.
+RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
+    "medium": (Medium, ("mua", "mus", "g", "n")),
+    "mesh": (Mesh, ("points", "cells")),
+    "probe": (Probe, ("sources", "detectors", "width", "light")),
+    "result": (Result, tuple(field.name for field in fields(Result))),
+}
+
+
+def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON for `value`: itself, or {tag: content}. Arrays go into `arrays`, under safe names."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if isinstance(value, complex):
+        return {"complex": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | jax.Array):
+        key = f"{name}.{len(arrays)}" if name in arrays else name
+        arrays[key] = np.asarray(value)
+        return {"array": key}
+
+    def inner(key: Any, item: Any) -> Any:
+        safe = key if str(key).isascii() and str(key).isidentifier() else "_"
+        return encode(item, f"{name}.{safe}"[:100], arrays)
+
+    if isinstance(value, list | tuple):
+        items = [inner("_", item) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if isinstance(value, dict):
+        return {"dict": [[inner("_", key), inner(key, item)] for key, item in value.items()]}
+    for tag, (record, names) in RECORDS.items():
+        if isinstance(value, record):
+            return {tag: {key: inner(key, getattr(value, key)) for key in names}}
+    raise InputError(
+        f"Cannot save {name}, a {type(value).__name__}. Expected arrays, numbers, text, or lists, "
+        "tuples and dicts of those."
+    )
+
+
+def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(node, list):
+        return [decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    ((tag, content),) = node.items()
+    match tag:
+        case "array":
+            return arrays[content]
+        case "float":
+            return float(content)
+        case "complex":
+            return complex(content)
+        case "tuple":
+            return tuple(decode(content, arrays))
+        case "dict":
+            return dict(decode(content, arrays))
+    return RECORDS[tag][0](**{key: decode(item, arrays) for key, item in content.items()})
