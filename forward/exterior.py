@@ -8,6 +8,7 @@ import numpy as np
 
 from forward.arrays import batches, sum_by
 from forward.beam import Beam, Shine
+from forward.border import Surroundings
 from forward.field import Field
 from forward.network import Network
 from forward.rays import Segments, upstream
@@ -16,16 +17,16 @@ from forward.rays import Segments, upstream
 class Exterior:
     """Seen from the region, the rest of the body is a mirror, some sources and some detectors.
 
-    With m values on the border, `response` `(m, m)` sends back what leaves the region, and
+    With m values on the border, `surroundings` send back what leaves the region's `pieces`, and
     `sensors` `(m, detectors)` reads it. Each column of light from outside has its `arriving`
     `(m, columns)` and its `direct` `(columns, detectors)` reading. The first columns are the
     sources. The others are `stretches`, whose strength depends on the region.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, pieces: list[slice]) -> None:
         self.network = network
         scheme, region = network.scheme, network.region
-        self.response = network.factors.port_response()
+        self.surroundings = Surroundings(network.factors.port_response(), pieces)
         self.detectors = region.on_rim(scheme.detectors)
         self.stretches = Stretches(network, scheme.rays) if scheme.rays else None
         if scheme.probe is None:

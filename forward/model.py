@@ -259,8 +259,11 @@ class RestrictedModel(Model):
         vars(self).update(roi=mask, background=background, _schemes=model._schemes)
         n, fixed = self._concrete(background)
         self._require_memory()
-        outer = self._regions[1]
-        outside = outer and Exterior(Network(self._scheme(n), outer, fixed, saved=_saved))
+        inner, outer = self._regions
+        outside = None
+        if outer is not None:
+            network = Network(self._scheme(n), outer, fixed, saved=_saved)
+            outside = Exterior(network, inner.pieces(self._pairs))
         vars(self).update(_fixed=fixed, _outside=outside)
 
     def _leaves(self, medium: Medium) -> list[Any]:

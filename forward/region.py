@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from forward.engines import Layered
@@ -37,6 +39,12 @@ class Region:
         self.graph = Graph(local[mesh.faces.twins[cells]], self.ports, mesh.centers[cells], first)
         self.plan: Plan = NestedPlan(self.graph) if engine == "nested" else LayeredPlan(self.graph)
 
+    def pieces(self, pairs: int) -> list[slice]:
+        """The values on the ports of each connected piece, for the inner region of `divide`."""
+        piece = self.graph.pieces()[self.ports // self.faces].repeat(pairs)
+        ends = [0, *np.flatnonzero(np.diff(piece)) + 1, len(piece)]
+        return [slice(*pair) for pair in pairwise(ends)]
+
     def on_rim(self, values: np.ndarray) -> Load:
         """This region's share of `values` `(B, N, columns)` on the body's boundary."""
         values = values[self.slots]
@@ -53,6 +61,11 @@ def divide(mesh: Mesh, roi: np.ndarray, engine: str | Layered) -> tuple[Region, 
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
     twins, faces = mesh.faces.twins, mesh.cells.shape[1]
     cut = np.flatnonzero(roi[:, None] & (twins >= 0) & ~roi[twins // faces])
+    if cut.size:
+        within = np.where(roi[:, None] & roi[twins // faces], twins, -1)
+        cut = cut[
+            np.argsort(Graph(within, cut, mesh.centers).pieces()[cut // faces], kind="stable")
+        ]
     inner = Region(mesh, np.flatnonzero(roi), cut, engine)
     if roi.all():
         return inner, None

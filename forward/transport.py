@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
 
 from forward.beam import Beam, Shine
+from forward.border import Border
 from forward.engines.base import Load
 from forward.exterior import Exterior
 from forward.field import Field
@@ -23,24 +23,14 @@ class Transport:
         self.scheme = inner.scheme
         self.joined = exterior if inner.region.ports.size else None
         if self.joined:
-            self._inside = inner.factors.port_response()
-            # The factors are the transpose's, which LAPACK then takes without a copy.
-            bounce = -(self.joined.response @ self._inside)
-            bounce.flat[:: len(bounce) + 1] += 1
-            self._bounce = lu_factor(bounce.T, overwrite_a=True, check_finite=False)
+            self._border = Border(self.joined.surroundings, inner.factors.port_response())
 
     def close(self, given: Load, shine: Shine | None = None, transpose: bool = False) -> Field:
         """The inner field, with all that the exterior sends back added to what is `given`."""
         field, region = Field(self.inner, given, shine, transpose), self.inner.region
         if self.joined is None:
             return field
-        leaving, outside = field.through(region.ports), self.joined.response
-        if transpose:
-            returning = outside.T @ leaving
-            again = lu_solve(self._bounce, self._inside.T @ returning, check_finite=False)
-            returning = returning + outside.T @ again
-        else:
-            returning = lu_solve(self._bounce, outside @ leaving, trans=1, check_finite=False)
+        returning = self._border.returning(field.through(region.ports), transpose)
         field.give(region.on_ports(returning))
         return field
 

@@ -13,6 +13,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from forward.arrays import sum_by
 
@@ -29,6 +31,16 @@ class Graph:
     ports: np.ndarray
     centers: np.ndarray
     first: np.ndarray | None = None
+
+    def adjacency(self) -> sparse.csr_matrix:
+        count, faces = self.twins.shape
+        cell, face = np.nonzero(self.twins >= 0)
+        links = (np.ones(len(cell)), (cell, self.twins[cell, face] // faces))
+        return sparse.csr_matrix(links, shape=(count, count))
+
+    def pieces(self) -> np.ndarray:
+        """The connected piece that each cell belongs to, numbered from 0."""
+        return connected_components(self.adjacency(), directed=False)[1]
 
 
 @dataclass(frozen=True)

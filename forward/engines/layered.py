@@ -12,8 +12,8 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy import linalg
+from scipy.sparse.csgraph import dijkstra
 from tqdm import tqdm
 
 from forward.arrays import batches
@@ -204,18 +204,16 @@ def grow_layers(graph: Graph) -> np.ndarray:
     That is `graph.first`, or else the outermost cells; for a chain of cells, its first. Pieces
     that do not touch are numbered one after another.
     """
-    count, faces = graph.twins.shape
-    cell, face = np.nonzero(graph.twins >= 0)
-    links = (np.ones(len(cell)), (cell, graph.twins[cell, face] // faces))
-    adjacency = sparse.csr_matrix(links, shape=(count, count))
-    pieces, piece = connected_components(adjacency, directed=False)
+    faces, piece = graph.twins.shape[1], graph.pieces()
     outermost = np.flatnonzero((graph.twins < 0).any(axis=1))
     if faces == 2:
         outermost = outermost[np.unique(piece[outermost], return_index=True)[1]]
     chosen = np.flatnonzero(graph.first) if graph.first is not None else outermost[:0]
     seeds = np.r_[chosen, outermost[~np.isin(piece[outermost], piece[chosen])]]
-    depth = dijkstra(adjacency, indices=seeds, unweighted=True, min_only=True).astype(np.intp)
-    deepest = np.zeros(pieces, dtype=np.intp)
+    depth = dijkstra(graph.adjacency(), indices=seeds, unweighted=True, min_only=True).astype(
+        np.intp
+    )
+    deepest = np.zeros(piece.max() + 1, dtype=np.intp)
     np.maximum.at(deepest, piece, depth + 1)
     return depth + (np.cumsum(deepest) - deepest)[piece]
 

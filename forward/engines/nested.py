@@ -35,15 +35,17 @@ class Merge(NamedTuple):
         return Merge(*(block.mT for block in blocks))
 
     def exchange(self, from_a: np.ndarray, from_b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What enters a and b through the shared faces, given what each emits there."""
-        into_a = self.bounce @ (from_b + self.b_ii @ from_a)
-        return into_a, from_a + self.a_ii @ into_a
+        """What enters a and b through the shared faces, from what each emits there (consumed)."""
+        from_b += self.b_ii @ from_a
+        into_a = self.bounce @ from_b
+        from_a += self.a_ii @ into_a
+        return into_a, from_a
 
 
 class NestedPlan:
     def __init__(self, graph: Graph) -> None:
         self.tree = dissect(graph)
-        self.shape = graph.twins.shape
+        self.shape, self.outermost = graph.twins.shape, np.flatnonzero(graph.twins < 0)
 
     def entries(self, pairs: int) -> float:
         levels = self.tree.levels
@@ -124,27 +126,29 @@ class NestedFactors:
     def solve(self, emitted: Load, wanted: np.ndarray, transpose: bool = False) -> np.ndarray:
         count = self._plan.shape[0]
         dtype = np.result_type(self._storage, emitted.values)
-        # Pages that no sweep touches are never really allocated.
-        outflow = np.zeros((count, *emitted.values.shape[1:]), dtype)
-        inflow = np.zeros(outflow.shape, dtype)
-        outflow[emitted.cells] = emitted.values
-        leaving, entering = (x.reshape(-1, *x.shape[2:]) for x in (outflow, inflow))
+        # One array serves both sweeps: a half-face's outflow is last read just before its inflow
+        # is written. Pages that neither touches are never really allocated.
+        field = np.zeros((count, *emitted.values.shape[1:]), dtype)
+        field[emitted.cells] = emitted.values
+        light = field.reshape(-1, *field.shape[2:])
         lit = np.zeros(len(self._steps), dtype=bool)
         with serial_blas():
             for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(emitted.cells, transpose):
                 lit[step] = True
-                into_a, into_b = merge.exchange(_read(leaving, a_in), _read(leaving, b_in))
-                leaving[a_out] += _per_face(merge.a_oi @ into_a, leaving)
-                leaving[b_out] += _per_face(merge.b_oi @ into_b, leaving)
+                into_a, into_b = merge.exchange(_read(light, a_in), _read(light, b_in))
+                light[a_out] += _per_face(merge.a_oi @ into_a, light)
+                light[b_out] += _per_face(merge.b_oi @ into_b, light)
+            light[self._plan.outermost] = 0
             for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(wanted, transpose, -1):
-                from_a = merge.a_io @ _read(entering, a_out)
-                from_b = merge.b_io @ _read(entering, b_out)
+                from_a = merge.a_io @ _read(light, a_out)
+                from_b = merge.b_io @ _read(light, b_out)
                 if lit[step]:
-                    from_a += _read(leaving, a_in)
-                    from_b += _read(leaving, b_in)
-                into_a, into_b = merge.exchange(from_a, from_b)
-                entering[a_in], entering[b_in] = (_per_face(x, entering) for x in (into_a, into_b))
-        return inflow if len(wanted) == count else inflow[wanted]
+                    from_a += _read(light, a_in)
+                    from_b += _read(light, b_in)
+                light[a_in], light[b_in] = (
+                    _per_face(x, light) for x in merge.exchange(from_a, from_b)
+                )
+        return field if len(wanted) == count else field[wanted]
 
     def _sweep(
         self, cells: np.ndarray, transpose: bool, sense: int = 1

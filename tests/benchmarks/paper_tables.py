@@ -10,7 +10,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import otrecon as ot
-from tests.benchmarks.harness import hardware, ilu_gmres, once, row, run, same, superlu, table
+from tests.benchmarks.harness import (
+    best_ordering,
+    hardware,
+    ilu_gmres,
+    once,
+    row,
+    run,
+    same,
+    superlu,
+    table,
+)
 from tests.forward.sparse_baseline import Assembled
 
 # Bytes beyond which a method sits a size out. Baselines are judged by their matrix.
@@ -18,7 +28,7 @@ LAYERED_MEMORY, MATRIX_MEMORY = 6e9, 1.4e9
 COLUMNS = [f"{e}, {c}" for e in ("Nested", "Layered") for c in ("Case I", "Case II")]
 
 
-def measure(label, example):
+def measure(label, example, ordering):
     """One row: offline and online seconds of each method. Returns them for Case I by engine."""
     medium, cells, case_one, expected = example.medium, [], {}, None
     for engine in ("nested", "layered"):
@@ -46,11 +56,11 @@ def measure(label, example):
     else:
         system = Assembled(example.model, medium)
         right = system.right_side(inflow)[:, 0]
-        factoring, lu = once(lambda: superlu(system.matrix, "MMD_AT_PLUS_A"))
+        factoring, lu = once(lambda: superlu(system.matrix, ordering))
         solving, solved = once(lambda lu=lu: lu.solve(right))
         same(system.fluence(solved)[0], expected, 1e-6)
         del lu
-        ilu, iterating, solved = ilu_gmres(system.matrix, right, "MMD_AT_PLUS_A")
+        ilu, iterating, solved = ilu_gmres(system.matrix, right, ordering)
         same(system.fluence(solved)[0], expected, 1e-4)
         cells += [f"{factoring:.3g}; {solving:.2g}", f"{ilu:.3g}; {iterating:.2g}"]
     row(label, *cells)
@@ -58,8 +68,10 @@ def measure(label, example):
 
 
 def series(title, name, sizes, make, growth=True):
-    table(f"{title}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
-    found = [measure(f"{size:,}", make(size)) for size in sizes]
+    smallest = make(sizes[0])
+    ordering = best_ordering(Assembled(smallest.model, smallest.medium).matrix)
+    table(f"{title}; {ordering}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
+    found = [measure(f"{size:,}", make(size), ordering) for size in sizes]
     for engine in ("nested", "layered") if growth else ():
         points = [(size, *t[engine]) for size, t in zip(sizes, found, strict=True) if engine in t]
         x, *times = np.log(points).T

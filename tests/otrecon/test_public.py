@@ -26,8 +26,8 @@ def test_the_reference_lists_exactly_the_public_names():
 
 
 def test_the_version_is_the_distributions():
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    assert project.get("version") == ot.__version__ or "version" in project["dynamic"]
+    source = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["hatch"]["version"]
+    assert f'"{ot.__version__}"' in (ROOT / source["path"]).read_text("utf-8")
 
 
 @pytest.mark.parametrize("file", ["forward.py", "inverse.py", "forward/__init__.py"])
