@@ -110,7 +110,8 @@ class Chromophores:
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
-    """Your own map, such as a shape or a network. It sets both `mua` and `mus`.
+    """Your own map, such as a shape or a network. It sets both `mua` and `mus`, whatever
+    `unknowns` says.
 
     Attributes:
         function: a JAX function that can be jitted, from parameters to a Medium (or to one per

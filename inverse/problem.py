@@ -74,7 +74,7 @@ class Problem:
             dict.fromkeys(self.map.changes),
             self.initial[0] if self.single else self.initial,
         )
-        self.penalty = regularizers.bind(regularizer, self.mesh, self.map, self.media)
+        self.penalty = regularizers.bind(regularizer, model, self.map, self.media)
         self.solves = 0
 
     def check_memory(self) -> None:

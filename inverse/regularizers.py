@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import linalg, sparse
+from scipy.spatial import KDTree
 
 from forward.arrays import sum_by
 from forward.errors import InputError
 from forward.mesh import Mesh
+from forward.probe import Probe
 from inverse._checks import as_labels, check_cells, choice, extent, namespace, positive
 from inverse.binding import Map, compose, fresh
 
@@ -23,6 +25,8 @@ from inverse.binding import Map, compose, fresh
 _REACH = {"smoothness": 1 / 4, "tv": 1 / 40}
 # Total variation is quadratic below a slope of this much over the body's extent.
 _ROUNDING = 0.1
+# Within this share of the body's extent from an optode, total variation weighs |∇u| more.
+_NEAR = 1 / 6
 # The evidence sees total variation through a Gaussian that is fitted to the image itself, and so
 # finds too much freedom in it. This factor suits phantoms with sharp, smooth and faint inclusions.
 _TV_CAUTION = 3.0
@@ -56,6 +60,8 @@ class Smoothness(_Spatial):
 
 class TotalVariation(_Spatial):
     """∫ |∇u| + |u| / length, which favours compact changes with sharp edges.
+
+    In 2D, |∇u| counts up to four times as much near an optode, where the data are most sensitive.
 
     Attributes:
         length: in mm; by default a fortieth of the body's extent.
@@ -116,7 +122,9 @@ class _Integral(Penalty):
     the difference to index -1, which holds the zero of the fixed cells.
     """
 
-    def __init__(self, options: Any, mesh: Mesh, index: np.ndarray, fields: int) -> None:
+    def __init__(
+        self, options: Any, mesh: Mesh, probe: Probe, index: np.ndarray, fields: int
+    ) -> None:
         self.name = next(name for name, kind in NAMED.items() if isinstance(options, kind))
         self.quadratic = not isinstance(options, TotalVariation)
         self._fields, self._rounding = fields, _ROUNDING / extent(mesh)
@@ -134,7 +142,8 @@ class _Integral(Penalty):
             share = np.bincount(mesh.cells.ravel(), np.repeat(mesh.volumes / corners, corners))
             used, position = np.unique(vertex[kept], return_inverse=True)
             place, ends = np.r_[place, len(free) + position], np.c_[ends, index[cells[:, kept]]]
-            volumes = np.r_[volumes, share[used]]
+            emphasis = 1 if self.quadratic or mesh.dim == 1 else _nearness(mesh, probe)[used]
+            volumes = np.r_[volumes, share[used] * emphasis]
             weights = np.r_[weights, (conductance / share[vertex])[kept]]
         self._place, self._ends, self._volumes, self._weights = place, ends, volumes, weights
         picks = sparse.eye_array(index.max() + 2, index.max() + 1, format="csr")
@@ -166,6 +175,15 @@ class _Integral(Penalty):
             weights = sparse.diags_array((self._volumes * slope)[self._place] * self._weights)
             blocks.append(self._differences.T @ weights @ self._differences)
         return np.zeros(len(x)), sparse.block_diag(blocks, format="csc")
+
+
+def _nearness(mesh: Mesh, probe: Probe) -> np.ndarray:
+    """A weight per vertex: 1 far from the optodes, and growing toward them as sensitivity does.
+
+    Without it, a spike beside an optode is the cheapest way to explain that optode's errors.
+    """
+    distance = KDTree(np.vstack([probe.sources, probe.detectors])).query(mesh.points)[0]
+    return 1 / np.clip(distance / (_NEAR * extent(mesh)), 1 / 4, 1)
 
 
 def _jumps(mesh: Mesh, labels: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -226,7 +244,7 @@ def _derivative(order: int, function: Callable[[Any], Any], x: Any) -> Any:
     return (function, jax.grad(function), jax.hessian(function))[order](x)
 
 
-def bind(regularizer: Any, mesh: Mesh, map: Map, media: jax.tree_util.Partial) -> Penalty:
+def bind(regularizer: Any, model: Any, map: Map, media: jax.tree_util.Partial) -> Penalty:
     """The penalty for a user's choice. `media` takes x to what a user's function expects."""
     if isinstance(regularizer, str):
         others = ", a regulariser, or a JAX function of the medium"
@@ -243,7 +261,7 @@ def bind(regularizer: Any, mesh: Mesh, map: Map, media: jax.tree_util.Partial) -
                 f"{type(regularizer).__name__} needs unknowns per cell or region, and a Parametric "
                 "map has neither. Leave regularizer out, or pass a JAX function of the medium."
             )
-        return _Integral(regularizer, mesh, map.index, len(map.names))
+        return _Integral(regularizer, model.mesh, model.probe, map.index, len(map.names))
     if not callable(regularizer):
         raise InputError(
             f"regularizer must be a name, a regulariser or a JAX function of the medium, got "

@@ -128,8 +128,9 @@ def head():
     table(
         "A bleed in a head: L2 error of mua over the L2 size of the bleed", "Clear layer", *header
     )
-    for clear in (2, 0):
-        phantom = ot.phantoms.head(clear=clear)
+    for clear in (1, 2, 0):
+        bleed = ot.phantoms.Inclusion((26 - clear, 0), 8, mua=0.045)  # at the brain's surface
+        phantom = ot.phantoms.head(clear=clear, inclusions=[bleed])
         mesh, fine, probe = phantom.mesh(1.5), phantom.mesh(0.9), phantom.probe(16)
         truth, blank, source = phantom.medium(fine), phantom.background(fine), ot.Model(fine, probe)
         exact = np.asarray(source(blank))

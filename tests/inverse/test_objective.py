@@ -83,7 +83,7 @@ def test_phase_errors_stay_continuous_past_a_whole_turn():
 @pytest.mark.parametrize("cell", [1, 0.5])
 def test_penalties_are_integrals_on_any_mesh(cell):
     mesh = ot.Mesh.rectangle((20, 10), cell)
-    model = ot.Model(mesh, ot.Probe.ring(mesh, 2))
+    model = ot.Model(mesh, ot.Probe([[0, 0]], [[0, 0]]))
     u = mesh.centers @ [0.3, 0.4]
     mean, square = 5, 25 + (6**2 + 4**2) / 12
     exact = {
@@ -95,7 +95,7 @@ def test_penalties_are_integrals_on_any_mesh(cell):
     for regularizer, density in exact.items():
         problem = Problem(
             model,
-            np.ones((2, 2)),
+            np.ones((1, 1)),
             TISSUE,
             regularizer=regularizer,
             fit_gains=0,
