@@ -50,16 +50,22 @@ class Study:
             report(f"{wavelength:g}", mua, f"{guess.musp:.2f} ± {fit.std['mus'][0]:.2f}", fit=fit)
 
     def amplitude(self) -> None:
-        self.images("amplitude", abs(self.data), abs(self.reference), ("mua",))
+        # Without mus to take them up, the optodes' errors would enter mua. This rule fits less
+        # closely than the default.
+        self.images("amplitude", abs(self.data), abs(self.reference), ("mua",), "discrepancy")
 
     def phase(self) -> None:
         self.images("phase", self.data, self.reference, ("mua", "mus"))
 
-    def images(self, name: str, data: np.ndarray, blank: np.ndarray, unknowns: tuple) -> None:
+    def images(
+        self, name: str, data: np.ndarray, blank: np.ndarray, unknowns: tuple, beta: str = "auto"
+    ) -> None:
         heading("nm", "Strongest absorber, mm", "Its mua over bulk", "Residual", "Converged")
         figure, axes = panels(len(unknowns), len(self.wavelengths))
         for k, wavelength in enumerate(self.wavelengths):
-            result = self.reconstruct(data[k], self.bulk[k], reference=blank[k], unknowns=unknowns)
+            result = self.reconstruct(
+                data[k], self.bulk[k], reference=blank[k], unknowns=unknowns, beta=beta
+            )
             ot.save(self.output / f"{name}-{wavelength:g}.npz", result)
             report(f"{wavelength:g}", *self.peak(result.medium.mua, self.bulk[k].mua), fit=result)
             for ax, quantity in zip(axes[:, k], unknowns, strict=True):
@@ -124,10 +130,8 @@ class Study:
         return result
 
     def peak(self, image: np.ndarray, bulk: float) -> tuple[str, str]:
-        """Where an image is highest (the centroid of its top tenth), and how high."""
-        mesh = self.model.mesh
-        top = image >= image.max() - 0.1 * np.ptp(image)
-        x, y = np.average(mesh.centers[top], axis=0, weights=mesh.volumes[top])
+        """The cell where an image is highest, and how high."""
+        x, y = self.model.mesh.centers[image.argmax()]
         return f"({x:.0f}, {y:.0f})", f"{image.max() / bulk:.2f}"
 
 
