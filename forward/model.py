@@ -157,7 +157,7 @@ class Model:
 
     def _footprint(self) -> float:
         """Bytes, at the peak of a solve with derivatives."""
-        optodes = len(self.probe.sources) + len(self.probe.detectors) if self.probe else 1
+        optodes = len(self.probe.sources) + len(self.probe.detectors) if self.probe else 0
         regions = filter(None, self._regions)
         return sum(
             footprint(part, self._pairs, bool(self.frequency_mhz), optodes) for part in regions

@@ -159,10 +159,10 @@ def _apply(table: np.ndarray, kind: np.ndarray, load: Load, transpose: bool) -> 
     return Load(load.cells, ((matrices.mT if transpose else matrices) @ flat).reshape(shape))
 
 
-def footprint(region: Region, pairs: int, modulated: bool, columns: int) -> float:
+def footprint(region: Region, pairs: int, modulated: bool, optodes: int) -> float:
     """Bytes that a network takes at its peak, with derivatives for so many optodes."""
     size = region.faces * pairs
-    per_cell = size**2 + 2 * size * pairs + 3 * size * columns
+    per_cell = size**2 + 2 * size * pairs * bool(optodes) + 3 * size * max(optodes, 1)
     ports = 3 * (len(region.ports) * pairs) ** 2
     return (16 if modulated else 8) * (
         len(region.cells) * per_cell + region.plan.entries(pairs) + ports

@@ -49,9 +49,15 @@ def run_all(
         task(items[0])
         done()
         return
-    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
-        for _ in (pool.map if threads > 1 else map)(task, items):
+    with serial_blas() as threads:
+        for _ in (_pool(threads, os.getpid()).map if threads > 1 else map)(task, items):
             done()
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, as new threads start out on their parent's core. A forked process gets its own."""
+    return ThreadPoolExecutor(threads, thread_name_prefix=f"otrecon-{process}")
 
 
 def progress(total: int, stage: str) -> tqdm:

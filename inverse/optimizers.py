@@ -1,6 +1,6 @@
 """Optimisers: each takes one step. Stopping, history and progress belong to the loop."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -86,6 +86,7 @@ class Optax:
         self._transformation = optax.with_extra_args_support(transformation)
         self._state = self._transformation.init(jnp.zeros(problem.map.size))
         self._latest: tuple[Point, np.ndarray] | None = None
+        self._compiled: Any = jax.jit(partial(_update, self._transformation, _no_objective))
 
     @property
     def state(self) -> list[np.ndarray]:
@@ -145,11 +146,31 @@ class Optax:
         scaled = jnp.asarray(point.x * scale)
         value, gradient = evaluate(scaled, point)
         point.solved = []
-        with jax.disable_jit():
-            update, self._state = self._transformation.update(
-                gradient, self._state, scaled, value=value, grad=gradient, value_fn=function
-            )
+        arguments = gradient, self._state, scaled, value
+        if self._compiled:
+            # Run eagerly, a power of the step count would be compiled, and kept, at every step.
+            try:
+                update, self._state = self._compiled(*arguments)
+            except (_NeedsObjective, jax.errors.JAXTypeError):
+                self._compiled = None
+        if not self._compiled:
+            with jax.disable_jit():
+                update, self._state = _update(self._transformation, function, *arguments)
         return self._at(np.asarray(scaled + update) / scale)[0]
+
+
+class _NeedsObjective(Exception):
+    """The transformation has a line search, which must call the solver eagerly."""
+
+
+def _no_objective(*_: Any, **__: Any) -> None:
+    raise _NeedsObjective
+
+
+def _update(
+    transformation: Any, function: Any, gradient: Any, state: Any, x: Any, value: Any
+) -> Any:
+    return transformation.update(gradient, state, x, value=value, grad=gradient, value_fn=function)
 
 
 def _is_key(leaf: Any) -> bool:

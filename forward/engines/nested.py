@@ -13,6 +13,9 @@ from forward.engines.base import Graph, Load
 from forward.engines.dissection import Group, Side, dissect
 from forward.resources import progress, run_all, serial_blas
 
+# Numbers per task: enough that threads seldom wait for the interpreter's lock.
+_BATCH = 1 << 21
+
 
 class Merge(NamedTuple):
     """The factors of a group of merges of patches a and b, each `(merges, rows, columns)`.
@@ -97,7 +100,7 @@ class NestedPlan:
                             work * (part.stop - part.start),
                             partial(_merge, group, merge, sources, out, part, pairs),
                         )
-                        for part in batches(count, work)
+                        for part in batches(count, work, _BATCH)
                     ]
                 # Largest first, so that the threads finish together.
                 run_all(lambda task: task[1](), sorted(tasks, key=lambda task: -task[0]))

@@ -6,6 +6,7 @@ Every timed call does its whole work: only index plans and geometry outlive a ca
 import multiprocessing
 import re
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -307,12 +308,13 @@ def region():
     ):
         roi = model.mesh.circle((15, 0), radius)
 
-        def fit(used, roi=roi, optimizer=optimizer):
-            return ot.reconstruct(
-                used, data, tissue, roi=roi, noise=0.01, optimizer=optimizer, progress=False
-            )
+        limit = 40 if optimizer == "lbfgs" else None
+        options = {"roi": roi, "noise": 0.01, "optimizer": optimizer, "progress": False}
 
-        fit(model)
+        def fit(used, limit=limit, options=options):
+            return ot.reconstruct(used, data, tissue, max_iterations=limit, **options)
+
+        fit(model, 2)
         (ours, found), (theirs, expected) = once(lambda: fit(model)), once(lambda: fit(whole))
         same(found.medium.mua, expected.medium.mua, 1e-3)
         steps = len(found.history["objective"]) - 1
@@ -323,6 +325,8 @@ def region():
 
 def main(names=None):
     print(hardware())
+    # Some runs stop at a set number of iterations on purpose.
+    warnings.simplefilter("ignore", ot.DataWarning)
     with threadpool_limits(1):
         run(case_one, case_two, derivatives, scaling, memory, slab, region, names=names)
 
