@@ -50,9 +50,11 @@ def superlu(matrix, ordering):
 
 def ilu_gmres(matrix, right, ordering):
     """The paper's baseline for one right-hand side: seconds for the ILU and for GMRES(5)."""
-    setup, factors = once(
-        lambda: spilu(matrix, drop_tol=1e-6, fill_factor=100, **ORDERINGS[ordering])
-    )
+    # SuperLU reserves fill_factor × nonzeros at once, and counts them in 32 bits.
+    options = {"drop_tol": 1e-6, "fill_factor": min(100, max(4, 2e8 / matrix.nnz))} | ORDERINGS[
+        ordering
+    ]
+    setup, factors = once(lambda: spilu(matrix, **options))
     preconditioner = LinearOperator(matrix.shape, factors.solve)
     spent, (solved, failed) = once(
         lambda: gmres(matrix, right, rtol=1e-10, restart=5, maxiter=200, M=preconditioner)

@@ -24,16 +24,30 @@ from tests.benchmarks.harness import (
 from tests.forward.sparse_baseline import Assembled
 
 # Bytes beyond which a method sits a size out. Baselines are judged by their matrix.
-LAYERED_MEMORY, MATRIX_MEMORY = 6e9, 1.4e9
+LAYERED_MEMORY, MATRIX_MEMORY = 3.5e9, 1.4e9
 COLUMNS = [f"{e}, {c}" for e in ("Nested", "Layered") for c in ("Case I", "Case II")]
 
 
-def measure(label, example, ordering):
+def direct(matrix, right, ordering):
+    factoring, lu = once(lambda: superlu(matrix, ordering))
+    return factoring, *once(lambda: lu.solve(right))
+
+
+def baseline(method, system, right, ordering, expected):
+    try:
+        offline, online, solved = method(system.matrix, right, ordering)
+    except (MemoryError, RuntimeError):
+        return "out of memory"
+    same(system.fluence(solved)[0], expected, 1e-4 if method is ilu_gmres else 1e-6)
+    return f"{offline:.3g}; {online:.2g}"
+
+
+def measure(label, example, ordering, layered):
     """One row: offline and online seconds of each method. Returns them for Case I by engine."""
     medium, cells, case_one, expected = example.medium, [], {}, None
     for engine in ("nested", "layered"):
         model = example.model.replace(engine=engine)
-        if engine == "layered" and model._footprint() > LAYERED_MEMORY:
+        if engine == "layered" and model._footprint() > layered:
             cells += ["", ""]
             continue
         model._scheme(1.0)
@@ -56,24 +70,22 @@ def measure(label, example, ordering):
     else:
         system = Assembled(example.model, medium)
         right = system.right_side(inflow)[:, 0]
-        factoring, lu = once(lambda: superlu(system.matrix, ordering))
-        solving, solved = once(lambda lu=lu: lu.solve(right))
-        same(system.fluence(solved)[0], expected, 1e-6)
-        del lu
-        ilu, iterating, solved = ilu_gmres(system.matrix, right, ordering)
-        same(system.fluence(solved)[0], expected, 1e-4)
-        cells += [f"{factoring:.3g}; {solving:.2g}", f"{ilu:.3g}; {iterating:.2g}"]
+        cells += [
+            baseline(method, system, right, ordering, expected) for method in (direct, ilu_gmres)
+        ]
     row(label, *cells)
     return case_one
 
 
-def series(title, name, sizes, make, growth=True):
+def series(title, name, sizes, make, growth=True, layered=LAYERED_MEMORY):
     smallest = make(sizes[0])
     ordering = best_ordering(Assembled(smallest.model, smallest.medium).matrix)
     table(f"{title}; {ordering}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
-    found = [measure(f"{size:,}", make(size), ordering) for size in sizes]
+    found = [measure(f"{size:,}", make(size), ordering, layered) for size in sizes]
     for engine in ("nested", "layered") if growth else ():
         points = [(size, *t[engine]) for size, t in zip(sizes, found, strict=True) if engine in t]
+        if len(points) < 2:
+            continue
         x, *times = np.log(points).T
         offline, online = (np.polyfit(x, t, 1)[0] for t in times)
         print(f"{engine}, Case I: offline grows as the power {offline:.1f}, online as {online:.1f}")
@@ -98,14 +110,20 @@ def example1():
 def example3():
     make = ot.paper.example3
     series("Example 3, 20×20, 24 directions", "ε", (1, 1e-3), lambda e: make(20, eps=e), False)
-    series("Example 3, 24 directions", "Side", (10, 20, 40, 80), make)
-    series("Example 3, 20×20", "Directions", (24, 40, 60, 84), lambda m: make(20, m))
+    series("Example 3, 24 directions", "Side", (10, 20, 30, 40, 80), make)
+
+
+def example3_directions():
+    """The layered engine takes minutes a row at 20×20, so its growth is measured at 10×10."""
+    make = ot.paper.example3
+    series("Example 3, 20×20", "Directions", (24, 40, 60, 84), lambda m: make(20, m), layered=0)
+    series("Example 3, 10×10", "Directions", (12, 24, 40), lambda m: make(10, m))
 
 
 def main(names=None):
     print(hardware())
     with threadpool_limits(1):
-        run(example1, example3, names=names)
+        run(example1, example3, example3_directions, names=names)
 
 
 if __name__ == "__main__":

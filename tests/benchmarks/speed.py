@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import otrecon as ot
 from forward.cells.response import Responses
+from tests.benchmarks.diffusion import DiffusionModel
 from tests.benchmarks.harness import (
     best_ordering,
     hardware,
@@ -300,27 +301,35 @@ def region():
     )
     model, data, tissue, _ = phantom(2)
     whole = Unrestricted(model.mesh, model.probe)
-    for radius, optimizer in (
-        (15, "gauss-newton"),
-        (10, "gauss-newton"),
-        (15, "lbfgs"),
-        (10, "lbfgs"),
-    ):
+    for radius in (15, 10):
         roi = model.mesh.circle((15, 0), radius)
 
-        limit = 40 if optimizer == "lbfgs" else None
-        options = {"roi": roi, "noise": 0.01, "optimizer": optimizer, "progress": False}
+        def fit(used, roi=roi):
+            return ot.reconstruct(used, data, tissue, roi=roi, noise=0.01, progress=False)
 
-        def fit(used, limit=limit, options=options):
-            return ot.reconstruct(used, data, tissue, max_iterations=limit, **options)
-
-        fit(model, 2)
+        fit(model)
         (ours, found), (theirs, expected) = once(lambda: fit(model)), once(lambda: fit(whole))
         same(found.medium.mua, expected.medium.mua, 1e-3)
         steps = len(found.history["objective"]) - 1
         ratio(
-            f"{optimizer}, {steps} iterations, {roi.mean():.0%} of {len(roi):,} cells", ours, theirs
+            f"Gauss-Newton, {steps} iterations, {roi.mean():.0%} of {len(roi):,} cells",
+            ours,
+            theirs,
         )
+
+
+def diffusion():
+    model, data, tissue, _ = phantom(2)
+    reference = model(tissue)
+
+    def fit(used):
+        options = {"reference": reference, "reference_noise_ratio": 0, "progress": False}
+        return ot.reconstruct(used, data, tissue, noise=0.01, **options)
+
+    baseline = DiffusionModel(model.mesh, model.probe)
+    fit(baseline)
+    table("A whole-disc difference image", "What", "Transport, s", "Diffusion, s", "Ratio")
+    cost("1,456 cells, defaults", once(lambda: fit(model))[0], once(lambda: fit(baseline))[0])
 
 
 def main(names=None):
@@ -328,7 +337,7 @@ def main(names=None):
     # Some runs stop at a set number of iterations on purpose.
     warnings.simplefilter("ignore", ot.DataWarning)
     with threadpool_limits(1):
-        run(case_one, case_two, derivatives, scaling, memory, slab, region, names=names)
+        run(case_one, case_two, derivatives, scaling, memory, slab, region, diffusion, names=names)
 
 
 if __name__ == "__main__":
