@@ -219,7 +219,7 @@ def peak_of(gradient):
 
 
 def memory_of_iterations():
-    model, data, tissue, _ = phantom(4)
+    model, data, tissue, _ = phantom(6)
     sizes = []
     ot.reconstruct(
         model,
