@@ -24,7 +24,7 @@ from forward.factorization import Factorization
 from forward.medium import Medium, check_values
 from forward.mesh import Mesh, as_mask
 from forward.network import Network, footprint
-from forward.probe import Probe, patches
+from forward.probe import Probe, patches, warn_if_in_metres
 from forward.region import Region, divide
 from forward.resources import require_memory
 from forward.scheme import Scheme
@@ -79,6 +79,7 @@ class Model:
         if probe is not None:
             for name in ("sources", "detectors"):
                 patches(mesh, getattr(probe, name), probe.width, name)
+            warn_if_in_metres(mesh, probe)
         choose(directions, mesh.dim)
         if isinstance(engine, Layered):
             engine = Layered(as_mask(mesh, engine.first, "first").copy())
@@ -302,6 +303,13 @@ def _frequency(value: float) -> float:
         warnings.warn(
             f"frequency_mhz={frequency:g} is far above any instrument's. If that is in Hz, pass "
             f"{frequency / 1e6:g}.",
+            UnitWarning,
+            stacklevel=3,
+        )
+    if 0 < frequency < 1:
+        warnings.warn(
+            f"frequency_mhz={frequency:g} gives next to no phase lag. If that is in GHz, pass "
+            f"{frequency * 1e3:g}.",
             UnitWarning,
             stacklevel=3,
         )

@@ -167,3 +167,17 @@ def _check_width(mesh: Mesh, width: float) -> None:
             UnitWarning,
             stacklevel=3,
         )
+
+
+def warn_if_in_metres(mesh: Mesh, probe: Probe) -> None:
+    """Catch the slips that still leave every optode on the boundary."""
+    extent = np.ptp(mesh.points, axis=0).max()
+    span = np.ptp(np.r_[probe.sources, probe.detectors], axis=0).max()
+    if mesh.dim == 1 and extent < 0.2:
+        found = f"The slab is only {extent:g} mm thick"
+    elif mesh.dim > 1 and 0 < span < min(0.002 * extent, probe.width):
+        found = f"All the optodes lie within {span:.2g} mm, on a body {extent:g} mm across"
+    else:
+        return
+    message = f"{found}. Lengths are in mm: if these are metres, multiply by 1000."
+    warnings.warn(message, UnitWarning, stacklevel=3)

@@ -159,6 +159,11 @@ class Loop:
             plan = self._linearize(self._best)
         if self._is_near(self._best, plan):
             return None
+        if len(self._rows) > 1 and np.array_equal(self._best.x, self._start):
+            return (
+                f"Stopped at max_iterations={self._limit}, and no step improved on the start. "
+                "Lower the optimiser's learning rate."
+            )
         return (
             f"Stopped at max_iterations={self._limit}, while the objective could still fall by "
             f"about {min(plan.gain / problem.value(self._best), 1):.2%}. Raise it, or pass this "

@@ -36,7 +36,7 @@ def judge(
     levels = noise(problem, plan.noise)
     found = f"{levels[0]:.2%}" + (f" and {np.degrees(levels[1]):.2g}°" if misfit.phased else "")
     summary = (
-        f"Misfit {mean_square(problem, residual):.3g} per reading; the data show noise of {found}."
+        f"Misfit {mean_square(problem, residual):.3g} per reading; the noise is put at {found}."
     )
 
     held_back = np.mean((residual / np.maximum(plan.noise, problem.levels)[misfit.block]) ** 2) > 9

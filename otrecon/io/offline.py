@@ -23,7 +23,7 @@ def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     if not isinstance(obj, Factorization | RestrictedModel):
         raise InputError(
             f"Cannot save a {type(obj).__name__}. Expected a Result, Mesh, Probe, Medium, array, "
-            "or what model.factorize or model.restrict returns."
+            "or what model.factorize or model.restrict returns, as in save(path, result)."
         )
     model = obj.model if isinstance(obj, Factorization) else obj
     record = {name: getattr(model, name) for name in _PLAIN}

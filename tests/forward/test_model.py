@@ -71,6 +71,12 @@ def test_what_will_not_fit_is_refused_before_it_starts(monkeypatch):
 def test_unit_slips_warn():
     with pytest.warns(UnitWarning, match="Hz"):
         Model(MESH, PROBE, frequency_mhz=100e6)
+    with pytest.warns(UnitWarning, match="GHz"):
+        Model(MESH, PROBE, frequency_mhz=0.1)
+    with pytest.warns(UnitWarning, match="All the optodes"):
+        Model(MESH, Probe(PROBE.sources / 1000, PROBE.detectors / 1000))
+    with pytest.warns(UnitWarning, match="slab"):
+        Model(Mesh.slab([0, 0.02]), Probe([0], [0.02]))
     with pytest.warns(UnitWarning, match="per metre"):
         MODEL.linearize(Medium(10, 1000))
 

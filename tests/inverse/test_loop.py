@@ -107,3 +107,12 @@ def test_progress_shows_unless_turned_off(capsys):
     assert not capsys.readouterr().err
     small().reconstruct(max_iterations=1, progress=True)
     assert "misfit" in capsys.readouterr().err
+
+
+def test_a_diverging_optimiser_is_told_to_slow_down():
+    mesh = ot.Mesh.rectangle(8, 2)
+    model, tissue = ot.Model(mesh, ot.Probe.ring(mesh, 4), 8), ot.Medium(0.01, 1)
+    data = model(tissue.paint(mesh.circle((3, 3), 2), mua=0.03))
+    with pytest.warns(ot.DataWarning, match="learning rate"):
+        result = ot.reconstruct(model, data, tissue, optimizer=optax.adam(50.0), max_iterations=3)
+    assert not result.converged
