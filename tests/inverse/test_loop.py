@@ -114,5 +114,7 @@ def test_a_diverging_optimiser_is_told_to_slow_down():
     model, tissue = ot.Model(mesh, ot.Probe.ring(mesh, 4), 8), ot.Medium(0.01, 1)
     data = model(tissue.paint(mesh.circle((3, 3), 2), mua=0.03))
     with pytest.warns(ot.DataWarning, match="learning rate"):
-        result = ot.reconstruct(model, data, tissue, optimizer=optax.adam(50.0), max_iterations=3)
+        result = ot.reconstruct(
+            model, data, tissue, noise=0.01, beta=1.0, optimizer=optax.adam(50.0), max_iterations=3
+        )
     assert not result.converged
