@@ -113,8 +113,7 @@ def test_a_diverging_optimiser_is_told_to_slow_down():
     mesh = ot.Mesh.rectangle(8, 2)
     model, tissue = ot.Model(mesh, ot.Probe.ring(mesh, 4), 8), ot.Medium(0.01, 1)
     data = model(tissue.paint(mesh.circle((3, 3), 2), mua=0.03))
-    with pytest.warns(ot.DataWarning, match="learning rate"):
-        result = ot.reconstruct(
-            model, data, tissue, noise=0.01, beta=1.0, optimizer=optax.adam(50.0), max_iterations=3
-        )
+    options = {"noise": 0.01, "beta": 1.0, "max_iterations": 3, "progress": False}
+    result = ot.reconstruct(model, data, tissue, optimizer=optax.adam(50.0), **options)
     assert not result.converged
+    assert "Lower the optimiser's learning rate" in result.message
