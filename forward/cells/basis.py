@@ -107,9 +107,29 @@ class Basis:
         mean = -np.einsum("cab,cabj->caj", geometry.outflux[self.cells], decay.less_one)
         return (mean * self.modes.lengths * self.modes.even[..., 0]).reshape(-1, self.size)
 
-    def expand(self, inflow: np.ndarray) -> np.ndarray:
-        """The paper's α for `inflow`, both `(cells, F N, columns)`."""
-        return np.linalg.solve(self.inflow.mT, inflow)
+    def expand(self, inflow: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The paper's α for `inflow` in the cells `which`, both `(which, F N, columns)`."""
+        return self._solve(self.inflow[which].mT, inflow)
+
+    def _solve(self, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """In symmetric cells a system [[P, Q], [Q, P]] falls into two of half the size."""
+        if not self.geometry.symmetric:
+            return np.linalg.solve(matrix, right)
+        half = self.size // 2
+        near, far = matrix[:, :half, :half], matrix[:, :half, half:]
+        even = np.linalg.solve(near + far, right[:, :half] + right[:, half:])
+        odd = np.linalg.solve(near - far, right[:, :half] - right[:, half:])
+        return np.concatenate([even + odd, even - odd], axis=1) / 2
+
+    def respond(self) -> tuple[np.ndarray, np.ndarray]:
+        """From inflow to outflow `(cells, F N, F N)`, and to mean fluence `(cells, F N)`."""
+        count = self.size // 2 if self.geometry.symmetric else self.size
+        wanted = np.concatenate([self.outflow[..., :count], self.mean_fluence()[..., None]], axis=2)
+        solved = self._solve(self.inflow, wanted).mT
+        response = solved[:, :-1]
+        if self.geometry.symmetric:
+            response = np.concatenate([response, np.roll(response, count, axis=2)], axis=1)
+        return response, solved[:, -1]
 
     def evaluate(self, which: np.ndarray, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Even and odd radiance `(points, 2, N, columns)` for an expansion `weights` each.

@@ -16,6 +16,8 @@ _GRAZING = 1e-6
 # The optical thickness below which exponentials amplify light in a cell, per radian by which its
 # opposite faces are out of parallel, and at most.
 _THIN_PER_SKEW, _THIN_AT_MOST = 0.08, 0.12
+# A cell whose corners are within this share of its width from a parallelogram's is one.
+_ROUNDING = 1e-11
 
 
 class Depths(NamedTuple):
@@ -30,6 +32,7 @@ class Geometry:
 
     With `basis="normal"` those axes are the faces' inward normals; with `"xy"` they are ±x and
     ±y. `matching` says whether neighbours agree on a face's average or at its midpoint.
+    In a `symmetric` mesh, every cell is its own image through its centre.
     """
 
     def __init__(self, mesh: Mesh, harmonics: Harmonics, basis: str, matching: str) -> None:
@@ -53,7 +56,17 @@ class Geometry:
         self.thin_below = np.minimum(_THIN_PER_SKEW * skew, _THIN_AT_MOST) * (not cartesian)
         self.unguarded = (skew > 0) & cartesian
 
-        ends = np.einsum("cad,cbed->cabe", self.axes, faces.ends - mesh.centers[:, None, None])
+        offsets = faces.ends - mesh.centers[:, None, None]
+        mirrored = -np.roll(offsets, mesh.dim, axis=1)
+        lopsided = abs(offsets - mirrored).max(axis=(1, 2, 3)) / self.width
+        # Opposite faces must also share their modes, which rounding may have kept apart.
+        sense = (self.line + 1) * self.flip
+        self.symmetric = np.array_equal(sense, -np.roll(sense, mesh.dim, axis=1)) and (
+            mesh.dim == 1 or bool(lopsided.max() < _ROUNDING)
+        )
+        if self.symmetric:
+            offsets = (offsets + mirrored) / 2
+        ends = np.einsum("cad,cbed->cabe", self.axes, offsets)
         middles = ends.mean(axis=3, keepdims=True)
         matched = middles if matching == "midpoint" else ends
         self.anchor = matched.min(axis=(2, 3))

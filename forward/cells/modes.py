@@ -92,8 +92,10 @@ def divided(lengths: np.ndarray, values: np.ndarray, stretch: np.ndarray) -> np.
     close = abs(own - other) <= _CLOSE * abs(own)
     result = values[..., :, None] - values[..., None, :]
     result *= own / np.where(close, 1, own - other)
-    *front, j, i = np.nonzero(np.broadcast_to(close, result.shape))
-    mean = (stretch[*front, j] + stretch[*front, i]) / 2
-    wide = np.broadcast_to(lengths, values.shape)
-    result[*front, j, i] = mean * 2 * wide[*front, j] / (wide[*front, j] + wide[*front, i])
+    diagonal = np.arange(values.shape[-1])
+    result[..., diagonal, diagonal] = stretch
+    close[..., diagonal, diagonal] = False
+    if close.any():
+        mean = (stretch[..., :, None] + stretch[..., None, :]) * (own / (own + other))
+        np.copyto(result, mean, where=close)
     return result

@@ -87,10 +87,8 @@ class Responses:
 
     def _compute(self, kinds: slice) -> None:
         basis = self.material.basis(self._first[kinds])
-        wanted = np.concatenate([basis.outflow, basis.mean_fluence()[..., None]], axis=2)
-        solved = np.linalg.solve(basis.inflow, wanted)
         table = self.table[kinds]
-        table[...], self.fluence[kinds] = solved[..., :-1].mT, solved[..., -1]
+        table[...], self.fluence[kinds] = basis.respond()
         if self._modes is not None:
             for kept, found in zip(self._modes, basis.modes, strict=True):
                 kept[kinds] = found
@@ -116,23 +114,35 @@ class Responses:
         """d(response)/d(name) times `inflow` `(cells, F N, columns)`, stacked over `names`."""
         result = np.empty((len(names), *inflow.shape), self.material.dtype)
 
-        def compute(cells: slice) -> None:
-            basis = self.basis(cells)
-            weights, response = basis.expand(inflow[cells]), self.table[self.kind[cells]]
-            thin = basis.thin
+        order = np.argsort(self.kind, kind="stable")
+
+        def compute(part: slice) -> None:
+            # Identical cells are side by side, and share their basis and its slopes.
+            cells = order[part]
+            kinds, which = np.unique(self.kind[cells], return_inverse=True)
+            each = slice(None) if len(kinds) == len(cells) else which
+            basis, given, response = (
+                self.basis(self._first[kinds]),
+                inflow[cells],
+                self.table[kinds],
+            )
+            thin, weights = basis.thin, basis.expand(given, each)
             if (altered := np.union1d(np.flatnonzero(basis.lift), thin.rows)).size:
                 # The two terms below cancel only with the response of this very basis.
                 response[altered] = np.linalg.solve(
                     basis.inflow[altered], basis.outflow[altered]
                 ).mT
-            for out, name in zip(result[:, cells], names, strict=True):
-                entering, leaving = basis.trace_slopes(basis.vary(name))
-                out[...] = leaving.mT @ weights - response @ (entering.mT @ weights)
+            response = response[each]
+            for out, name in zip(result, names, strict=True):
+                entering, leaving = (x[each].mT for x in basis.trace_slopes(basis.vary(name)))
+                change = leaving @ weights - response @ (entering @ weights)
                 if thin:
-                    given = inflow[cells][thin.rows]
-                    handed_over = (thin.response() - response[thin.rows]) @ given
-                    out[thin.rows] = thin.mix(out[thin.rows], thin.response_slope(name) @ given)
-                    out[thin.rows] += thin.share_slope(name)[:, None, None] * handed_over
+                    rows, own = thin.find(which)
+                    handed_over = (thin.response()[own] - response[rows]) @ given[rows]
+                    linear = thin.response_slope(name)[own] @ given[rows]
+                    change[rows] = thin.mix(change[rows], linear, own)
+                    change[rows] += thin.share_slope(name)[own, None, None] * handed_over
+                out[cells] = change
 
         run_all(compute, batches(len(inflow), self.material.size**2))
         return result
