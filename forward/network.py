@@ -101,7 +101,7 @@ class Network:
         region, material = self.region, self.material
         count, every = len(region.rim) * material.pairs, np.arange(len(region.cells))
         green = np.empty((len(every), material.size, count), material.dtype)
-        for part in batches(count, len(every) * material.size, 1 << 26):
+        for part in batches(count, len(every) * material.size, _table_batch(green.size)):
             unit = np.eye(count)[:, part].reshape(len(region.rim), material.pairs, -1)
             solved = self.inflow(Load.on_faces(region.rim, unit, region.faces), None, every)
             green[..., part] = solved.reshape(*green.shape[:2], -1)
@@ -157,6 +157,16 @@ def _apply(table: np.ndarray, kind: np.ndarray, load: Load, transpose: bool) -> 
     matrices, shape = table[kind[load.cells]], load.values.shape
     flat = load.values.reshape(len(matrices), table.shape[2], shape[-1])
     return Load(load.cells, ((matrices.mT if transpose else matrices) @ flat).reshape(shape))
+
+
+def _table_batch(entries: int) -> int:
+    """Numbers solved for at once. Each batch reads all the factors, so there are few."""
+    return min(entries, max(1 << 23, entries // 12))
+
+
+def table_footprint(entries: int, modulated: bool) -> float:
+    """Bytes that `tabulate` adds at its peak, for a table of so many numbers."""
+    return (16 if modulated else 8) * (entries + 7 * _table_batch(entries))
 
 
 def footprint(region: Region, pairs: int, modulated: bool, optodes: int) -> float:

@@ -50,8 +50,19 @@ def run_all(
         done()
         return
     with serial_blas() as threads:
-        for _ in (_pool(threads, os.getpid()).map if threads > 1 else map)(task, items):
-            done()
+        share(task, items, threads, done)
+
+
+def share(
+    task: Callable[[Item], Any],
+    items: Sequence[Item],
+    threads: int,
+    done: Callable[[], Any] = lambda: None,
+) -> None:
+    """Run independent tasks on `threads`, inside `serial_blas`."""
+    parallel = threads > 1 and len(items) > 1
+    for _ in (_pool(threads, os.getpid()).map if parallel else map)(task, items):
+        done()
 
 
 @cache

@@ -3,22 +3,27 @@
 Each layer touches only the one before and the one after it. QR recursions carry the boundary
 conditions through the layers from both ends, which leaves one small local system per layer. In
 1D a layer is a cell. The paper's unknowns β are taken in the basis whose coefficients are the
-layer's inflow, so its rows B and D are eliminated before the recursions start.
+layer's inflow, so its rows B and D are eliminated before the recursions start, and each QR
+leaves out the columns that a unit block settles.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.sparse.csgraph import dijkstra
 from tqdm import tqdm
 
 from forward.arrays import batches
 from forward.engines.base import Graph, Load
 from forward.resources import progress, serial_blas
+
+# Rows from which BLAS's threads pay, and a layer's response is worth keeping sparse.
+_THREADED, _SPARSE = 1000, 200
 
 
 class Layer(NamedTuple):
@@ -70,8 +75,10 @@ class LayeredPlan:
         ]
 
     def entries(self, pairs: int) -> float:
-        sizes = np.array([len(layer.within) + len(layer.between) for layer in self.layers], float)
-        return float(2 * (sizes**2).sum() + 4 * sizes.max() ** 2) * pairs**2
+        within, between = np.array([(len(x.within), len(x.between)) for x in self.layers], float).T
+        # The recursions' equations outlive the responses, so both count beside the factors.
+        held = within**2 + 2 * within * between + 3.5 * between**2
+        return float(held.sum() + 4 * np.maximum(within, between).max() ** 2) * pairs**2
 
     def factorize(
         self, table: np.ndarray, kind: np.ndarray, saved: Mapping[str, np.ndarray] | None = None
@@ -84,22 +91,27 @@ class LayeredPlan:
             return LayeredFactors(self, table, kind, factors)
         faces = self.graph.twins.shape[1]
         pairs = table.shape[1] // faces
-        eliminated, traces = [], []
-        with progress(3 * len(self.layers), "factorisation") as bar:
+        eliminated, responses = [], []
+        small = max(len(layer.between) for layer in self.layers) * pairs < _THREADED
+        with (
+            serial_blas() if small else nullcontext(),
+            progress(4 * len(self.layers), "factorisation") as bar,
+        ):
             for layer in self.layers:
                 *blocks, response = _condense(layer, table, kind, faces)
                 eliminated.append(blocks)
-                # The paper's A⁻ and A⁺: light that crosses forwards, then backwards.
-                unit, split = np.eye(len(response)), layer.behind * pairs
-                behind = np.concatenate([unit[:split], response[:split]])
-                traces.append((behind, np.concatenate([response[split:], unit[split:]])))
+                responses.append((response, layer.behind * pairs))
                 bar.update()
-            minus = _recur(traces, bar)
-            plus = _recur([pair[::-1] for pair in traces[::-1]], bar)[::-1]
-        factors = [
-            Local._make([*blocks, np.linalg.inv(np.concatenate([left, right])), onward, back])
-            for blocks, (left, onward), (right, back) in zip(eliminated, minus, plus, strict=True)
-        ]
+            minus = _recur(responses, True, bar)[::-1]
+            plus = _recur(responses[::-1], False, bar)
+            responses.clear()
+            factors = []
+            for blocks in eliminated:
+                # Popped, so that each pair of equations is freed once it is inverted.
+                (left, onward), (right, back) = minus.pop(), plus.pop()
+                local = np.linalg.inv(np.concatenate([left, right]))
+                factors.append(Local._make([*blocks, local, onward, back]))
+                bar.update()
         return LayeredFactors(self, table, kind, factors)
 
 
@@ -146,10 +158,10 @@ class LayeredFactors:
                 layer, f = plan.layers[s], self._factors[s]
                 if transpose:
                     beta = local[s]
-                    inside = f.inside.T @ within[s] + f.gather.T @ beta
+                    inside = _add(f.gather.T @ beta, f.inside.T, within[s])
                 else:
                     beta = f.local @ local[s]
-                    inside = f.inside @ within[s] + f.spread @ beta
+                    inside = _add(f.spread @ beta, f.inside, within[s])
                 found[layer.between] = beta.reshape(-1, pairs, columns)
                 found[layer.within] = inside.reshape(-1, pairs, columns)
         return result[wanted]
@@ -159,7 +171,7 @@ class LayeredFactors:
     ) -> list[np.ndarray]:
         """The right-hand sides (b⁻ b⁺) of the local systems."""
         factors, last = self._factors, len(splits) - 1
-        own = [q + f.gather @ x for f, x, q in zip(factors, within, between, strict=True)]
+        own = [_add(q, f.gather, x) for f, x, q in zip(factors, within, between, strict=True)]
         jumps = [
             np.concatenate([own[s][splits[s] :], -own[s + 1][: splits[s + 1]]]) for s in range(last)
         ]
@@ -178,7 +190,7 @@ class LayeredFactors:
         """The same steps transposed and in reverse, which ends on the faces between layers."""
         factors, last = self._factors, len(splits) - 1
         sides = [
-            f.local.T @ (q + f.spread.T @ x)
+            f.local.T @ _add(q, f.spread.T, x)
             for f, x, q in zip(factors, within, between, strict=True)
         ]
         own = [np.zeros_like(x) for x in sides]
@@ -196,6 +208,11 @@ class LayeredFactors:
             known = factors[s].minus.T @ sides[s + 1][: splits[s + 1]]
             sides[s][: splits[s]] -= spread_jump(s, known)
         return own
+
+
+def _add(start: np.ndarray, matrix: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """`start + matrix @ load`. Most layers have no load."""
+    return start + matrix @ load if load.size and load.any() else start
 
 
 def grow_layers(graph: Graph) -> np.ndarray:
@@ -225,27 +242,48 @@ def _condense(
     pairs = table.shape[1] // faces
     cell, face = np.divmod(np.concatenate([layer.within, layer.between]), faces)
     count, n = len(cell), len(layer.within) * pairs
-    matrix = np.zeros((count, pairs, count, pairs), table.dtype)
     i, j = np.nonzero(cell[:, None] == cell)
-    blocks = table.reshape(-1, faces, pairs, faces, pairs)
-    matrix[i, :, j] = blocks[kind[cell[i]], face[i], :, face[j]]
-    flat = matrix.reshape(count * pairs, count * pairs)
-    system = -flat[:n, :n]
+    blocks = table.reshape(-1, faces, pairs, faces, pairs)[kind[cell[i]], face[i], :, face[j]]
+    flat: Any
+    if count * pairs < _SPARSE:
+        flat = np.zeros((count, pairs, count, pairs), table.dtype)
+        flat[i, :, j] = blocks
+        flat = flat.reshape(count * pairs, count * pairs)
+    else:
+        flat = sparse.bsr_array((blocks, j, np.searchsorted(i, np.arange(count + 1)))).tocsr()
     rows = np.arange(n)
-    system[rows, (rows // pairs ^ 1) * pairs + rows % pairs] += 1
-    inside = np.linalg.inv(system)
+    system = np.zeros((n, n), table.dtype)
+    system[rows, (rows // pairs ^ 1) * pairs + rows % pairs] = 1
+    inside = np.linalg.inv(system - flat[:n, :n])
     spread = inside @ flat[:n, n:]
     return inside, spread, flat[n:, :n] @ inside, flat[n:, n:] + flat[n:, :n] @ spread
 
 
 def _recur(
-    traces: list[tuple[np.ndarray, np.ndarray]], bar: tqdm
+    responses: list[tuple[np.ndarray, int]], forwards: bool, bar: tqdm
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Per layer, the equations M that the layers behind give it, and the rows (W Z) onwards."""
+    """Per layer, the equations M that the layers passed give it, and the rows (W Z) onwards.
+
+    Each response comes with the count of its values that face the layer before. On either side,
+    the paper's A⁻ or A⁺ stacks the light that crosses forwards on that which crosses backwards:
+    one half is the layer's inflow there, and the other its response.
+    """
     steps: list[tuple[np.ndarray, np.ndarray]] = []
-    for behind, ahead in traces:
-        known = steps[-1][1][:, : len(behind)] @ behind if steps else behind
-        steps.append((known, _left_null_space(np.concatenate([ahead, known]))))
+    for response, split in responses:
+        back, ahead = (slice(split), slice(split, None))[:: 1 if forwards else -1]
+        count = len(response[back])
+        rows = steps[-1][1] if steps else response[back, back]
+        halves = rows[:, :count], rows[:, count : 2 * count]
+        on_inflow, on_outflow = halves[:: 1 if forwards else -1]
+        known = on_outflow @ response[back]
+        known[:, back] += on_inflow
+        # Rows that annul the response and `known` on the columns behind. The inflow ahead then
+        # takes up what they leave on the other columns.
+        stacked = np.concatenate([response[ahead], known])
+        null = _left_null_space(stacked[:, back])
+        pair = null[:, : len(null)], -null @ stacked[:, ahead]
+        onward = np.hstack([*pair[:: 1 if forwards else -1], null[:, len(null) :]])
+        steps.append((known, onward))
         bar.update()
     return steps
 
@@ -253,9 +291,9 @@ def _recur(
 def _left_null_space(matrix: np.ndarray) -> np.ndarray:
     """The last rows of Q* in matrix = Q R, without forming the others."""
     rows, columns = matrix.shape
-    if rows == columns:
-        return np.empty((0, rows), matrix.dtype)
-    factor, apply = linalg.get_lapack_funcs(("geqrf", "ormqr"), (matrix,))
-    reflectors, scales, *_ = factor(matrix, lwork=64 * columns)
     last = np.eye(rows, rows - columns, -columns, matrix.dtype, order="F")
-    return apply("L", "N", reflectors, scales, last, 64 * rows + 4160, overwrite_c=True)[0].conj().T
+    if not (last.size and columns):
+        return last.T
+    factor, apply = linalg.get_lapack_funcs(("geqrt", "gemqrt"), (matrix,))
+    reflectors, scales, _ = factor(min(columns, 192), matrix)
+    return apply(reflectors, scales, last, overwrite_c=True)[0].conj().T

@@ -11,10 +11,12 @@ import numpy as np
 from forward.arrays import batches
 from forward.engines.base import Graph, Load
 from forward.engines.dissection import Group, Side, dissect
-from forward.resources import progress, run_all, serial_blas
+from forward.resources import progress, run_all, serial_blas, share
 
 # Numbers per task: enough that threads seldom wait for the interpreter's lock.
 _BATCH = 1 << 21
+# Rows of radiance per step of a sweep, and the multiplications from which threads pay in one.
+_ROWS, _THREADED = 1 << 13, 3e8
 
 
 class Merge(NamedTuple):
@@ -45,6 +47,17 @@ class Merge(NamedTuple):
         return into_a, from_a
 
 
+class Step(NamedTuple):
+    """Some merges of one `group`, with the inner and outer half-faces of their two patches."""
+
+    group: int
+    merge: Merge
+    a_in: np.ndarray
+    a_out: np.ndarray
+    b_in: np.ndarray
+    b_out: np.ndarray
+
+
 class NestedPlan:
     def __init__(self, graph: Graph) -> None:
         self.tree = dissect(graph)
@@ -72,7 +85,8 @@ class NestedPlan:
         blocks = [storage[ends[i] : ends[i + 1]].reshape(shape) for i, shape in enumerate(shapes)]
         merges = [Merge(*blocks[i : i + 7]) for i in range(0, len(blocks), 7)]
         root = self._merge_all(table, kind, iter(merges)) if saved is None else saved["root"]
-        return NestedFactors(self, list(zip(groups, merges, strict=True)), storage, root)
+        depths = [depth for depth, level in enumerate(self.tree.levels) for _ in level]
+        return NestedFactors(self, list(zip(depths, groups, merges, strict=True)), storage, root)
 
     def _merge_all(
         self, table: np.ndarray, kind: np.ndarray, merges: Iterator[Merge]
@@ -114,11 +128,11 @@ class NestedFactors:
     def __init__(
         self,
         plan: NestedPlan,
-        steps: list[tuple[Group, Merge]],
+        groups: list[tuple[int, Group, Merge]],
         storage: np.ndarray,
         root: np.ndarray,
     ) -> None:
-        self._plan, self._steps, self._storage, self._root = plan, steps, storage, root
+        self._plan, self._groups, self._storage, self._root = plan, groups, storage, root
 
     def port_response(self) -> np.ndarray:
         return self._root
@@ -134,47 +148,58 @@ class NestedFactors:
         field = np.zeros((count, *emitted.values.shape[1:]), dtype)
         field[emitted.cells] = emitted.values
         light = field.reshape(-1, *field.shape[2:])
-        lit = np.zeros(len(self._steps), dtype=bool)
-        with serial_blas():
-            for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(emitted.cells, transpose):
-                lit[step] = True
+        upwards, downwards = (self._sweep(cells, transpose) for cells in (emitted.cells, wanted))
+        lit = {step.group for level in upwards for step in level}
+
+        def up(step: Step) -> None:
+            _, merge, a_in, a_out, b_in, b_out = step
+            if a_out.size + b_out.size:
                 into_a, into_b = merge.exchange(_read(light, a_in), _read(light, b_in))
                 light[a_out] += _per_face(merge.a_oi @ into_a, light)
                 light[b_out] += _per_face(merge.b_oi @ into_b, light)
+
+        def down(step: Step) -> None:
+            group, merge, a_in, a_out, b_in, b_out = step
+            from_a, from_b = merge.a_io @ _read(light, a_out), merge.b_io @ _read(light, b_out)
+            if group in lit:
+                from_a += _read(light, a_in)
+                from_b += _read(light, b_in)
+            light[a_in], light[b_in] = (_per_face(x, light) for x in merge.exchange(from_a, from_b))
+
+        with serial_blas() as threads:
+            threads = threads if self._storage.size * field.shape[-1] > _THREADED else 1
+            for level in upwards:
+                share(up, level, threads)
             light[self._plan.outermost] = 0
-            for step, merge, (a_in, a_out, b_in, b_out) in self._sweep(wanted, transpose, -1):
-                from_a = merge.a_io @ _read(light, a_out)
-                from_b = merge.b_io @ _read(light, b_out)
-                if lit[step]:
-                    from_a += _read(light, a_in)
-                    from_b += _read(light, b_in)
-                light[a_in], light[b_in] = (
-                    _per_face(x, light) for x in merge.exchange(from_a, from_b)
-                )
+            for level in reversed(downwards):
+                share(down, level, threads)
         return field if len(wanted) == count else field[wanted]
 
-    def _sweep(
-        self, cells: np.ndarray, transpose: bool, sense: int = 1
-    ) -> Iterator[tuple[int, Merge, list[np.ndarray]]]:
-        """The merges whose patches hold any of `cells`, with the half-faces of their two sides."""
+    def _sweep(self, cells: np.ndarray, transpose: bool) -> list[list[Step]]:
+        """Level by level, the merges whose patches hold any of `cells`."""
         marked = np.zeros(self._plan.shape[0], dtype=bool)
         marked[cells] = True
         before = np.r_[0, np.cumsum(marked[self._plan.tree.order])]
-        for step in range(len(self._steps))[::sense]:
-            group, merge = self._steps[step]
-            low, high = before[group.span]
-            active = np.flatnonzero(high > low)
-            if not active.size or not merge.bounce.size:
+        levels: list[list[Step]] = [[] for _ in self._plan.tree.levels]
+        for index, (depth, group, merge) in enumerate(self._groups):
+            if not merge.bounce.size:
                 continue
+            low, high = before[group.span]
+            (active,) = (high > low).nonzero()
             a, b = group.sides[::-1] if transpose else group.sides
             merge = merge.transposed() if transpose else merge
+            halves = a.inner, a.outer, b.inner, b.outer
             rows = merge.bounce.shape[1] + merge.a_oi.shape[1] + merge.b_oi.shape[1]
-            for part in batches(len(active), rows, 1 << 11):
+            if len(active) == len(low) <= max(1, _ROWS // rows):
+                levels[depth].append(Step(index, merge, *halves))
+                continue
+            for part in batches(len(active), rows, _ROWS):
                 some = active[part]
                 # A run of merges is a view; any other choice would copy the factors.
                 pick = slice(some[0], some[-1] + 1) if some[-1] - some[0] < len(some) else some
-                halves = [faces[pick] for faces in (a.inner, a.outer, b.inner, b.outer)]
-                yield step, Merge(*(block[pick] for block in merge)), halves
+                chosen = Merge(*(block[pick] for block in merge))
+                levels[depth].append(Step(index, chosen, *(faces[pick] for faces in halves)))
+        return levels
 
 
 def _read(field: np.ndarray, halves: np.ndarray) -> np.ndarray:
