@@ -128,8 +128,7 @@ class Linearization:
 
     @cached_property
     def _adjoint(self) -> Field:
-        transport = self._light.transport
-        return transport.close(transport.sensors, transpose=True)
+        return self._light.transport.adjoint()
 
     @property
     def _weights(self) -> np.ndarray:
@@ -164,15 +163,15 @@ class Linearization:
     @cached_property
     def _behind(self) -> np.ndarray:
         """What each detector owes to the light that passes each segment's end."""
-        light, transport = self._light, self._light.transport
-        shine, exterior = light.inner.shine, transport.exterior
+        light = self._light
+        shine, exterior = light.inner.shine, light.transport.exterior
         assert shine is not None
         unscattered = shine.detected()
         own = unscattered.copy()
         own[shine.bright] += self._read(shine.bright, light.inner.emission)
         links = np.zeros((len(light.inside), own.shape[1]), own.dtype)
         links[light.inside] = own
-        if exterior and exterior.stretches and transport.joined:
+        if exterior and exterior.stretches:
             shadowed, sources = exterior.stretches.shadowed, exterior.stretches.sources
             # Light given on a port is worth what its cell makes of it.
             worth = self._adjoint.through(self._network.region.ports)

@@ -47,7 +47,9 @@ class Exterior:
 
     def condense(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         """What reaches the region and the detectors, if nothing came back out of the region."""
-        return field.through(self.network.region.ports), field.read(self.detectors)
+        region = self.network.region
+        field.inflow(np.union1d(region.ports // region.faces, self.detectors.cells))  # one solve
+        return field.through(region.ports), field.read(self.detectors)
 
 
 class Stretches:

@@ -21,10 +21,10 @@ class Field:
         self, network: Network, given: Load, shine: Shine | None = None, transpose: bool = False
     ) -> None:
         self.network, self.given, self.shine, self.transpose = network, given, shine, transpose
-        self._whole: np.ndarray | None = None
+        self._solved: Load | None = None
 
     def give(self, more: Load) -> None:
-        self.given, self._whole = self.given + more, None
+        self.given, self._solved = self.given + more, None
 
     @cached_property
     def emission(self) -> np.ndarray:
@@ -36,16 +36,17 @@ class Field:
         return self.shine.load(self.emission) if self.shine else None
 
     def inflow(self, cells: np.ndarray | None = None) -> np.ndarray:
-        """`(cells, F, N, columns)`; by default everywhere."""
-        count = len(self.network.region.cells)
-        if cells is not None and len(cells) < count:
-            if self._whole is not None:
-                return self._whole[cells]
-            return self.network.inflow(self.given, self.emitted, cells, self.transpose)
-        if self._whole is None:
-            every = np.arange(count)
-            self._whole = self.network.inflow(self.given, self.emitted, every, self.transpose)
-        return self._whole
+        """`(cells, F, N, columns)`; by default everywhere. The last solve serves while it can."""
+        cells = np.arange(len(self.network.region.cells)) if cells is None else cells
+        if not cells.size:
+            return self.given.values[:0]
+        solved = self._solved
+        if solved is None or not np.isin(cells, solved.cells).all():
+            values = self.network.inflow(self.given, self.emitted, cells, self.transpose)
+            solved = self._solved = Load(cells, values)
+        if len(cells) == len(solved.cells):
+            return solved.values
+        return solved.values[np.searchsorted(solved.cells, cells)]
 
     def _outflow(self, cells: np.ndarray) -> np.ndarray:
         return self.network.outflow(self.inflow(cells), self.emitted, cells, self.transpose)

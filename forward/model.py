@@ -23,7 +23,7 @@ from forward.exterior import Exterior
 from forward.factorization import Factorization
 from forward.medium import Medium, check_values
 from forward.mesh import Mesh, as_mask
-from forward.network import Network, footprint
+from forward.network import Network, footprint, table_footprint
 from forward.probe import Probe, patches, warn_if_in_metres
 from forward.region import Region, divide
 from forward.resources import require_memory
@@ -226,7 +226,11 @@ class Model:
         return Transport(inner, exterior, coefficients)
 
     def _linearize(self, n: float, coefficients: np.ndarray, keep_modes: bool) -> Linearization:
-        return Linearization(Light(self._transport(n, coefficients, keep_modes)))
+        light = Light(self._transport(n, coefficients, keep_modes))
+        if keep_modes:
+            # Derivatives need the light everywhere, and the readings then come with it.
+            light.inner.inflow()
+        return Linearization(light)
 
     def _factorize(self, medium: Medium, saved: Saved) -> Factorization:
         n, coefficients = self._concrete(medium)
@@ -234,7 +238,7 @@ class Model:
         tabulate = self.roi is None and (self.engine != "nested" or inflows <= _FEW_INFLOWS)
         if tabulate:
             entries = self.mesh.cells.size * self._pairs * inflows
-            self._require_memory(entries * (16 if self.frequency_mhz else 8))
+            self._require_memory(table_footprint(entries, bool(self.frequency_mhz)))
         transport = self._transport(n, coefficients, saved=saved)
         if tabulate:
             transport.inner.tabulate()

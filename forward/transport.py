@@ -8,7 +8,6 @@ import numpy as np
 
 from forward.beam import Beam, Shine
 from forward.border import Border
-from forward.engines.base import Load
 from forward.exterior import Exterior
 from forward.field import Field
 from forward.network import Network
@@ -21,25 +20,28 @@ class Transport:
     def __init__(self, inner: Network, exterior: Exterior | None, coefficients: np.ndarray) -> None:
         self.inner, self.exterior, self.coefficients = inner, exterior, coefficients
         self.scheme = inner.scheme
-        self.joined = exterior if inner.region.ports.size else None
-        if self.joined:
-            self._border = Border(self.joined.surroundings, inner.factors.port_response())
+        self.detectors = inner.region.on_rim(self.scheme.detectors)
+        if exterior:
+            self._border = Border(exterior.surroundings, inner.factors.port_response())
 
-    def close(self, given: Load, shine: Shine | None = None, transpose: bool = False) -> Field:
-        """The inner field, with all that the exterior sends back added to what is `given`."""
-        field, region = Field(self.inner, given, shine, transpose), self.inner.region
-        if self.joined is None:
-            return field
-        returning = self._border.returning(field.through(region.ports), transpose)
-        field.give(region.on_ports(returning))
-        return field
+    def close(self, field: Field, arriving: np.ndarray) -> np.ndarray:
+        """Give an inner field all that enters its ports, if `arriving` does so from outside.
 
-    @cached_property
-    def sensors(self) -> Load:
-        """The weights that turn the inner outflow into readings."""
+        Returns what leaves them. Both are `(ports N, columns)`. The ports' response serves in
+        place of a solve, unless the region has light of its own.
+        """
         region = self.inner.region
-        own = region.on_rim(self.scheme.detectors)
-        return own + region.on_ports(self.joined.sensors) if self.joined else own
+        own = field.through(region.ports) if field.given.cells.size or field.shine else 0.0
+        entering, leaving = self._border.balance(arriving, own, field.transpose)
+        field.give(region.on_ports(entering))
+        return leaving
+
+    def adjoint(self) -> Field:
+        """The inner field of the detectors: the weight in each reading of what a cell emits."""
+        field = Field(self.inner, self.detectors, transpose=True)
+        if self.exterior:
+            self.close(field, self.exterior.sensors)
+        return field
 
 
 class Light:
@@ -54,18 +56,16 @@ class Light:
         self.inflow = scheme.sources if inflow is None else inflow
         self.collimated = inflow is None and scheme.rays is not None
         shine = self._shine() if self.collimated else None
-        given = region.on_rim(self.inflow)
-        self._direct: np.ndarray | float = 0.0
-        if exterior is not None:
-            if inflow is None:
-                mix = self._mix(exterior)
-                arriving, self._direct = exterior.arriving @ mix, mix.T @ exterior.direct
-            else:
-                outside = Field(exterior.network, exterior.network.region.on_rim(inflow))
-                arriving, self._direct = exterior.condense(outside)
-            if transport.joined:
-                given += region.on_ports(arriving)
-        self.inner = transport.close(given, shine)
+        self.inner = Field(transport.inner, region.on_rim(self.inflow), shine)
+        if exterior is None:
+            return
+        if inflow is None:
+            mix = self._mix(exterior)
+            arriving, self._direct = exterior.arriving @ mix, mix.T @ exterior.direct
+        else:
+            outside = Field(exterior.network, exterior.network.region.on_rim(inflow))
+            arriving, self._direct = exterior.condense(outside)
+        self._leaving = transport.close(self.inner, arriving)
 
     def _shine(self) -> Shine:
         transport = self.transport
@@ -94,16 +94,17 @@ class Light:
     @cached_property
     def readings(self) -> np.ndarray:
         """`(columns, detectors)`, without touching the exterior."""
-        return self.inner.read(self.transport.sensors) + self._direct
+        readings, exterior = self.inner.read(self.transport.detectors), self.transport.exterior
+        if exterior is None:
+            return readings
+        return readings + self._leaving.T @ exterior.sensors + self._direct
 
     @cached_property
     def outer(self) -> Field:
-        exterior, region = self.transport.exterior, self.transport.inner.region
+        exterior = self.transport.exterior
         assert exterior is not None
         outside = exterior.network.region
-        given = outside.on_rim(self.inflow)
-        if self.transport.joined:
-            given += outside.on_ports(self.inner.through(region.ports))
+        given = outside.on_rim(self.inflow) + outside.on_ports(self._leaving)
         stretches = exterior.stretches if self.collimated else None
         shine = stretches.by_source(self.reaching) if stretches else None
         return Field(exterior.network, given, shine)
