@@ -14,7 +14,6 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
-from forward.arrays import sum_by
 from forward.errors import InputError
 from forward.mesh import Mesh
 from forward.probe import Probe
@@ -147,20 +146,36 @@ class _Integral(Penalty):
             weights = np.r_[weights, (conductance / share[vertex])[kept]]
         self._place, self._ends, self._volumes, self._weights = place, ends, volumes, weights
         picks = sparse.eye_array(index.max() + 2, index.max() + 1, format="csr")
-        self._differences = picks[ends[0]] - picks[ends[1]]
+        differences = picks[ends[0]] - picks[ends[1]]
+        self._size = fields * differences.shape[1]
+        # The matrix of `bound` is linear in the densities' slopes: plan its assembly once.
+        term, row, column, product = _outer_products(differences)
+        keys, entry = np.unique(column * differences.shape[1] + row, return_inverse=True)
+        shares = (volumes[place] * weights)[term] * product
+        self._assembly = sparse.csr_array(
+            (shares, (entry, place[term])), shape=(len(keys), len(volumes))
+        )
+        pattern = np.divmod(keys, differences.shape[1])
+        block = sparse.coo_array((np.ones(len(keys)), pattern), shape=(differences.shape[1],) * 2)
+        self._pattern = sparse.block_diag([block] * fields, format="csc")
+        self._pattern.sort_indices()
+        self._adder = sparse.csr_array(
+            (weights, (place, np.arange(len(place)))), shape=(len(volumes), len(place))
+        )
 
     def limits(self, rows: int) -> tuple[float, float]:
         # Linearised light fits almost any error with wild enough contrasts, and real light does
         # not. So a change of order one throughout the region must always cost something.
-        uniform = self.value(np.ones(self._fields * self._differences.shape[1])) / self._fields
+        uniform = self.value(np.ones(self._size)) / self._fields
         return min(rows / 8, 30) / uniform, np.inf
 
     def _densities(self, x: Any) -> Any:
         u = namespace(x).pad(x.reshape(self._fields, -1), ((0, 0), (0, 1))).T
-        squares = self._weights[:, None] * (u[self._ends[0]] - u[self._ends[1]]) ** 2
+        squares = (u[self._ends[0]] - u[self._ends[1]]) ** 2
         if isinstance(x, jax.Array):
-            return jax.ops.segment_sum(squares, self._place, len(self._volumes)).T
-        return sum_by(self._place, squares, len(self._volumes)).T
+            weighted = self._weights[:, None] * squares
+            return jax.ops.segment_sum(weighted, self._place, len(self._volumes)).T
+        return (self._adder @ squares).T
 
     def value(self, x: Any) -> Any:
         density = self._densities(x)
@@ -169,12 +184,22 @@ class _Integral(Penalty):
         return (self._volumes * density).sum()
 
     def bound(self, x: np.ndarray) -> tuple[np.ndarray, Any]:
-        blocks = []
-        for density in self._densities(x):
-            slope = 1 if self.quadratic else 0.5 / np.sqrt(density + self._rounding**2)
-            weights = sparse.diags_array((self._volumes * slope)[self._place] * self._weights)
-            blocks.append(self._differences.T @ weights @ self._differences)
-        return np.zeros(len(x)), sparse.block_diag(blocks, format="csc")
+        densities = self._densities(x)
+        slopes = 0.5 / np.sqrt(densities + self._rounding**2)
+        entries = self._assembly @ (np.ones_like(slopes) if self.quadratic else slopes).T
+        pattern = self._pattern
+        arrays = entries.T.ravel(), pattern.indices, pattern.indptr
+        return np.zeros(len(x)), sparse.csc_array(arrays, shape=pattern.shape)
+
+
+def _outer_products(matrix: Any) -> tuple[np.ndarray, ...]:
+    """The entries of each sparse row times itself: that row, their row and column, their value."""
+    entries = matrix.tocoo()
+    count = np.arange(entries.nnz)
+    member = sparse.csr_array((np.ones(entries.nnz), (count, entries.row)))
+    a, b = (member @ member.T).nonzero()
+    columns = entries.col.astype(np.intp)
+    return entries.row[a], columns[a], columns[b], entries.data[a] * entries.data[b]
 
 
 def _nearness(mesh: Mesh, probe: Probe) -> np.ndarray:
