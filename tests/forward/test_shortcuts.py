@@ -1,0 +1,86 @@
+"""Each path that exists for speed, against the general one or an independent solver."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from forward import model as models
+from forward.engines import nested
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.model import Model
+from forward.probe import Probe
+from tests.forward.problems import gap, setup, tissue
+from tests.forward.sparse_baseline import Assembled
+
+GRID = Mesh.rectangle((5, 4), 1)
+
+
+@pytest.mark.parametrize(
+    "transform", [[[1, 0], [0, 3]], [[0.8, 0.6], [-0.6, 0.8]], [[1, 0], [0.5, 1]]]
+)
+@pytest.mark.parametrize(("light", "frequency"), [("diffuse", 0), ("collimated", 300)])
+def test_parallelograms_give_what_general_cells_do(transform, light, frequency):
+    random = np.random.default_rng(0)
+    medium, probe, found = tissue(GRID, random, 0.8, 1.4), None, []
+    for shake in (0, 1e-10):
+        points = GRID.points @ transform
+        points[GRID.cells[7, 0]] += shake
+        mesh = Mesh(points, GRID.cells)
+        probe = probe or Probe.ring(mesh, 3, 0.7, light)
+        model = Model(mesh, probe, 16, frequency)
+        assert model._scheme(1.4).geometry.symmetric == (not shake)
+        jacobian = model.jacobian(medium)
+        found.append((model(medium), model.solve(medium).fluence, jacobian.mua, jacobian.mus))
+    assert max(map(gap, *found)) < 1e-7
+
+
+@pytest.mark.parametrize("distortion", [None, "trapezoidal"])
+def test_identical_cells_share_their_derivatives(distortion):
+    mesh = Mesh.rectangle((6, 6), 1, distortion=distortion)
+    model = Model(mesh, Probe.ring(mesh, 3), 16)
+    medium = Medium(0.02, 1).paint(mesh.box((1, 1), (5, 3)), mua=0.005, mus=0.02)
+    step = 1e-4 * medium.mus * np.random.default_rng(0).normal(size=len(mesh.cells))
+    above, below = (model(medium.replace(mus=medium.mus + s)) for s in (step, -step))
+    assert gap(model.jacobian(medium).mus @ step, (above - below) / 2) < 1e-6
+
+
+def test_sweeps_in_threads_and_small_steps(monkeypatch):
+    monkeypatch.setattr(nested, "_THREADED", 0)
+    monkeypatch.setattr(nested, "_ROWS", 100)
+    mesh = Mesh.disc(8, 1.5)
+    random, model = np.random.default_rng(0), Model(mesh, directions=8)
+    medium, inflow = tissue(mesh, random), random.random((3, len(mesh.faces.boundary), 8))
+    with threadpool_limits(2):
+        found = model.factorize(medium).solve(inflow).fluence
+    assert gap(found, Assembled(model, medium).solve(inflow)) < 1e-10
+
+
+def test_readings_of_an_inner_region_take_no_sweep(monkeypatch):
+    mesh, probe, background, _ = setup(2, "plain")
+    roi, model = mesh.circle((3, 2.5), 1.5), Model(mesh, probe, 16)
+    medium = background.paint(roi, mua=0.1)
+    expected, restricted = model(medium), model.restrict(background, roi)
+    monkeypatch.delattr(nested.NestedFactors, "_sweep")
+    assert gap(restricted.solve(medium).readings, expected) < 1e-10
+
+
+@pytest.mark.parametrize(("engine", "side"), [("nested", 40), ("layered", 12)])
+@pytest.mark.parametrize("restricted", [False, True])
+def test_the_memory_estimate_is_near_the_peak(engine, side, restricted, monkeypatch):
+    estimates = []
+    monkeypatch.setattr(models, "require_memory", lambda needed, *_: estimates.append(needed))
+    mesh = Mesh.rectangle((side, side), 1)
+    model, medium = Model(mesh, engine=engine), tissue(mesh, np.random.default_rng(0))
+    tracemalloc.start()
+    try:
+        with threadpool_limits(1):
+            if restricted:
+                model = model.restrict(medium, mesh.circle((side / 2, side / 2), 2))
+            model.factorize(medium)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert 0.8 < max(estimates) / peak < 1.6
