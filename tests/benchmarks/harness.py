@@ -1,8 +1,10 @@
 """Timing, tables and the baselines' settings, shared by the benchmarks."""
 
+import multiprocessing
 import platform
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +35,12 @@ def seconds(*functions, repeats=5):
     return np.median(times[1:], axis=0)
 
 
+def settled(function):
+    """Seconds and result. A call under two seconds only warms up, for a median of three more."""
+    spent, result = once(function)
+    return (spent if spent > 2 else np.median([once(function)[0] for _ in range(3)])), result
+
+
 def same(found, expected, within=1e-8):
     """A ratio of times means nothing unless both sides give the same answer."""
     if not gap(found, expected) < within:
@@ -54,9 +62,9 @@ def ilu_gmres(matrix, right, ordering):
     options = {"drop_tol": 1e-6, "fill_factor": min(100, max(4, 2e8 / matrix.nnz))} | ORDERINGS[
         ordering
     ]
-    setup, factors = once(lambda: spilu(matrix, **options))
+    setup, factors = settled(lambda: spilu(matrix, **options))
     preconditioner = LinearOperator(matrix.shape, factors.solve)
-    spent, (solved, failed) = once(
+    spent, (solved, failed) = settled(
         lambda: gmres(matrix, right, rtol=1e-10, restart=5, maxiter=200, M=preconditioner)
     )
     if failed:
@@ -73,6 +81,20 @@ def table(title, *header):
 def row(*cells):
     text = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
     print("| " + " | ".join(text) + " |", flush=True)
+
+
+def ratio(what, ours, theirs):
+    row(what, ours, theirs, f"{theirs / ours:.1f}×")
+
+
+def cost(what, part, whole):
+    row(what, part, whole, f"{part / whole:.2f}")
+
+
+def fresh(function, *args):
+    """Call it in a new process, whose memory is all its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def hardware():

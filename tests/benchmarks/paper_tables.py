@@ -1,10 +1,12 @@
 """The timing tables of Fu and Tang, on one thread, for both engines and both baselines.
 
 Case II's online stage includes the region's cell responses and the solution everywhere. Ours
-include the cell responses; the baselines start from the assembled matrix.
+include the cell responses; the baselines start from the assembled matrix. Every method gets every
+size that fits in memory.
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -12,77 +14,84 @@ from threadpoolctl import threadpool_limits
 import otrecon as ot
 from tests.benchmarks.harness import (
     best_ordering,
+    fresh,
     hardware,
     ilu_gmres,
-    once,
     row,
     run,
     same,
+    settled,
     superlu,
     table,
 )
 from tests.forward.sparse_baseline import Assembled
 
-# Bytes beyond which a method sits a size out. Baselines are judged by their matrix.
-LAYERED_MEMORY, MATRIX_MEMORY = 3.5e9, 1.4e9
-COLUMNS = [f"{e}, {c}" for e in ("Nested", "Layered") for c in ("Case I", "Case II")]
+ENGINES = "nested", "layered"
+COLUMNS = [f"{e.title()}, Case {c}" for e in ENGINES for c in ("I", "II")]
+# SuperLU counts its work space in 32 bits, which the factors of a larger matrix overflow.
+MATRIX_BYTES = 1.4e9
+
+
+def case_one(example, engine):
+    """Like each method below: offline and online seconds, and the fluence."""
+    model = example.model.replace(engine=engine)
+    model._scheme(1.0)
+    offline, stage = settled(lambda: model.factorize(example.medium))
+    return offline, *settled(lambda: stage.solve(example.inflow).fluence)
+
+
+def case_two(example, engine):
+    model, medium = example.model.replace(engine=engine), example.medium
+    model._scheme(1.0)
+    offline, part = settled(lambda: model.restrict(medium, example.roi))
+    return offline, *settled(lambda: part.factorize(medium).solve(example.inflow).fluence)
+
+
+def baseline(example, method, ordering):
+    model = example.model
+    if 12 * len(model.mesh.cells) * (model.mesh.cells.shape[1] * model._pairs) ** 2 > MATRIX_BYTES:
+        raise MemoryError
+    system = Assembled(model, example.medium)
+    inflow = model.factorize(example.medium)._on_faces(example.inflow)
+    *times, solved = method(system.matrix, system.right_side(inflow[None])[:, 0], ordering)
+    return *times, system.fluence(solved)[0]
 
 
 def direct(matrix, right, ordering):
-    factoring, lu = once(lambda: superlu(matrix, ordering))
-    return factoring, *once(lambda: lu.solve(right))
+    factoring, lu = settled(lambda: superlu(matrix, ordering))
+    return factoring, *settled(lambda: lu.solve(right))
 
 
-def baseline(method, system, right, ordering, expected):
+def attempt(make, method):
+    """The method's result, or None if the problem is too large for it."""
     try:
-        offline, online, solved = method(system.matrix, right, ordering)
-    except (MemoryError, RuntimeError):
-        return "out of memory"
-    same(system.fluence(solved)[0], expected, 1e-4 if method is ilu_gmres else 1e-6)
-    return f"{offline:.3g}; {online:.2g}"
+        with threadpool_limits(1):
+            return method(make())
+    except (MemoryError, ot.InputError, RuntimeError) as error:
+        if isinstance(error, MemoryError) or "GB of memory" in str(error) or "MALLOC" in str(error):
+            return None
+        raise
 
 
-def measure(label, example, ordering, layered):
-    """One row: offline and online seconds of each method. Returns them for Case I by engine."""
-    medium, cells, case_one, expected = example.medium, [], {}, None
-    for engine in ("nested", "layered"):
-        model = example.model.replace(engine=engine)
-        if engine == "layered" and model._footprint() > layered:
-            cells += ["", ""]
-            continue
-        model._scheme(1.0)
-        offline, stage = once(lambda model=model: model.factorize(medium))
-        online = min(once(lambda s=stage: s.solve(example.inflow))[0] for _ in range(2))
-        found = stage.solve(example.inflow).fluence
-        expected = found if expected is None else expected
-        same(found, expected, 1e-6)
-        inflow = stage._on_faces(example.inflow)[None]
-        case_one[engine] = offline, online
-        del stage
-        condensing, part = once(lambda model=model: model.restrict(medium, example.roi))
-        update, found = once(lambda p=part: p.factorize(medium).solve(example.inflow).fluence)
-        same(found, expected, 1e-6)
-        del part
-        cells += [f"{offline:.3g}; {online:.2g}", f"{condensing:.3g}; {update:.2g}"]
-    mesh = example.model.mesh
-    if 12 * len(mesh.cells) * (mesh.cells.shape[1] * example.model._pairs) ** 2 > MATRIX_MEMORY:
-        cells += ["", ""]
-    else:
-        system = Assembled(example.model, medium)
-        right = system.right_side(inflow)[:, 0]
-        cells += [
-            baseline(method, system, right, ordering, expected) for method in (direct, ilu_gmres)
-        ]
-    row(label, *cells)
-    return case_one
+def measure(label, make, ordering):
+    """Print one row. Returns the offline and online seconds of Case I, by engine."""
+    methods = [partial(case, engine=e) for e in ENGINES for case in (case_one, case_two)]
+    methods += [partial(baseline, method=m, ordering=ordering) for m in (direct, ilu_gmres)]
+    results = [fresh(attempt, make, method) for method in methods]
+    for result, within in zip(results[1:], [1e-6] * 4 + [1e-4], strict=True):
+        if result and results[0]:
+            same(result[2], results[0][2], within)
+    row(label, *(f"{r[0]:.3g}; {r[1]:.2g}" if r else "too large" for r in results))
+    return {e: r[:2] for e, r in zip(ENGINES, results[:4:2], strict=True) if r}
 
 
-def series(title, name, sizes, make, growth=True, layered=LAYERED_MEMORY):
-    smallest = make(sizes[0])
+def series(title, name, sizes, make, growth=True):
+    """`make` turns a size into a function that builds the example."""
+    smallest = make(sizes[0])()
     ordering = best_ordering(Assembled(smallest.model, smallest.medium).matrix)
     table(f"{title}; {ordering}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
-    found = [measure(f"{size:,}", make(size), ordering, layered) for size in sizes]
-    for engine in ("nested", "layered") if growth else ():
+    found = [measure(f"{size:,}", make(size), ordering) for size in sizes]
+    for engine in ENGINES if growth else ():
         points = [(size, *t[engine]) for size, t in zip(sizes, found, strict=True) if engine in t]
         if len(points) < 2:
             continue
@@ -91,39 +100,36 @@ def series(title, name, sizes, make, growth=True, layered=LAYERED_MEMORY):
         print(f"{engine}, Case I: offline grows as the power {offline:.1f}, online as {online:.1f}")
 
 
-def example1():
-    def make(cells=10_000, directions=16, eps=1.0):
-        return ot.paper.example1(cells, directions, eps=eps, uniform=True)
+def slab(cells=10_000, directions=16, eps=1.0):
+    return partial(ot.paper.example1, cells, directions, eps=eps, uniform=True)
 
-    series(
-        "Example 1, 10,000 cells, 16 directions", "ε", (1, 1e-2, 1e-4), lambda e: make(eps=e), False
-    )
-    series("Example 1, 16 directions", "Cells", (10_000, 20_000, 40_000, 80_000, 160_000), make)
-    series(
-        "Example 1, 10,000 cells",
-        "Directions",
-        (16, 32, 64, 128, 256),
-        lambda m: make(directions=m),
-    )
+
+def square(side=20, directions=24, eps=1.0):
+    return partial(ot.paper.example3, side, directions, eps=eps)
+
+
+def example1():
+    series("Example 1, 16 directions", "Cells", (10_000, 20_000, 40_000, 80_000, 160_000), slab)
+    counts = 16, 32, 64, 128, 256
+    series("Example 1, 10,000 cells", "Directions", counts, lambda m: slab(directions=m))
 
 
 def example3():
-    make = ot.paper.example3
-    series("Example 3, 20×20, 24 directions", "ε", (1, 1e-3), lambda e: make(20, eps=e), False)
-    series("Example 3, 24 directions", "Side", (10, 20, 30, 40, 80), make)
+    series("Example 3, 24 directions", "Side", (10, 20, 30, 40, 80), square)
+    series("Example 3, 20×20", "Directions", (24, 40, 60, 84), lambda m: square(directions=m))
 
 
-def example3_directions():
-    """The layered engine takes minutes a row at 20×20, so its growth is measured at 10×10."""
-    make = ot.paper.example3
-    series("Example 3, 20×20", "Directions", (24, 40, 60, 84), lambda m: make(20, m), layered=0)
-    series("Example 3, 10×10", "Directions", (12, 24, 40), lambda m: make(10, m))
+def thickness():
+    series(
+        "Example 1, 10,000 cells, 16 directions", "ε", (1e-2, 1e-4), lambda e: slab(eps=e), False
+    )
+    series("Example 3, 20×20, 24 directions", "ε", (1e-3,), lambda e: square(eps=e), False)
 
 
 def main(names=None):
     print(hardware())
     with threadpool_limits(1):
-        run(example1, example3, example3_directions, names=names)
+        run(example1, example3, thickness, names=names)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,9 @@
 Every timed call does its whole work: only index plans and geometry outlive a call.
 """
 
-import multiprocessing
 import re
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -19,12 +17,15 @@ from threadpoolctl import threadpool_limits
 
 import otrecon as ot
 from forward.cells.response import Responses
-from tests.benchmarks.diffusion import DiffusionModel
+from tests.benchmarks.fits import phantom
 from tests.benchmarks.harness import (
     best_ordering,
+    cost,
+    fresh,
     hardware,
     ilu_gmres,
     once,
+    ratio,
     row,
     run,
     same,
@@ -37,14 +38,6 @@ from tests.forward.sparse_baseline import Assembled
 RANDOM = np.random.default_rng(0)
 
 
-def ratio(what, ours, theirs):
-    row(what, ours, theirs, f"{theirs / ours:.1f}×")
-
-
-def cost(what, part, whole):
-    row(what, part, whole, f"{part / whole:.2f}")
-
-
 def stages(example):
     """Functions for the cell responses, and for the factorisation given those."""
     model = example.model
@@ -53,11 +46,6 @@ def stages(example):
     material = model._scheme(n).material(region.cells, coefficients)
     cells = Responses(material)
     return lambda: Responses(material), lambda: region.plan.factorize(cells.table, cells.kind)
-
-
-def multiply_rate():
-    a = RANDOM.random((2000, 2000))
-    return 2 * 2000**3 / seconds(lambda: a @ a)[0]
 
 
 def factorisation_flops(model):
@@ -101,8 +89,11 @@ def case_one():
     inflow = RANDOM.random((32, len(ours_online.positions), 24))
     right = system.right_side(inflow)
     same(ours_online.solve(inflow).fluence, system.fluence(lu.solve(right)))
-    batch, theirs = seconds(lambda: ours_online.solve(inflow), lambda: lu.solve(right))
+    online = lambda: ours_online.solve(inflow), lambda: lu.solve(right)
+    batch, theirs = seconds(*online, repeats=15)
     ratio("Online, 32 sources, against SuperLU's solves", batch, theirs)
+    with threadpool_limits(2):
+        ratio("The same on two threads each", *seconds(*online, repeats=15))
     single = seconds(lambda: ours_online.solve(inflow[0]), lambda: lu.solve(right[:, 0]))
     ratio("Online, 1 source, against SuperLU's solve", *single)
     ilu, iterate, solved = ilu_gmres(system.matrix, right[:, 0], ordering)
@@ -126,9 +117,11 @@ def case_one():
     ratio("Factorisation, against SuperLU given our ordering", ours, given[0])
     cost(
         "Cell responses, as a share of the offline stage",
-        *seconds(cells, lambda: model.factorize(medium)),
+        *seconds(cells, lambda: model.factorize(medium), repeats=11),
     )
-    rate, peak = factorisation_flops(model) / ours, multiply_rate()
+    square = RANDOM.random((2000, 2000))
+    ours, product = seconds(factorise, lambda: square @ square)
+    rate, peak = factorisation_flops(model) / ours, 2 * 2000**3 / product
     print(f"\nSet-up once per mesh: {setup:.2g} s. Factorising runs at {rate / 1e9:.0f} GFLOP/s,")
     print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
 
@@ -175,7 +168,7 @@ def derivatives():
         jacobian = model.jacobian(medium)
         return jacobian.mua, jacobian.mus
 
-    value, *others = seconds(*calls, lambda: model.jacobian(medium).mua, both)
+    value, *others = seconds(*calls, lambda: model.jacobian(medium).mua, both, repeats=11)
     table("Derivatives, Example 3 at 40×40, 16×16 optodes", "What", "Ours, s", "Value, s", "Ratio")
     names = [
         f"{kind} in {which}"
@@ -196,7 +189,7 @@ def scaling():
 
     table("The offline stage of Example 3", "What", "First, s", "Second, s", "Ratio")
     calls = [lambda e=e, t=t: offline(e, t) for e in (small, large) for t in (1, 2)]
-    small_one, small_two, large_one, large_two = seconds(*calls, repeats=3)
+    small_one, small_two, large_one, large_two = seconds(*calls)
     cost("80×80 against 40×40", large_one, small_one)
     ratio("Two cores against one, 40×40", small_two, small_one)
     ratio("Two cores against one, 80×80", large_two, large_one)
@@ -219,7 +212,7 @@ def peak_of(gradient):
 
 
 def memory_of_iterations():
-    model, data, tissue, _ = phantom(6)
+    model, data, tissue = phantom(6)
     sizes = []
     ot.reconstruct(
         model,
@@ -236,10 +229,6 @@ def memory_of_iterations():
 
 
 def memory():
-    def fresh(function, *args):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *args).result()
-
     if not Path("/proc/self/status").exists():
         return print("\nMemory is measured on Linux only.")
     table("Memory of a fresh process, with JAX loaded", "What", "GB")
@@ -270,74 +259,12 @@ def slab():
         )
 
 
-def phantom(cell):
-    """A 3× absorber in a disc of radius 40: model, data against a reference, tissue and region."""
-    mesh, fine = ot.Mesh.disc(40, cell), ot.Mesh.disc(40, 0.75 * cell)
-    probe, tissue = ot.Probe.ring(mesh, 16), ot.Medium(0.01, 1)
-    model, simulator = ot.Model(mesh, probe), ot.Model(fine, probe)
-    change = simulator(tissue.paint(fine.circle((15, 0), 7), mua=0.03)) / simulator(tissue)
-    return (
-        model,
-        ot.add_noise(change * model(tissue), 0.01, seed=0),
-        tissue,
-        mesh.circle((15, 0), 15),
-    )
-
-
-class Unrestricted(ot.Model):
-    """Answers `restrict` with itself, so that every update solves the whole mesh."""
-
-    def restrict(self, background, roi):
-        return self
-
-
-def region():
-    table(
-        "Whole reconstructions in a region, offline stage included",
-        "What",
-        "Case II, s",
-        "Without, s",
-        "Ratio",
-    )
-    model, data, tissue, _ = phantom(2)
-    whole = Unrestricted(model.mesh, model.probe)
-    for radius in (15, 10):
-        roi = model.mesh.circle((15, 0), radius)
-
-        def fit(used, roi=roi):
-            return ot.reconstruct(used, data, tissue, roi=roi, noise=0.01, progress=False)
-
-        fit(model)
-        (ours, found), (theirs, expected) = once(lambda: fit(model)), once(lambda: fit(whole))
-        same(found.medium.mua, expected.medium.mua, 1e-3)
-        steps = len(found.history["objective"]) - 1
-        ratio(
-            f"Gauss-Newton, {steps} iterations, {roi.mean():.0%} of {len(roi):,} cells",
-            ours,
-            theirs,
-        )
-
-
-def diffusion():
-    model, data, tissue, _ = phantom(2)
-    reference = model(tissue)
-
-    def fit(used):
-        options = {"reference": reference, "reference_noise_ratio": 0, "progress": False}
-        return ot.reconstruct(used, data, tissue, noise=0.01, **options)
-
-    baseline = DiffusionModel(model.mesh, model.probe)
-    fit(baseline)
-    table("A whole-disc difference image", "What", "Transport, s", "Diffusion, s", "Ratio")
-    cost("1,456 cells, defaults", once(lambda: fit(model))[0], once(lambda: fit(baseline))[0])
-
-
 def main(names=None):
     print(hardware())
     # Some runs stop at a set number of iterations on purpose.
     warnings.simplefilter("ignore", ot.DataWarning)
     with threadpool_limits(1):
-        run(case_one, case_two, derivatives, scaling, memory, slab, region, diffusion, names=names)
+        run(case_one, case_two, derivatives, scaling, memory, slab, names=names)
 
 
 if __name__ == "__main__":
