@@ -48,8 +48,9 @@ def same(found, expected, within=1e-8):
 
 
 def best_ordering(matrix):
-    """The name of SuperLU's fastest ordering for a (small) matrix."""
-    return min(ORDERINGS, key=lambda name: once(lambda: superlu(matrix, name))[0])
+    """The name of SuperLU's fastest ordering for this very matrix: it changes with the size."""
+    times = seconds(*(lambda name=name: superlu(matrix, name) for name in ORDERINGS), repeats=3)
+    return list(ORDERINGS)[np.argmin(times)]
 
 
 def superlu(matrix, ordering):

@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 import otrecon as ot
 from tests.benchmarks.harness import (
-    best_ordering,
     fresh,
     hardware,
     ilu_gmres,
@@ -30,6 +29,8 @@ ENGINES = "nested", "layered"
 COLUMNS = [f"{e.title()}, Case {c}" for e in ENGINES for c in ("I", "II")]
 # SuperLU counts its work space in 32 bits, which the factors of a larger matrix overflow.
 MATRIX_BYTES = 1.4e9
+# The ordering that `speed` finds fastest at 40×40. Trying all three in each row would take hours.
+ORDERING = "COLAMD"
 
 
 def case_one(example, engine):
@@ -47,13 +48,13 @@ def case_two(example, engine):
     return offline, *settled(lambda: part.factorize(medium).solve(example.inflow).fluence)
 
 
-def baseline(example, method, ordering):
+def baseline(example, method):
     model = example.model
     if 12 * len(model.mesh.cells) * (model.mesh.cells.shape[1] * model._pairs) ** 2 > MATRIX_BYTES:
         raise MemoryError
     system = Assembled(model, example.medium)
     inflow = model.factorize(example.medium)._on_faces(example.inflow)
-    *times, solved = method(system.matrix, system.right_side(inflow[None])[:, 0], ordering)
+    *times, solved = method(system.matrix, system.right_side(inflow[None])[:, 0], ORDERING)
     return *times, system.fluence(solved)[0]
 
 
@@ -73,10 +74,10 @@ def attempt(make, method):
         raise
 
 
-def measure(label, make, ordering):
+def measure(label, make):
     """Print one row. Returns the offline and online seconds of Case I, by engine."""
     methods = [partial(case, engine=e) for e in ENGINES for case in (case_one, case_two)]
-    methods += [partial(baseline, method=m, ordering=ordering) for m in (direct, ilu_gmres)]
+    methods += [partial(baseline, method=m) for m in (direct, ilu_gmres)]
     results = [fresh(attempt, make, method) for method in methods]
     for result, within in zip(results[1:], [1e-6] * 4 + [1e-4], strict=True):
         if result and results[0]:
@@ -87,10 +88,8 @@ def measure(label, make, ordering):
 
 def series(title, name, sizes, make, growth=True):
     """`make` turns a size into a function that builds the example."""
-    smallest = make(sizes[0])()
-    ordering = best_ordering(Assembled(smallest.model, smallest.medium).matrix)
-    table(f"{title}; {ordering}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
-    found = [measure(f"{size:,}", make(size), ordering) for size in sizes]
+    table(f"{title}; {ORDERING}. Seconds offline; online", name, *COLUMNS, "SuperLU", "ILU; GMRES")
+    found = [measure(f"{size:,}", make(size)) for size in sizes]
     for engine in ENGINES if growth else ():
         points = [(size, *t[engine]) for size, t in zip(sizes, found, strict=True) if engine in t]
         if len(points) < 2:

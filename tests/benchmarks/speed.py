@@ -72,8 +72,7 @@ def case_one():
     model, medium = example.model, example.medium
     setup = once(lambda: model._scheme(1.0))[0]
     system = Assembled(model, medium)
-    small = ot.paper.example3(20)
-    ordering = best_ordering(Assembled(small.model, small.medium).matrix)
+    ordering = best_ordering(system.matrix)
     cells, factorise = stages(example)
     table(
         f"Case I, Example 3 at 40×40; SuperLU with {ordering}",
@@ -247,11 +246,11 @@ def slab():
         "SuperLU, s",
         "Ratio",
     )
-    inflow, ordering = RANDOM.random((32, 2, 16)), None
+    inflow = RANDOM.random((32, 2, 16))
     for cells in (10_000, 40_000):
         example = ot.paper.example1(cells, uniform=True)
         system = Assembled(example.model, example.medium)
-        right, ordering = system.right_side(inflow), ordering or best_ordering(system.matrix)
+        right, ordering = system.right_side(inflow), best_ordering(system.matrix)
         ours, lu = example.model.factorize(example.medium), superlu(system.matrix, ordering)
         same(ours.solve(inflow).fluence, system.fluence(lu.solve(right)))
         ratio(
