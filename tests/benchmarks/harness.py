@@ -5,10 +5,12 @@ import platform
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres, spilu, splu
+from threadpoolctl import threadpool_limits
 
 from tests.forward.problems import gap
 
@@ -49,7 +51,8 @@ def same(found, expected, within=1e-8):
 
 def best_ordering(matrix):
     """The name of SuperLU's fastest ordering for this very matrix: it changes with the size."""
-    times = seconds(*(lambda name=name: superlu(matrix, name) for name in ORDERINGS), repeats=3)
+    with threadpool_limits(1):
+        times = seconds(*(partial(superlu, matrix, name) for name in ORDERINGS), repeats=3)
     return list(ORDERINGS)[np.argmin(times)]
 
 

@@ -72,7 +72,7 @@ def case_one():
     model, medium = example.model, example.medium
     setup = once(lambda: model._scheme(1.0))[0]
     system = Assembled(model, medium)
-    ordering = best_ordering(system.matrix)
+    ordering = fresh(best_ordering, system.matrix)
     cells, factorise = stages(example)
     table(
         f"Case I, Example 3 at 40×40; SuperLU with {ordering}",
@@ -250,7 +250,7 @@ def slab():
     for cells in (10_000, 40_000):
         example = ot.paper.example1(cells, uniform=True)
         system = Assembled(example.model, example.medium)
-        right, ordering = system.right_side(inflow), best_ordering(system.matrix)
+        right, ordering = system.right_side(inflow), fresh(best_ordering, system.matrix)
         ours, lu = example.model.factorize(example.medium), superlu(system.matrix, ordering)
         same(ours.solve(inflow).fluence, system.fluence(lu.solve(right)))
         ratio(
