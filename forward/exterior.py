@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.arrays import batches, sum_by
-from forward.beam import Beam, Shine
 from forward.border import Surroundings
 from forward.field import Field
+from forward.light.beam import Beam, Shine
+from forward.light.rays import Segments, upstream
 from forward.network import Network
-from forward.rays import Segments, upstream
+from forward.support.arrays import batches, sum_by
 
 
 class Exterior:

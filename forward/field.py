@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.arrays import batches
-from forward.beam import Shine
 from forward.cells.response import Material
 from forward.engines.base import Load
+from forward.light.beam import Shine
 from forward.network import Network
+from forward.support.arrays import batches
 
 
 class Field:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from forward._checks import number, real_array
-from forward.errors import InputError
+from forward.support.checks import number, real_array
+from forward.support.errors import InputError
 
 _LEAVES = ("mua", "mus", "g")
 

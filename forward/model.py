@@ -12,23 +12,23 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward import autodiff
-from forward._checks import number
-from forward.adjoint import Jacobian, Linearization
+from forward.angles.directions import Directions, choose
 from forward.cells.geometry import cartesian_axes
-from forward.directions import Directions, choose
+from forward.derivatives import autodiff
+from forward.derivatives.adjoint import Jacobian, Linearization
 from forward.engines import Layered
-from forward.errors import InputError, UnitWarning
 from forward.exterior import Exterior
-from forward.factorization import Factorization
 from forward.medium import Medium, check_values
 from forward.mesh import Mesh, as_mask
 from forward.network import Network, footprint, table_footprint
 from forward.probe import Probe, patches, warn_if_in_metres
 from forward.region import Region, divide
-from forward.resources import require_memory
 from forward.scheme import Scheme
 from forward.solution import Solution
+from forward.stages.factorization import Factorization
+from forward.support.checks import choice, number
+from forward.support.errors import InputError, UnitWarning
+from forward.support.memory import require_memory
 from forward.transport import Light, Transport
 
 Saved = Mapping[str, np.ndarray] | None
@@ -84,9 +84,9 @@ class Model:
         if isinstance(engine, Layered):
             engine = Layered(as_mask(mesh, engine.first, "first").copy())
         else:
-            _one_of(engine, "engine", ("nested", "layered"))
-        _one_of(matching, "matching", ("average", "midpoint"))
-        _one_of(basis, "basis", ("normal", "xy"))
+            choice(engine, "engine", ("nested", "layered"))
+        choice(matching, "matching", ("average", "midpoint"))
+        choice(basis, "basis", ("normal", "xy"))
         if basis == "xy" and mesh.dim > 1:
             cartesian_axes(mesh, probe is not None and probe.light == "collimated")
         values = mesh, probe, directions, _frequency(frequency_mhz), engine, basis, matching
@@ -292,11 +292,6 @@ class RestrictedModel(Model):
                 "full model."
             )
         return self._outside
-
-
-def _one_of(value: object, name: str, known: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in known:
-        raise InputError(f"Got {name}={value!r}. Choose from {', '.join(map(repr, known))}.")
 
 
 def _frequency(value: float) -> float:

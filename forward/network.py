@@ -7,11 +7,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from forward.arrays import batches
 from forward.cells.response import Responses
 from forward.engines.base import Load
 from forward.region import Region
 from forward.scheme import Scheme
+from forward.support.arrays import batches
 
 
 class Network:

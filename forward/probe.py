@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward._checks import coordinates, length, number, real_array
-from forward.errors import InputError, UnitWarning
 from forward.mesh import Mesh, plane
+from forward.support.checks import coordinates, length, number, real_array
+from forward.support.errors import InputError, UnitWarning
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from forward.arrays import sum_by
+from forward.angles.directions import Directions
+from forward.angles.fresnel import reflection
+from forward.angles.scattering import Harmonics
 from forward.cells.geometry import Geometry
 from forward.cells.response import Material
-from forward.directions import Directions
-from forward.fresnel import reflection
+from forward.light.rays import Segments, trace
 from forward.mesh import Mesh
 from forward.probe import Patches, Probe, patches
-from forward.rays import Segments, trace
-from forward.scattering import Harmonics
+from forward.support.arrays import sum_by
 
 _LIGHT_MM_PER_MICROSECOND = 299_792.458
 

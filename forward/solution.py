@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward._checks import coordinates
-from forward.errors import InputError, ResolutionWarning
 from forward.field import Snapshot
+from forward.support.checks import coordinates
+from forward.support.errors import InputError, ResolutionWarning
 from forward.transport import Light
 
 _BALANCE = 1e-3

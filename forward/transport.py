@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.beam import Beam, Shine
 from forward.border import Border
 from forward.exterior import Exterior
 from forward.field import Field
+from forward.light.beam import Beam, Shine
+from forward.light.rays import upstream
 from forward.network import Network
-from forward.rays import upstream
 
 
 class Transport:

@@ -10,12 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
-from forward._checks import real_array
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
-from inverse._checks import check_cells, choice
+from forward.support.checks import choice, real_array
+from forward.support.errors import InputError
 from inverse.maps import COEFFICIENTS, SCATTERING, Chromophores, Parametric, Regions, spectral
+from inverse.support import check_cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,7 @@ def _names(unknowns: Any, groups: dict[str, tuple[str, ...]]) -> tuple[str, ...]
     known = [name for members in groups.values() for name in members]
     listed = [unknowns] if isinstance(unknowns, str) or not np.iterable(unknowns) else unknowns
     options = dict.fromkeys([*groups, *known])
-    wanted = [choice(name, options, "each of unknowns") for name in listed]
+    wanted = [choice(name, "each of unknowns", options) for name in listed]
     if not wanted:
         raise InputError('unknowns is empty. Name what to fit, such as ("mua",).')
     return tuple(dict.fromkeys(name for key in wanted for name in groups.get(key, (key,))))
@@ -155,7 +155,7 @@ def _limits(bounds: Any, names: tuple[str, ...], starts: np.ndarray) -> np.ndarr
     """Lower and upper bounds, `(2, names, 1)`."""
     if not (bounds is None or isinstance(bounds, Mapping)):
         raise InputError(f'bounds must look like {{"mua": (0.001, 0.1)}}, got {bounds!r:.60}.')
-    given = {choice(k, names, "each name in bounds"): v for k, v in (bounds or {}).items()}
+    given = {choice(k, "each name in bounds", names): v for k, v in (bounds or {}).items()}
     limits = []
     for name, start in zip(names, starts, strict=True):
         if not start.any():

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from forward.errors import InputError
 from forward.medium import Medium
+from forward.support.checks import positive
+from forward.support.errors import InputError
 from inverse import binding
-from inverse._checks import check_cells, positive
 from inverse.problem import Problem
+from inverse.support import check_cells
 
 
 class Objective:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from forward.errors import InputError
 from forward.medium import Medium
-from inverse._checks import choice, positive
+from forward.support.checks import choice, positive
+from forward.support.errors import InputError
 from inverse.loop import Loop
 from inverse.maps import Chromophores, Regions
 from inverse.problem import Problem
@@ -83,7 +83,7 @@ def reconstruct(
     Ctrl-C returns the best image so far, with `interrupted` set.
     """
     options = dict(locals())
-    rule = choice(beta, RULES, "beta", " or a number") if isinstance(beta, str) else None
+    rule = choice(beta, "beta", RULES, " or a number") if isinstance(beta, str) else None
     weight = 0.0 if rule else positive(beta, "beta", or_zero=True)
     settings = {k: _plain(v) for k, v in options.items() if k not in _NOT_SETTINGS.split()}
     controls = {name: options.pop(name) for name in _OF_THE_LOOP.split()}

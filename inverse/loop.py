@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from forward.errors import InputError
+from forward.support.checks import positive
+from forward.support.errors import InputError
 from inverse import binding, optimizers, verdict
-from inverse._checks import positive
 from inverse.linearized import Linearized
 from inverse.problem import Point, Problem
 from inverse.result import Result

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from forward._checks import real_array
-from forward.errors import InputError, UnitWarning
 from forward.medium import Medium
-from inverse._checks import as_labels, namespace, warn
+from forward.support.checks import real_array
+from forward.support.errors import InputError, UnitWarning, warn
+from inverse.support import as_labels, namespace
 
 COEFFICIENTS = ("mua", "mus")
 SCATTERING = ("scatter_amplitude", "scatter_power")

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from forward.errors import InputError, ResolutionWarning
-from inverse._checks import choice, constant, namespace, positive, warn
+from forward.support.checks import choice, positive
+from forward.support.errors import InputError, ResolutionWarning, warn
 from inverse.readings import as_readings, noise_level, usable_readings
+from inverse.support import constant, namespace
 
 NOMINAL_NOISE = 0.01  # where an estimate of the noise starts
 _OUTLIER = 4.0  # standard deviations at which a robust misfit halves a reading's weight
@@ -62,7 +63,7 @@ class Misfit:
         reference_noise_ratio: float = 1.0,
         misfit: str = "log",
     ) -> None:
-        self.linear = choice(misfit, ("log", "linear"), "misfit") == "linear"
+        self.linear = choice(misfit, "misfit", ("log", "linear")) == "linear"
         self.robust, self.fit_gains = bool(robust), bool(fit_gains)
         self.distance = cdist(model.probe.sources, model.probe.detectors)
         self.shape = (wavelengths or 1, *self.distance.shape)

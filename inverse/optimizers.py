@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from forward.errors import InputError
-from inverse._checks import choice
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from inverse.linearized import Linearized
 from inverse.problem import Point, Problem
 
@@ -201,6 +201,6 @@ def bind(optimizer: Any, problem: Problem) -> GaussNewton | Optax:
     if callable(optimizer):
         raise InputError("optimizer is a function. Call it first, as in optax.adam(0.05).")
     name = "gauss-newton" if optimizer is None else optimizer
-    if choice(name, ("gauss-newton", "lbfgs"), "optimizer", " or from optax") == "lbfgs":
+    if choice(name, "optimizer", ("gauss-newton", "lbfgs"), " or from optax") == "lbfgs":
         return Optax(problem, _lbfgs(), "lbfgs")
     return GaussNewton(problem)

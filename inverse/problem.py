@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from forward.errors import InputError
 from forward.medium import Medium, check_values
 from forward.mesh import as_mask
-from forward.resources import require_memory
+from forward.support.checks import positive
+from forward.support.errors import InputError
+from forward.support.memory import require_memory
 from inverse import binding, regularizers
-from inverse._checks import check_cells, positive
 from inverse.misfit import Fit, Misfit
+from inverse.support import check_cells
 
 
 @dataclass(eq=False)

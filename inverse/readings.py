@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from forward._checks import real_array
-from forward.errors import InputError, UnitWarning
-from inverse._checks import DataWarning, choice, warn
+from forward.support.checks import choice, real_array
+from forward.support.errors import InputError, UnitWarning, warn
+from inverse.support import DataWarning
 
 
 def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) -> np.ndarray:
@@ -54,7 +54,7 @@ def usable_readings(values: np.ndarray, name: str, signed: bool) -> np.ndarray:
 def noise_level(value: Any, name: str, unit: float, usable: np.ndarray) -> np.ndarray | None:
     """A standard deviation per reading, or None if it is to be estimated."""
     if value is None or isinstance(value, str):
-        choice("auto" if value is None else value, ("auto",), name, " or a positive number")
+        choice("auto" if value is None else value, name, ("auto",), " or a positive number")
         return None
     if np.shape(value) not in ((), usable.shape[1:], usable.shape):
         raise InputError(

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from forward.errors import InputError
 from forward.medium import Medium
-from inverse._checks import extent, positive
+from forward.support.checks import positive
+from forward.support.errors import InputError
 from inverse.linearized import Linearized
 from inverse.problem import Problem
 from inverse.spectrum import SIGNIFICANT
+from inverse.support import extent
 
 
 def propose_region(

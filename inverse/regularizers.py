@@ -14,11 +14,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
-from forward.errors import InputError
 from forward.mesh import Mesh
 from forward.probe import Probe
-from inverse._checks import as_labels, check_cells, choice, extent, namespace, positive
+from forward.support.checks import choice, positive
+from forward.support.errors import InputError
 from inverse.binding import Map, compose, fresh
+from inverse.support import as_labels, check_cells, extent, namespace
 
 # Shares of the body's extent: the default `length`, for smoothness and for total variation.
 _REACH = {"smoothness": 1 / 4, "tv": 1 / 40}
@@ -273,7 +274,7 @@ def bind(regularizer: Any, model: Any, map: Map, media: jax.tree_util.Partial) -
     """The penalty for a user's choice. `media` takes x to what a user's function expects."""
     if isinstance(regularizer, str):
         others = ", a regulariser, or a JAX function of the medium"
-        regularizer = NAMED[choice(regularizer, NAMED, "regularizer", others)]
+        regularizer = NAMED[choice(regularizer, "regularizer", NAMED, others)]
     if isinstance(regularizer, type) and regularizer in NAMED.values():
         regularizer = regularizer()
     if regularizer is None and map.per_cell:

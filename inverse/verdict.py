@@ -4,11 +4,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from inverse._checks import DataWarning, RegionWarning, warn
+from forward.support.errors import warn
 from inverse.binding import stack
 from inverse.linearized import Linearized
 from inverse.problem import Point, Problem
 from inverse.spectrum import SIGNIFICANT, Curves, Spectrum
+from inverse.support import DataWarning, RegionWarning
 
 # The estimated noise beyond which an image means little. A few parameters can bear twice as much.
 _MOST_NOISE = 0.25

@@ -8,17 +8,17 @@ from otrecon import _shadowing  # noqa: F401
 
 # isort: split
 from forward.accuracy import discretisation_error
-from forward.adjoint import Jacobian, Linearization
-from forward.directions import Directions
+from forward.angles.directions import Directions
+from forward.derivatives.adjoint import Jacobian, Linearization
 from forward.engines import Layered
-from forward.errors import InputError, ResolutionWarning, UnitWarning
-from forward.factorization import Factorization
+from forward.light.phase import amplitude, phase_lag
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
-from forward.phase import amplitude, phase_lag
 from forward.probe import Probe
 from forward.solution import Solution
+from forward.stages.factorization import Factorization
+from forward.support.errors import InputError, ResolutionWarning, UnitWarning
 from inverse import (
     Chromophores,
     DataWarning,

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.errors import InputError, UnitWarning
-from otrecon._checks import number
+from forward.support.checks import positive
+from forward.support.errors import InputError, UnitWarning
 
 
 def add_noise(
@@ -41,10 +41,14 @@ def add_noise(
         )
     modulated = clean.dtype.kind == "c"
     clean = clean.astype(complex if modulated else float)
-    if number(level, "level") >= 1:
+    if positive(level, "level", or_zero=True) >= 1:
         message = f"A noise level of {level} is {level:.0%}. For {level}%, pass {level / 100}."
         warnings.warn(message, UnitWarning, stacklevel=2)
-    phase = level if phase_noise is None else np.radians(number(phase_noise, "phase_noise"))
+    phase = (
+        level
+        if phase_noise is None
+        else np.radians(positive(phase_noise, "phase_noise", or_zero=True))
+    )
     if phase_noise and not modulated:
         raise InputError(
             f"phase_noise is {phase_noise}, but real readings have no phase. Leave it out, or "
@@ -62,5 +66,5 @@ def add_noise(
 
 def additive_noise(readings: np.ndarray, photons: float | None, floor: float) -> np.ndarray:
     """Standard deviation of shot noise and floor together, in the unit of the readings."""
-    per_photon = 0.0 if photons is None else 1 / number(photons, "photons", positive=True)
-    return np.sqrt(np.abs(readings) * per_photon + number(floor, "floor") ** 2)
+    per_photon = 0.0 if photons is None else 1 / positive(photons, "photons")
+    return np.sqrt(np.abs(readings) * per_photon + positive(floor, "floor", or_zero=True) ** 2)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from forward.directions import Directions
-from forward.errors import InputError
-from forward.factorization import InflowFunction
+from forward.angles.directions import Directions
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.solution import Solution
+from forward.stages.factorization import InflowFunction
+from forward.support.errors import InputError
 
 __all__ = ["Example", "example1", "example2", "example3"]
 

@@ -7,11 +7,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
+from forward.support.errors import InputError
 from inverse.result import Result
-from otrecon._checks import cell_values
+from otrecon.support import cell_values
 
 
 @dataclass(frozen=True, repr=False)

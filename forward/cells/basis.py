@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.arrays import distinct
 from forward.cells.exponentials import MeanDecay
 from forward.cells.geometry import Depths, Geometry
 from forward.cells.modes import Modes, Variation, divided, find_modes, vary
 from forward.cells.thin import Thin
+from forward.support.arrays import distinct
 
 # The basis degenerates as a cell gets thin, and as its absorption vanishes. These are the least
 # optical thickness, and the least (k × length)² of the slow mode exp(-k t), that it is built

@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.arrays import distinct
 from forward.cells.basis import Basis
 from forward.cells.exponentials import MeanDecay
 from forward.cells.modes import divided, dual
 from forward.cells.response import Material
-from forward.rays import Segments
+from forward.light.rays import Segments
+from forward.support.arrays import distinct
 
 
 def extinction(material: Material, cells: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward.arrays import distinct
-from forward.errors import InputError
+from forward.angles.scattering import Harmonics
 from forward.mesh import Mesh
-from forward.scattering import Harmonics
+from forward.support.arrays import distinct
+from forward.support.errors import InputError
 
 # A direction parallel to a face is tilted this far, so that one side owns it.
 _GRAZING = 1e-6

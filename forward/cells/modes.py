@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward.scattering import Harmonics
+from forward.angles.scattering import Harmonics
 
 # Up to this size LAPACK's eigh uses QR sweeps, which keep the small values of a graded matrix.
 _GRADED_SIZE = 25

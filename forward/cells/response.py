@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from forward.arrays import batches, distinct
 from forward.cells.basis import Basis
 from forward.cells.geometry import Geometry
 from forward.cells.modes import Modes
-from forward.errors import ResolutionWarning
-from forward.resources import progress, run_all
+from forward.support.arrays import batches, distinct
+from forward.support.errors import ResolutionWarning
+from forward.support.progress import progress
+from forward.support.threads import run_all
 
 _MOST_GAIN = 2.0
 

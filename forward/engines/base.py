@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from forward.arrays import sum_by
+from forward.support.arrays import sum_by
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward.arrays import distinct
 from forward.engines.base import Graph
+from forward.support.arrays import distinct
 
 
 class Side(NamedTuple):

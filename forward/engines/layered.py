@@ -18,9 +18,10 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import dijkstra
 from tqdm import tqdm
 
-from forward.arrays import batches
 from forward.engines.base import Graph, Load
-from forward.resources import progress, serial_blas
+from forward.support.arrays import batches
+from forward.support.progress import progress
+from forward.support.threads import serial_blas
 
 # Rows from which BLAS's threads pay, and a layer's response is worth keeping sparse.
 _THREADED, _SPARSE = 1000, 200

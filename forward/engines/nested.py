@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward.arrays import batches
 from forward.engines.base import Graph, Load
 from forward.engines.dissection import Group, Side, dissect
-from forward.resources import progress, run_all, serial_blas, share
+from forward.support.arrays import batches
+from forward.support.progress import progress
+from forward.support.threads import run_all, serial_blas, share
 
 # Numbers per task: enough that threads seldom wait for the interpreter's lock.
 _BATCH = 1 << 21

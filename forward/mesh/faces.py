@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from forward._checks import frozen
-from forward.errors import InputError
 from forward.mesh import plane
+from forward.support.checks import frozen
+from forward.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

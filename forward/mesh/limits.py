@@ -2,7 +2,7 @@
 
 import warnings
 
-from forward.errors import InputError, UnitWarning
+from forward.support.errors import InputError, UnitWarning
 
 MAX_CELLS = {1: 2_000_000, 2: 250_000}
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward._checks import coordinates, frozen, length, number, real_array
-from forward.errors import InputError
 from forward.mesh import plane, refine, structured
 from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
 from forward.mesh.limits import check_count
 from forward.mesh.polygon import polygon
+from forward.support.checks import coordinates, frozen, length, number, real_array
+from forward.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward._checks import coordinates
-from forward.errors import InputError
 from forward.mesh import plane
 from forward.mesh.structured import rim_count
+from forward.support.checks import coordinates
+from forward.support.errors import InputError
 
 AREA_TOLERANCE = 0.01
 _CORNER = np.radians(30)

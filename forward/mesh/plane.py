@@ -5,7 +5,7 @@ from itertools import chain
 import numpy as np
 from scipy.spatial import KDTree
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 
 
 def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:

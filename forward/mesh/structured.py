@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import splu
 
-from forward.errors import InputError
 from forward.mesh.limits import check_count, check_extent
+from forward.support.errors import InputError
 
 Arrays = tuple[np.ndarray, np.ndarray]
 

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon._version import __version__
 from otrecon.cli import demo, info, measured, studies
 from otrecon.cli.console import show_warning

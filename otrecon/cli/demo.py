@@ -4,14 +4,15 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from forward.errors import InputError
 from forward.model import Model
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from inverse import reconstruct
 from otrecon import phantoms
-from otrecon._checks import choice, output_folder
 from otrecon.noise import add_noise
 from otrecon.plots import save_plot
 from otrecon.scores import score
+from otrecon.support import output_folder
 
 
 def add_commands(commands: Any) -> None:

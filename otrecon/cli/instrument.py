@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
+from forward.support.errors import InputError
 from otrecon.io import Measurements, NirfastSet, read_measurements, read_nirfast, read_optodes
 
 

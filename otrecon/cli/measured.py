@@ -6,18 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import inverse
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import as_mask
+from forward.support.checks import choice, positive
+from forward.support.errors import InputError
 from inverse.regularizers import NAMED
 from inverse.result import Result
 from inverse.spectrum import RULES
-from otrecon._checks import choice, number, output_folder
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.io import write_vtu
 from otrecon.io.store import checkpoint, load, save
 from otrecon.plots import save_plot
 from otrecon.study.case import digest
+from otrecon.support import output_folder
 
 _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
 
@@ -101,7 +102,7 @@ def _check(options: Namespace) -> None:
         choice(options.beta, "--beta", RULES)
     for name in ("beta", "max_iterations", "noise", "phase_noise"):
         if isinstance(value := getattr(options, name), int | float):
-            number(value, f"--{name.replace('_', '-')}", positive="noise" in name)
+            positive(value, f"--{name.replace('_', '-')}", or_zero="noise" not in name)
 
 
 def _calibrated(experiment: Experiment, options: Namespace) -> Medium:

@@ -6,8 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from forward.errors import InputError
-from otrecon._checks import choice
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from otrecon.cli.workers import dask_cluster, process_pool
 from otrecon.study import run_study
 from otrecon.study.plan import as_text, plan_study

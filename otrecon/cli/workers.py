@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.cli.console import show_warning
 
 

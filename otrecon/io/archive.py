@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 
 FORMAT = 1
 _INDEX = "otrecon.json"

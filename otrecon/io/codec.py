@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.errors import InputError
 from inverse.result import Result
 
 # These tags and field names are the file format: add to them, but never rename one.

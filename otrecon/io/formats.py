@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from forward._checks import number, real_array
-from forward.errors import InputError
+from forward.support.checks import number, real_array
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, atomic_write, existing_file
 from otrecon.io.measurements import Measurements
 from otrecon.io.paa import read_paa, write_paa

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from forward._checks import coordinates, frozen, number, real_array
-from forward.errors import InputError, UnitWarning
+from forward.support.checks import coordinates, frozen, number, real_array
+from forward.support.errors import InputError, UnitWarning
 
 _MAX_READINGS = 20_000_000
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from forward._checks import frozen
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh, plane
 from forward.probe import Probe
+from forward.support.checks import frozen
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.nirfast_param import Extinction, Properties, read_extinction, read_properties
 from otrecon.io.optodes import read_optodes

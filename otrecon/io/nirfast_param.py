@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from forward._checks import frozen
-from forward.errors import InputError
 from forward.medium import Medium
+from forward.support.checks import frozen
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.measurements import wavelength_index
 from otrecon.io.text import Text

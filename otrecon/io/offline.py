@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from forward.directions import Directions
+from forward.angles.directions import Directions
 from forward.engines import Layered
-from forward.errors import InputError
-from forward.factorization import Factorization
 from forward.model import Model, RestrictedModel
+from forward.stages.factorization import Factorization
+from forward.support.errors import InputError
 from otrecon.io.codec import decode, encode
 
 # These names are the file format: add to them, but never rename one.

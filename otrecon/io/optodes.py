@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from forward.errors import InputError
 from forward.mesh import Mesh, plane
 from forward.probe import nearest_boundary
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.text import Row, Text, is_whole
 

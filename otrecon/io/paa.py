@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
 from otrecon.io.table import cut_short

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from forward._checks import real_array
-from forward.errors import InputError
+from forward.support.checks import real_array
+from forward.support.errors import InputError
 from otrecon.io.measurements import Measurements, degrees_per, gather, lag_degrees, modulated
 from otrecon.io.optodes import MILLIMETRES, flatten
 from otrecon.io.table import HERTZ

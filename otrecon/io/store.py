@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.checks import positive
+from forward.support.errors import InputError
 from inverse.result import Result
-from otrecon._checks import number
 from otrecon.io import offline
 from otrecon.io.archive import PathLike, read_archive, write_archive
 from otrecon.io.codec import RECORDS, decode, encode
@@ -53,7 +53,7 @@ def checkpoint(path: PathLike, *, seconds: float = 10) -> Callable[[Result], Non
 
     After a crash, `reconstruct(..., resume=load(path))` goes on from there.
     """
-    seconds = number(seconds, "seconds")
+    seconds = positive(seconds, "seconds", or_zero=True)
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder; expected the name of a file, such as run.npz.")
     due = -math.inf

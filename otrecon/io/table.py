@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from forward.errors import InputError, UnitWarning
+from forward.support.errors import InputError, UnitWarning
 from otrecon.io.measurements import Measurements, degrees_per, gather, lag_degrees, modulated
 from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_whole
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.

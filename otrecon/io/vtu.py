@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
-from forward.errors import InputError
 from forward.mesh import Mesh
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, atomic_write
 
 _CELL_TYPES = {1: 3, 2: 9}  # VTK_LINE and VTK_QUAD

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from forward._checks import length, real_array
-from forward.errors import InputError
+from forward.support.checks import length, real_array
+from forward.support.errors import InputError
 from otrecon.phantoms.phantom import Inclusion, Phantom
 from otrecon.phantoms.shapes import Blocks, Rings
 

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from forward._checks import length, real_array
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.mesh.plane import show
 from forward.probe import Probe
-from otrecon._checks import number
+from forward.support.checks import length, positive, real_array
+from forward.support.errors import InputError
 from otrecon.phantoms.shapes import Blocks, Rings
 
 
@@ -32,7 +31,7 @@ class Inclusion:
             raise InputError(f"The inclusion at {center} changes nothing. Give it mua or musp.")
         for name in ("mua", "musp"):
             if getattr(self, name) is not None:
-                number(getattr(self, name), f"An inclusion's {name}")
+                positive(getattr(self, name), f"An inclusion's {name}", or_zero=True)
 
     def _covers(self, *coordinates: np.ndarray) -> np.ndarray:
         squares = sum((x - c) ** 2 for x, c in zip(coordinates, self.center, strict=True))

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from forward.errors import InputError
 from forward.mesh import Mesh
 from forward.mesh.limits import check_count
 from forward.mesh.structured import lattice_cells
 from forward.probe import Probe
+from forward.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from forward.adjoint import Jacobian
-from forward.errors import InputError
+from forward.derivatives.adjoint import Jacobian
 from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
 from forward.model import Model
 from forward.probe import Probe
 from forward.solution import Solution
+from forward.support.checks import suggest
+from forward.support.errors import InputError
 from inverse.result import Result
-from otrecon._checks import suggest
 from otrecon.io.archive import atomic_write
 from otrecon.plots import fields
 from otrecon.plots.canvas import Canvas

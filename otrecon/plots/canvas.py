@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 
 PANEL_INCHES = (4.6, 3.7)
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
-from forward.adjoint import Jacobian
-from forward.errors import InputError
+from forward.derivatives.adjoint import Jacobian
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.solution import Solution
-from otrecon._checks import cell_values, choice
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DETECTOR, SOURCE, Scene, draw_cells, draw_mesh, draw_optodes
+from otrecon.support import cell_values
 
 Limits = tuple[float, float] | None
 

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from forward.errors import InputError
-from forward.phase import phase_lag
+from forward.light.phase import phase_lag
 from forward.probe import Probe
-from otrecon._checks import choice
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.fields import checked_index
 

@@ -5,14 +5,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh
+from forward.support.checks import choice
+from forward.support.errors import InputError
 from inverse.result import Result
-from otrecon._checks import UNITS, cell_values, choice
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import Scene, draw_cells, draw_profile
 from otrecon.plots.fields import LABELS, Limits
+from otrecon.support import UNITS, cell_values
 
 
 def plot_result(

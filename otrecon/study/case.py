@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import inverse
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import as_mask
 from forward.model import Model
+from forward.support.errors import InputError
 from inverse.result import Result
 from otrecon._version import __version__
 from otrecon.io.store import load, save

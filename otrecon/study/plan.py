@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
 from otrecon.phantoms import Inclusion
 from otrecon.study.case import Case, fingerprint

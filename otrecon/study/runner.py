@@ -10,15 +10,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from inverse.result import Result
-from otrecon._checks import output_folder
 from otrecon.io.archive import PathLike
 from otrecon.io.store import load, save
 from otrecon.plots import save_plot
 from otrecon.study import report
 from otrecon.study.case import Case
 from otrecon.study.plan import Run, plan_study
+from otrecon.support import output_folder
 
 
 def run_study(

@@ -6,13 +6,11 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-from forward._checks import number as signed_number
-from forward._checks import real_array
-from forward.errors import InputError
+from forward.support.checks import choice, number, positive, real_array, suggest
+from forward.support.errors import InputError
 from inverse.regularizers import NAMED
 from inverse.spectrum import RULES
 from otrecon import phantoms
-from otrecon._checks import choice, number, suggest
 
 Settings = dict[str, Any]
 Check = Callable[[Any, str], Any]
@@ -22,7 +20,7 @@ PHANTOMS: dict[str, Callable[..., phantoms.Phantom]] = {
     name: getattr(phantoms, name) for name in ("disc", "random", "head", "finger", "slab")
 }
 _REQUIRED = object()
-_positive = partial(number, positive=True)
+_not_negative = partial(positive, or_zero=True)
 
 
 def _whole(value: Any, name: str) -> int:
@@ -44,7 +42,7 @@ def _numbers(value: Any, name: str) -> Any:
 def _signed(value: Any, name: str) -> float:
     if isinstance(value, str):
         raise InputError(f"{name} is {value!r}; expected a number, without quotes or a unit.")
-    return signed_number(value, name)
+    return number(value, name)
 
 
 def _word(*known: str, otherwise: Check | None = None) -> Check:
@@ -84,8 +82,8 @@ def _table(keys: Keys) -> Check:
     return check
 
 
-_CIRCLE: Keys = {"center": (_numbers, _REQUIRED), "radius": (_positive, _REQUIRED)}
-_inclusion = _table({**_CIRCLE, "mua": (number, None), "musp": (number, None)})
+_CIRCLE: Keys = {"center": (_numbers, _REQUIRED), "radius": (positive, _REQUIRED)}
+_inclusion = _table({**_CIRCLE, "mua": (_not_negative, None), "musp": (_not_negative, None)})
 
 
 def _inclusions(value: Any, name: str) -> list[Settings]:
@@ -108,43 +106,43 @@ def _phantom(given: Any, name: str) -> Settings:
 SECTIONS: dict[str, Keys] = {
     "probe": {
         "count": (_whole, 16),
-        "width": (_positive, 2),
+        "width": (positive, 2),
         "light": (_word("diffuse", "collimated"), "diffuse"),
     },
     "model": {
-        "cell": (_positive, 2.5),
-        "boundary_cell": (_positive, None),
+        "cell": (positive, 2.5),
+        "boundary_cell": (positive, None),
         "directions": (_whole, 24),
-        "frequency_mhz": (number, 0),
+        "frequency_mhz": (_not_negative, 0),
         "engine": (_word("nested", "layered"), "nested"),
     },
     "data": {
-        "refine": (_positive, 1.5),
+        "refine": (positive, 1.5),
         "directions": (_whole, None),
         "reference": (_flag, True),
     },
     "noise": {
-        "level": (number, 0.01),
-        "phase_noise": (number, None),
-        "photons": (_positive, None),
-        "floor": (number, 0),
+        "level": (_not_negative, 0.01),
+        "phase_noise": (_not_negative, None),
+        "photons": (positive, None),
+        "floor": (_not_negative, 0),
         "seed": (_whole, 0),
     },
     "reconstruction": {
         "roi": (_word("whole", "inclusions", "proposed", otherwise=_table(_CIRCLE)), "whole"),
         "initial": (_word("anatomy", "uniform"), "anatomy"),
-        "noise": (_word("known", "auto", otherwise=_positive), "known"),
+        "noise": (_word("known", "auto", otherwise=positive), "known"),
         # These go to `reconstruct` as they are, and keep its defaults.
         "unknowns": (_unknowns, "mua"),
         "regularizer": (_word(*NAMED), None),
-        "alpha": (_positive, None),
-        "beta": (_word(*RULES, otherwise=number), None),
+        "alpha": (positive, None),
+        "beta": (_word(*RULES, otherwise=_not_negative), None),
         "optimizer": (_word("gauss-newton", "lbfgs"), None),
         "misfit": (_word("log", "linear"), None),
         "robust": (_flag, None),
         "fit_gains": (_flag, None),
         "max_iterations": (_whole, None),
-        "tolerance": (_positive, None),
+        "tolerance": (positive, None),
     },
 }
 _CHECKS = {"phantom": _phantom} | {name: _table(keys) for name, keys in SECTIONS.items()}

@@ -3,13 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from forward import autodiff
-from forward.errors import InputError
+from forward.derivatives import autodiff
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.network import Network
 from forward.probe import Probe
+from forward.support.errors import InputError
 from tests.forward.problems import PHYSICS, gap, setup
 
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from forward.errors import InputError
 from forward.medium import Medium
+from forward.support.errors import InputError
 
 MASK = np.array([False, True, True, False])
 TISSUE = Medium(0.01, 10, 0.9, 1.4)

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forward.errors import InputError, UnitWarning
 from forward.mesh import Mesh, as_mask
+from forward.support.errors import InputError, UnitWarning
 from tests.forward.outlines import ELL, area, circle
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

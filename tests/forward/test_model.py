@@ -5,15 +5,15 @@ import jax
 import numpy as np
 import pytest
 
-from forward import resources
 from forward.accuracy import discretisation_error
-from forward.directions import Directions
-from forward.errors import InputError, ResolutionWarning, UnitWarning
+from forward.angles.directions import Directions
+from forward.light.phase import amplitude, phase_lag
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
-from forward.phase import amplitude, phase_lag
 from forward.probe import Probe
+from forward.support import memory
+from forward.support.errors import InputError, ResolutionWarning, UnitWarning
 from tests.forward.problems import gap
 
 MESH = Mesh.rectangle((8, 6), 1)
@@ -61,7 +61,7 @@ def test_32_bit_mode_is_refused():
 
 
 def test_what_will_not_fit_is_refused_before_it_starts(monkeypatch):
-    monkeypatch.setattr(resources, "total_memory", lambda: 8e9)
+    monkeypatch.setattr(memory, "total_memory", lambda: 8e9)
     model = Model(Mesh.rectangle((100, 100), 1), PROBE.__class__([(0, 5)], [(5, 0)]), 256)
     with pytest.raises(InputError, match=r"needs about .* GB .* fewer directions"):
         model(TISSUE)

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.special import expn
 
+from forward.angles.directions import Directions, choose
+from forward.angles.scattering import Harmonics
 from forward.cells.response import Responses
-from forward.directions import Directions, choose
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from forward.scattering import Harmonics
 from tests.forward import references
 from tests.forward.problems import PHYSICS, gap, setup
 

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import Mesh, plane
 from forward.model import Model
 from forward.probe import Probe, patches
+from forward.support.errors import InputError
 from tests.forward.outlines import ELL, area, circle, spiral, untangled
 
 seeded = settings(derandomize=True, deadline=None, max_examples=30, database=None)

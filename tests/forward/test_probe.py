@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forward.errors import InputError, UnitWarning
 from forward.mesh import Mesh
 from forward.probe import Probe, patches
+from forward.support.errors import InputError, UnitWarning
 from tests.forward.outlines import ELL, circle
 
 BOX = Mesh.grid([0, 1, 1.5, 4, 10], [0, 3, 6])

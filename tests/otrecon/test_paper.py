@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from forward.errors import ResolutionWarning
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
+from forward.support.errors import ResolutionWarning
 from otrecon import paper
 from tests.forward.problems import gap
 

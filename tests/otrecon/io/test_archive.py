@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.io.archive import archive_versions, atomic_write, read_archive, write_archive
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)

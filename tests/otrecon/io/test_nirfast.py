@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forward.errors import InputError
 from forward.mesh import Mesh
+from forward.support.errors import InputError
 from otrecon.io import read_measurements, read_nirfast, read_optodes
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 from otrecon.io import Measurements, read_measurements, write_measurements
 
 LISTS = "data1/measurementLists/"

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forward.errors import InputError, UnitWarning
+from forward.support.errors import InputError, UnitWarning
 from otrecon.io import Measurements, read_measurements, write_measurements
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -2,8 +2,8 @@ import meshio
 import numpy as np
 import pytest
 
-from forward.errors import InputError
 from forward.mesh import Mesh
+from forward.support.errors import InputError
 from otrecon.io import write_vtu
 
 

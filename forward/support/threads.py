@@ -1,4 +1,4 @@
-"""Threads, memory and progress bars."""
+"""Independent tasks on the cores that BLAS may use."""
 
 from __future__ import annotations
 
@@ -6,18 +6,13 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
-
-from forward.errors import InputError
 
 Item = TypeVar("Item")
-_QUIET_SECONDS = 5.0
 _BLAS_LIMIT = threading.Lock()
 
 
@@ -69,30 +64,3 @@ def share(
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     """Kept, as new threads start out on their parent's core. A forked process gets its own."""
     return ThreadPoolExecutor(threads, thread_name_prefix=f"otrecon-{process}")
-
-
-def progress(total: int, stage: str) -> tqdm:
-    """A bar that appears only once a stage has proved long."""
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    return tqdm(total=total, desc=stage, delay=_QUIET_SECONDS, leave=False, bar_format=layout)
-
-
-@cache
-def total_memory() -> float:
-    """Bytes that this process may use, or infinity where the system does not say."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
-
-
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that would need more bytes than the machine has."""
-    if needed > 0.9 * total_memory():
-        raise InputError(
-            f"{what} needs about {needed / 1e9:.3g} GB of memory, and this machine has "
-            f"{total_memory() / 1e9:.3g} GB. {remedy}"
-        )

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from forward.arrays import sum_by
-from forward.fresnel import reflectance
+from forward.angles.fresnel import reflectance
 from forward.mesh import Mesh
 from forward.probe import Patches
+from forward.support.arrays import sum_by
 
 _RAYS_PER_FACE = 4
 # A ray is dropped once reflections leave this little of it. The energy balance shows the loss.

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from forward.adjoint import Linearization
-from forward.errors import InputError
-from forward.resources import total_memory
+from forward.derivatives.adjoint import Linearization
 from forward.solution import warn_if_negative
+from forward.support.errors import InputError
+from forward.support.memory import total_memory
 
 if TYPE_CHECKING:
     from forward.model import Model

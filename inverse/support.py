@@ -1,18 +1,14 @@
 """Checks and helpers that the parts of a reconstruction share."""
 
-import sys
-import warnings
-from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from forward._checks import frozen, number
-from forward.errors import InputError
 from forward.mesh import Mesh
+from forward.support.checks import frozen
+from forward.support.errors import InputError
 
 
 class DataWarning(UserWarning):
@@ -23,14 +19,6 @@ class RegionWarning(DataWarning):
     """The residual points to a change outside the region of interest."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and Path(frame.f_code.co_filename).parent == Path(__file__).parent:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
-
-
 def namespace(array: Any) -> Any:
     """jax.numpy for JAX's arrays and tracers, else NumPy: one formula then serves both."""
     return jnp if isinstance(array, jax.Array) else np
@@ -39,23 +27,6 @@ def namespace(array: Any) -> Any:
 def constant(array: Any) -> Any:
     """`array`, hidden from differentiation."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
-
-
-def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    """`value` as one positive float."""
-    result = number(value, name)
-    if result < 0 or (result == 0 and not or_zero):
-        expected = "zero or positive" if or_zero else "positive"
-        raise InputError(f"{name} must be {expected}, got {result:g}.")
-    return result
-
-
-def choice(value: Any, options: Collection[str], name: str, otherwise: str = "") -> str:
-    """`value`, which must be one of the named options."""
-    if not isinstance(value, str) or value not in options:
-        listed = ", ".join(map(repr, options))
-        raise InputError(f"{name} must be one of {listed}{otherwise}, got {value!r:.60}.")
-    return value
 
 
 def as_labels(labels: Any) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Turn what users pass into plain numbers, or say what is wrong with it."""
 
+from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -32,10 +34,24 @@ def real_array(value: Any, name: str) -> np.ndarray:
 
 def number(value: Any, name: str) -> float:
     """`value` as one finite float."""
-    array = real_array(value, name)
+    try:
+        array = real_array(value, name)
+    except InputError:
+        raise InputError(
+            f"{name} is {value!r:.60}; expected a number. Only finite real numbers will do."
+        ) from None
     if array.ndim:
         raise InputError(f"{name} must be one number, got an array of shape {array.shape}.")
     return float(array)
+
+
+def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    """`value` as one float above zero, or at least zero."""
+    result = number(value, name)
+    if result < 0 or (result == 0 and not or_zero):
+        expected = "zero or positive" if or_zero else "positive"
+        raise InputError(f"{name} must be {expected}, got {result:g}.")
+    return result
 
 
 def length(value: Any, name: str) -> float:
@@ -56,3 +72,19 @@ def coordinates(value: Any, dim: int, name: str) -> np.ndarray:
             f"{name} must have shape (count, {dim}) on a {dim}D mesh, got shape {array.shape}."
         )
     return array
+
+
+def suggest(word: Any, known: Iterable[str], otherwise: str = "") -> str:
+    """The sentence that ends a message about an unknown word."""
+    known = list(known)
+    nearest = get_close_matches(str(word).lower(), known, n=1, cutoff=0.4)
+    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{guess}Expected one of {', '.join(map(repr, known))}{otherwise}."
+
+
+def choice(value: Any, name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """`value`, if it is one of the words `known`. `otherwise` names what else would do."""
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} is {value!r:.60}. {suggest(value, known, otherwise)}")
+    return value

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from forward.errors import InputError
+from forward.support.errors import InputError
 
 _MOST = 1024
 

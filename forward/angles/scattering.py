@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from forward.directions import Directions
+from forward.angles.directions import Directions
 
 
 class Harmonics:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.errors import InputError
 from forward.probe import Probe
+from forward.support.errors import InputError
 
 
 def amplitude(readings: ArrayLike) -> np.ndarray:

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from forward.errors import InputError
 from forward.medium import Medium
 from forward.mesh import as_mask
 from forward.solution import Solution
+from forward.support.errors import InputError
 from forward.transport import Light, Transport
 
 if TYPE_CHECKING:

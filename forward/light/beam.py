@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forward.arrays import batches, sum_by
 from forward.cells.first_scatter import FirstScatter, extinction, extinction_slope
 from forward.cells.response import Responses
 from forward.engines.base import Load
-from forward.rays import Segments
+from forward.light.rays import Segments
+from forward.support.arrays import batches, sum_by
 
 # Light scattered from a ray this faint is outshone by what was scattered before.
 _DARK = 1e-18

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import roots_legendre
 
-from forward.arrays import distinct
+from forward.support.arrays import distinct
 
 _AZIMUTHS, _HEIGHTS = 120, 40
 

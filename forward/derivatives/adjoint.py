@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.arrays import sum_by
 from forward.cells.first_scatter import extinction_slope
-from forward.errors import InputError
 from forward.field import Field
-from forward.rays import upstream
-from forward.resources import require_memory
+from forward.light.rays import upstream
+from forward.support.arrays import sum_by
+from forward.support.errors import InputError
+from forward.support.memory import require_memory
 from forward.transport import Light
 
 
@@ -102,6 +102,11 @@ class Linearization:
         """Σ cotangent × Jacobian over sources and detectors, unconjugated: `.mua`, `.mus`."""
         weights = _shaped(cotangent, self.readings.shape, "cotangent", complex)
         return Derivatives(lambda name: self._pull([name], weights)[0])
+
+    def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The Jacobian in "mua" or "mus" for the mask `pairs` `(sources, detectors)` and the mask
+        `cells`, as `(pairs, cells)`."""
+        return self._matrix(name)[pairs][:, cells]
 
     def _pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:
         mixed, cells = self._weights @ cotangent.T, self._network.region.cells

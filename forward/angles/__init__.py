@@ -1,0 +1,1 @@
+"""Directions of flight: their rules, scattering between them, and reflection at a wall."""

@@ -1,0 +1,1 @@
+"""Derivatives of the readings: the adjoint, and its registration with JAX."""

@@ -1,0 +1,1 @@
+"""What lights a body and what reads it."""

@@ -1,0 +1,1 @@
+"""The offline and online stages of Case I and Case II."""

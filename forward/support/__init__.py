@@ -1,0 +1,1 @@
+"""What all three packages share: errors, input checks, memory, threads and progress."""

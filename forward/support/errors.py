@@ -1,0 +1,26 @@
+"""The errors and warnings that otrecon raises on purpose."""
+
+import sys
+import warnings
+
+_PACKAGES = ("forward", "inverse", "otrecon")
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message says what came, what was expected and what to do."""
+
+
+class UnitWarning(UserWarning):
+    """A value that is legal, but looks as if it were given in another unit."""
+
+
+class ResolutionWarning(UserWarning):
+    """A solution shows that its cells or directions are too few."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside the project's packages."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
