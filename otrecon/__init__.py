@@ -36,14 +36,22 @@ from inverse import (
 )
 from otrecon import paper, phantoms
 from otrecon._version import __version__
+from otrecon.anatomy.anatomy import Anatomy
+from otrecon.anatomy.registration import Registration
 from otrecon.io import (
     Extinction,
     Measurements,
+    MeshSet,
     NirfastSet,
+    Recording,
+    read_anatomy,
     read_extinction,
+    read_landmarks,
     read_measurements,
+    read_mesh,
     read_nirfast,
     read_optodes,
+    read_recording,
     write_measurements,
     write_vtu,
 )
@@ -55,6 +63,7 @@ from otrecon.scores import Scores, score
 from otrecon.study import run_study
 
 __all__ = [
+    "Anatomy",
     "Chromophores",
     "DataWarning",
     "Directions",
@@ -67,12 +76,15 @@ __all__ = [
     "Measurements",
     "Medium",
     "Mesh",
+    "MeshSet",
     "Model",
     "NirfastSet",
     "Parametric",
     "Probe",
+    "Recording",
     "RegionWarning",
     "Regions",
+    "Registration",
     "ResolutionWarning",
     "Result",
     "Scores",
@@ -95,10 +107,14 @@ __all__ = [
     "phase_lag",
     "plot",
     "propose_region",
+    "read_anatomy",
     "read_extinction",
+    "read_landmarks",
     "read_measurements",
+    "read_mesh",
     "read_nirfast",
     "read_optodes",
+    "read_recording",
     "reconstruct",
     "run_study",
     "save",

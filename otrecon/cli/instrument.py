@@ -108,7 +108,8 @@ def _probe(options: Namespace, mesh: Mesh, files: NirfastSet | None) -> Probe | 
     if options.ring is not None:
         return Probe.ring(mesh, options.ring, options.width, options.light)
     if listed:
-        sources, detectors = (read_optodes(path, mesh=mesh) for path in listed)
+        sources = read_optodes(options.sources, mesh=mesh, kind="source")
+        detectors = read_optodes(options.detectors, mesh=mesh, kind="detector")
     elif files and files.probe:
         sources, detectors = files.probe.sources, files.probe.detectors
     else:

@@ -1,20 +1,31 @@
-"""Files in and out: measurements, NIRFAST mesh sets, and VTU for ParaView."""
+"""Files in and out: measurements, recordings, anatomies, meshes, and VTU for ParaView."""
 
-from otrecon.io.formats import read_measurements, write_measurements
+from otrecon.io.formats import read_measurements, read_recording, write_measurements
 from otrecon.io.measurements import Measurements
-from otrecon.io.nirfast import NirfastSet, read_nirfast
-from otrecon.io.nirfast_param import Extinction, read_extinction
+from otrecon.io.mesh_set import MeshSet, NirfastSet
+from otrecon.io.meshes import read_mesh
+from otrecon.io.nirfast import read_nirfast
 from otrecon.io.optodes import read_optodes
+from otrecon.io.points import read_landmarks
+from otrecon.io.recording import Recording
+from otrecon.io.spectra import Extinction, read_extinction
+from otrecon.io.volumes import read_anatomy
 from otrecon.io.vtu import write_vtu
 
 __all__ = [
     "Extinction",
     "Measurements",
+    "MeshSet",
     "NirfastSet",
+    "Recording",
+    "read_anatomy",
     "read_extinction",
+    "read_landmarks",
     "read_measurements",
+    "read_mesh",
     "read_nirfast",
     "read_optodes",
+    "read_recording",
     "write_measurements",
     "write_vtu",
 ]

@@ -1,21 +1,32 @@
-"""Read and write measurements in the format that a file's suffix names."""
+"""Read and write measurements and recordings in the format that a file's suffix names."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from forward.support.checks import number, real_array
+from forward.support.checks import choice, number, real_array
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, atomic_write, existing_file
+from otrecon.io.homer import read_homer, read_homer_mean
 from otrecon.io.measurements import Measurements
 from otrecon.io.paa import read_paa, write_paa
-from otrecon.io.snirf import read_snirf, write_snirf
-from otrecon.io.table import read_table, write_table
+from otrecon.io.readings_table import read_table, write_table
+from otrecon.io.recording import Recording
+from otrecon.io.snirf import read_snirf, read_snirf_recording, write_snirf
 
-_READERS: dict[str, Callable[..., Measurements]] = {".paa": read_paa, ".snirf": read_snirf}
+_READERS: dict[str, Callable[..., Measurements]] = {
+    ".paa": read_paa,
+    ".snirf": read_snirf,
+    ".nirs": read_homer_mean,
+}
+RECORDINGS: dict[str, Callable[..., Recording]] = {
+    ".snirf": read_snirf_recording,
+    ".nirs": read_homer,
+}
 _WRITERS = {".paa": write_paa, ".snirf": write_snirf} | dict.fromkeys(
     [".csv", ".tsv", ".txt"], write_table
 )
@@ -31,8 +42,10 @@ def read_measurements(
     first_index: int | None = None,
     link: PathLike | None = None,
     time: tuple[float, float] | None = None,
+    signal: str | None = None,
+    dim: int | None = None,
 ) -> Measurements:
-    """Read a NIRFAST `.paa` file, a `.snirf` file, or a plain table under any other suffix.
+    """Read a NIRFAST `.paa`, a `.snirf` or a Homer `.nirs` file, or else a plain table.
 
     The options supply what a file leaves unsaid. One that does not apply is an error.
 
@@ -44,22 +57,29 @@ def read_measurements(
         decimal: "." or ",", for a table whose numbers all read like 1,234.
         first_index: 0 for a table that counts its optodes from 0, not from 1.
         link: the `.link` file of an old `.paa` file; by default the one with the same stem.
-        time: `(start, stop)` in seconds, the part of a SNIRF recording to average; by default all.
+        time: `(start, stop)` in seconds, the part of a recording to average; by default all.
+        signal: what to read of a fluorescence experiment: "excitation" (the default),
+            "fluorescence", or "emission" for the sources' own light at the emitted wavelength.
+        dim: 3 keeps the 3D positions of optodes that lie in one plane.
     """
     path = existing_file(path)
     reader = _READERS.get(path.suffix.lower(), read_table)
-    accepted = inspect.signature(reader).parameters
-    given = dict(
-        phase_unit=phase_unit, decimal=decimal, first_index=first_index, link=link, time=time
-    )
-    options = {name: value for name, value in given.items() if value is not None}
-    if unused := sorted(options.keys() - accepted):
-        raise InputError(f"{unused[0]} does not apply to a file such as {path.name}. Leave it out.")
+    if signal is not None:
+        choice(signal, "signal", ("excitation", "fluorescence", "emission"))
     if frequency_mhz is not None:
         frequency_mhz = number(frequency_mhz, "frequency_mhz")
-        if "frequency_mhz" in accepted:
-            options["frequency_mhz"] = frequency_mhz  # type: ignore[assignment]
-    data = reader(path, **options)
+    data = _call(
+        reader,
+        path,
+        phase_unit=phase_unit,
+        decimal=decimal,
+        first_index=first_index,
+        link=link,
+        time=time,
+        signal=signal,
+        dim=dim,
+        frequency_mhz=frequency_mhz if reader is read_snirf else None,
+    )
     if np.isnan(data.readings).all():
         raise InputError(f"{path} holds no usable reading: every amplitude is missing or inactive.")
     if frequency_mhz is not None:
@@ -76,9 +96,51 @@ def read_measurements(
                 f"{path} reaches (sources, detectors) = {data.readings.shape[1:]}, which does not "
                 f"fit in {shape}. Check that the file and the probe belong together."
             )
+        if data.sources is not None and (wanted > data.readings.shape[1:]).any():
+            raise InputError(
+                f"{path} places (sources, detectors) = {data.readings.shape[1:]}, not {shape}. "
+                "Check that the file and the probe belong together."
+            )
         padding = [(0, 0), *((0, extra) for extra in wanted - data.readings.shape[1:])]
         data = replace(data, readings=np.pad(data.readings, padding, constant_values=np.nan))
     return data
+
+
+def read_recording(
+    path: PathLike,
+    *,
+    block: int | None = None,
+    run: int | None = None,
+    frequency_mhz: float | None = None,
+    phase_unit: str | None = None,
+    dim: int | None = None,
+) -> Recording:
+    """Read a time series of intensities or optical density: a `.snirf` or a Homer `.nirs` file.
+
+    Args:
+        path: the file.
+        block: which of a SNIRF file's data blocks, from 1, or -1 for the last. By default the raw
+            intensities, or else the optical density.
+        run: which of a SNIRF file's recordings, from 1, if it has several.
+        frequency_mhz, phase_unit, dim: as in `read_measurements`.
+    """
+    path = existing_file(path)
+    if path.suffix.lower() not in RECORDINGS:
+        raise InputError(
+            f"{path} is not a recording: expected the suffix {' or '.join(RECORDINGS)}. MNE-NIRS "
+            "converts most instruments' files to SNIRF; read_measurements reads single frames."
+        )
+    options = dict(
+        block=block, run=run, frequency_mhz=frequency_mhz, phase_unit=phase_unit, dim=dim
+    )
+    return _call(RECORDINGS[path.suffix.lower()], path, **options)
+
+
+def _call(reader: Callable[..., Any], path: Path, **given: Any) -> Any:
+    options = {name: value for name, value in given.items() if value is not None}
+    if unused := sorted(options.keys() - inspect.signature(reader).parameters):
+        raise InputError(f"{unused[0]} does not apply to a file such as {path.name}. Leave it out.")
+    return reader(path, **options)
 
 
 def write_measurements(path: PathLike, measurements: Measurements) -> None:

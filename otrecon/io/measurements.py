@@ -1,6 +1,5 @@
 """Measured readings, whatever file they came from."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from forward.support.checks import coordinates, frozen, number, real_array
-from forward.support.errors import InputError, UnitWarning
+from forward.support.errors import InputError, UnitWarning, warn
+from forward.support.memory import require_memory
 
 _MAX_READINGS = 20_000_000
 
@@ -23,8 +23,8 @@ class Measurements:
             amplitude × exp(−i × phase lag). `(sources, detectors)` is taken as one wavelength.
         wavelengths: `(wavelengths,)` in nm.
         frequency_mhz: the modulation frequency; 0 for steady light.
-        sources: `(sources, 2)` positions in mm.
-        detectors: `(detectors, 2)` positions in mm.
+        sources: `(sources, 2 or 3)` positions in mm.
+        detectors: `(detectors, 2 or 3)` positions in mm.
     """
 
     readings: np.ndarray
@@ -49,13 +49,14 @@ class Measurements:
             if len(set(nm)) < len(nm) or (nm <= 0).any():
                 raise InputError(f"wavelengths must be positive and distinct, got {nm}.")
             if (nm < 100).any():
-                warnings.warn(f"Wavelengths are in nm, got {nm}.", UnitWarning, stacklevel=3)
+                warn(f"Wavelengths are in nm, got {nm}.", UnitWarning)
         elif len(readings) > 1:
             raise InputError(f"{len(readings)} sets of readings need their wavelengths, in nm.")
         for name in ("sources", "detectors"):
             if getattr(self, name) is not None:
                 positions = real_array(getattr(self, name), name)
-                fields[name] = coordinates(positions, 1 if positions.shape[1:] == (1,) else 2, name)
+                dim = np.atleast_2d(positions).shape[-1]
+                fields[name] = coordinates(positions, dim if dim in (1, 3) else 2, name)
         for name, count in zip(
             ("wavelengths", "sources", "detectors"), readings.shape, strict=True
         ):
@@ -96,7 +97,8 @@ def wavelength_index(wavelengths: np.ndarray, wanted: float | None) -> int:
         gaps = np.abs(wavelengths - number(wanted, "wavelength"))
         if gaps.min() <= 0.5:
             return int(gaps.argmin())
-    listed = ", ".join(f"{nm:g}" for nm in wavelengths)
+    names = [f"{nm:g}" for nm in wavelengths]
+    listed = ", ".join(names if len(names) <= 12 else [*names[:3], "…", names[-1]])
     raise InputError(f"wavelength must be one of {listed} nm, got {wanted}.")
 
 
@@ -107,7 +109,10 @@ def gather(
     values: np.ndarray,
     shape: tuple[int, ...] | None = None,
 ) -> np.ndarray:
-    """Put `values` at `indices` `(count, 3)` of an array of NaN. `places` name them in errors."""
+    """Put `values` `(..., count)` at `indices` `(count, 3)` of an array of NaN `(..., *shape)`.
+
+    `places` name the values in errors.
+    """
     shape = shape or tuple(int(size) + 1 for size in indices.max(axis=0))
     if np.prod(shape, dtype=float) > _MAX_READINGS:
         raise InputError(
@@ -122,8 +127,10 @@ def gather(
                 "Keep one, or average them."
             )
         seen[index] = place
+    shape = (*values.shape[:-1], *shape)
+    require_memory(32 * np.prod(shape, dtype=float), str(path), "Export a shorter part of it.")
     readings = np.full(shape, np.nan, values.dtype)
-    readings[tuple(indices.T)] = values
+    readings[(..., *indices.T)] = values
     return readings
 
 
@@ -135,13 +142,12 @@ def modulated(path: Path, amplitude: np.ndarray, lag: np.ndarray) -> np.ndarray:
             "Expected linear amplitudes: undo a logarithm, or write NaN for a bad channel."
         )
     if lost := (np.isnan(lag) & ~np.isnan(amplitude)).sum():
-        warnings.warn(f"{path}: {lost} amplitudes have no phase and are left out.", stacklevel=4)
+        warn(f"{path}: {lost} amplitudes have no phase and are left out.")
     if (lag < 0).any() and not (lag > 0).any():
-        warnings.warn(
+        warn(
             f"{path}: no phase is positive, but a phase is read as a lag. If these are the angles "
             "of complex readings, use the conjugate: readings.conj().",
             UnitWarning,
-            stacklevel=4,
         )
     return amplitude * np.exp(-1j * np.radians(lag))
 
@@ -149,12 +155,3 @@ def modulated(path: Path, amplitude: np.ndarray, lag: np.ndarray) -> np.ndarray:
 def lag_degrees(readings: np.ndarray) -> np.ndarray:
     """The phase lag as files hold it, from 0 to 360 degrees."""
     return np.where(np.isnan(readings), np.nan, -np.angle(readings, deg=True) % 360)
-
-
-def degrees_per(unit: str) -> float:
-    """The degrees in one `unit` of phase."""
-    if unit.lower() in ("deg", "degree", "degrees", "°"):
-        return 1.0
-    if unit.lower() in ("rad", "radian", "radians"):
-        return 180 / np.pi
-    raise InputError(f'The unit of phase must be "deg" or "rad", got {unit!r}.')

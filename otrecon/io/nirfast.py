@@ -1,68 +1,25 @@
-"""NIRFAST mesh sets: triangles with values at their nodes, carried over to quadrilaterals."""
+"""NIRFAST mesh sets: triangles or tetrahedra, with values at their nodes."""
 
-import warnings
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from forward.medium import Medium
-from forward.mesh import Mesh, plane
-from forward.probe import Probe
 from forward.support.checks import frozen
 from forward.support.errors import InputError
+from otrecon.anatomy.simplices import Simplices
 from otrecon.io.archive import PathLike
-from otrecon.io.nirfast_param import Extinction, Properties, read_extinction, read_properties
-from otrecon.io.optodes import read_optodes
+from otrecon.io.mesh_set import SPECTRAL, Field, Imported, MeshSet, carry_over, reduced_scattering
+from otrecon.io.optodes import Optodes, numbered_optodes
 from otrecon.io.paa import read_link
+from otrecon.io.spectra import read_extinction
 from otrecon.io.text import Text, is_whole
 
-_SUFFIXES = (".node", ".elem", ".param", ".region", ".source", ".meas", ".link", ".excoef")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class NirfastSet:
-    """What `read_nirfast` found. A part whose file is absent is None.
-
-    Attributes:
-        mesh: quadrilaterals that fill the outline of the triangles.
-        probe: the optodes, moved onto the boundary.
-        regions: `(cells,)` integer labels.
-        active: `(sources, detectors)`, the pairs that are linked at any wavelength.
-        extinction: the `.excoef` table.
-    """
-
-    mesh: Mesh
-    probe: Probe | None
-    regions: np.ndarray | None
-    active: np.ndarray | None
-    extinction: Extinction | None
-    _properties: Properties | None = field(default=None)
-
-    @property
-    def properties(self) -> dict[str, np.ndarray]:
-        """The columns of the `.param` file by name, each `(cells,)`."""
-        return dict(self._properties.columns) if self._properties else {}
-
-    @property
-    def medium(self) -> Medium | None:
-        """The optical properties. A spectral set has one per wavelength: see `medium_at`."""
-        if self._properties is None or self._properties.spectral:
-            return None
-        return self._properties.medium()
-
-    def medium_at(self, wavelength: float, *, n: float = 1.33) -> Medium:
-        """The medium of a spectral set at a wavelength in nm. Its files do not store `n`."""
-        if self._properties is None or not self._properties.spectral or self.extinction is None:
-            raise InputError(
-                "medium_at needs a .param file of type spec, and an .excoef file. "
-                "For other sets, use .medium."
-            )
-        return self._properties.medium_at(self.extinction, wavelength, n)
-
-    def __repr__(self) -> str:
-        return f"NirfastSet({self.mesh}, {self.probe}, properties: {', '.join(self.properties)})"
+SUFFIXES = (".node", ".elem", ".param", ".region", ".source", ".meas", ".link", ".excoef")
+_COLUMNS = {
+    "stnd": ["mua", "kappa", "n"],
+    "stnd_spn": ["mua", "mus", "g", "n"],
+    "fluor": ["mua", "kappa", "n", "muam", "kappam", "muaf", "eta", "tau"],
+}
 
 
 def read_nirfast(
@@ -72,43 +29,37 @@ def read_nirfast(
     boundary_cell: float | None = None,
     width: float = 2,
     light: str = "diffuse",
-) -> NirfastSet:
-    """Read a 2D NIRFAST mesh set, and mesh its outline with quadrilaterals.
+) -> MeshSet:
+    """Read a NIRFAST mesh set, and fill its body with cells.
 
     Args:
         stem: the path without a suffix, any one file of the set, or a folder with one set.
         cell, boundary_cell: as in `Mesh.polygon`.
         width, light: as in `Probe`. A source's `fwhm` is not used.
     """
-    files = _files(Path(stem))
-    nodes, triangles = _triangles(files[".node"], files[".elem"])
-    outline = _outline(nodes, triangles, files[".elem"])
-    properties = read_properties(files[".param"], len(nodes)) if ".param" in files else None
-    labels = _labels(files[".region"], len(nodes)) if ".region" in files else None
-    extinction = read_extinction(files[".excoef"]) if ".excoef" in files else None
+    return carry_over(import_nirfast(Path(stem)), cell, boundary_cell, width, light)
 
-    mesh = Mesh.polygon(outline, cell, boundary_cell=boundary_cell)
-    corners, weights = _interpolation(nodes, triangles, mesh.centers)
-    probe = active = regions = None
-    if properties is not None:
-        properties = properties.interpolate(corners, weights)
-    if labels is not None:
-        # A vote, since the mean of two labels may be a third.
-        near = labels[corners]
-        votes = ((near[:, :, None] == near[:, None, :]) * weights[:, None, :]).sum(axis=2)
-        regions = frozen(near[np.arange(len(near)), votes.argmax(axis=1)])
-        if lost := sorted(set(labels.tolist()) - set(regions.tolist())):
-            warnings.warn(
-                f"Regions {lost} are too small for cells of {cell:g} mm, and are lost. "
-                "Use a smaller cell.",
-                stacklevel=2,
-            )
-    if ".source" in files and ".meas" in files:
-        sources, detectors = (read_optodes(files[key], mesh=mesh) for key in (".source", ".meas"))
-        probe = Probe(sources, detectors, width, light)
+
+def import_nirfast(stem: Path) -> Imported:
+    """Every file of a set, as it stands."""
+    files = _files(stem)
+    found = _body(files[".node"], files[".elem"])
+    count = len(found.body.nodes)
+    if ".param" in files:
+        found.properties = _properties(files[".param"], count)
+    if ".region" in files:
+        found.labels = _labels(files[".region"], count, len(found.body.elements))
+    if ".excoef" in files:
+        found.extinction = read_extinction(files[".excoef"])
+    if ".source" in files:
+        found.files = files[".source"], files[".meas"]
+        sources, detectors = (numbered_optodes(path, None, found.body.dim) for path in found.files)
+        found.optodes = sources.positions, detectors.positions
         if ".link" in files:
-            active = _active(files[".link"], (len(sources), len(detectors)))
-    return NirfastSet(mesh, probe, regions, active, extinction, properties)
+            found.active = _active(files[".link"], sources, detectors)
+        elif not (listed := np.outer(sources.listed, detectors.listed)).all():
+            found.active = frozen(listed)
+    return found
 
 
 def _files(stem: Path) -> dict[str, Path]:
@@ -117,114 +68,120 @@ def _files(stem: Path) -> dict[str, Path]:
         if len(sets) != 1:
             raise InputError(f"{stem} holds {len(sets)} .node files, expected one. Name the set.")
         stem = sets[0]
-    if stem.suffix in _SUFFIXES:
+    if stem.suffix in SUFFIXES:
         stem = stem.with_suffix("")
-    files = {suffix: Path(f"{stem}{suffix}") for suffix in _SUFFIXES}
+    files = {suffix: Path(f"{stem}{suffix}") for suffix in SUFFIXES}
     needed = {".node", ".elem"}
     if files[".source"].exists() or files[".meas"].exists():
         needed |= {".source", ".meas"}
     return {suffix: path for suffix, path in files.items() if suffix in needed or path.exists()}
 
 
-def _triangles(node_file: Path, element_file: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes `(nodes, 2)` and the counter-clockwise triangles `(triangles, 3)`."""
+def _body(node_file: Path, element_file: Path) -> Imported:
+    """The simplices, with the labels that may follow each one's nodes."""
     text = Text(node_file)
     rows = text.blocks()[1]
     values = text.matrix(rows, [3, 4], "boundary flag, x, y, z")
     text.require(rows, np.isfinite(values), "a number for every coordinate")
     text.require(rows, is_whole(values[:, 0], 0, 1), "a boundary flag, 0 or 1, then x y z")
-    nodes = values[:, 1:3]
+    flagged, nodes = values[:, 0] == 1, values[:, 1:]
+    depth = np.ptp(nodes[:, 2:]) if nodes.shape[1] == 3 else 0
+    dim = 3 if depth > 1e-6 * np.ptp(nodes[:, :2]) else 2
 
     text = Text(element_file)
     rows = text.blocks()[1]
-    elements = text.matrix(rows, [3, 4], "the nodes of an element")
-    depth = np.ptp(values[:, 3]) if values.shape[1] == 4 else 0
-    if elements.shape[1] == 4 or depth > 1e-6 * np.ptp(nodes):
+    if dim == 3 and len(rows[0].fields) == 3:
         raise InputError(
-            f"{node_file} is a 3D mesh, with {elements.shape[1]} nodes an element and {depth:g} mm "
-            "along z. otrecon is 2D: give triangles in one plane, or pass the outline of a slice "
-            "to Mesh.polygon."
+            f"{element_file} holds triangles, but the nodes spread {depth:g} mm along z. Expected "
+            "tetrahedra for a 3D mesh, or triangles in a plane of constant z; not a surface."
         )
+    columns = text.matrix(rows, [dim + 1, dim + 2], "an element's nodes, and perhaps its label")
+    elements = columns[:, : dim + 1]
+    text.require(rows, is_whole(elements, 1), "whole node numbers, counted from 1")
     text.require(
         rows,
-        is_whole(elements, 1, len(nodes)),
-        f"node numbers from 1 to {len(nodes)}. {node_file.name} may be truncated",
+        elements <= len(nodes),
+        f"node numbers up to {len(nodes)}. {node_file.name} is truncated, or from another mesh",
     )
-    triangles = elements.astype(int) - 1
-    areas = plane.signed_area(nodes[triangles])
-    text.require(rows, areas != 0, "three nodes that are not on one line")
-    triangles = np.where(areas[:, None] < 0, triangles[:, ::-1], triangles)
+    text.require(rows, is_whole(columns, -1e9), "a whole number as the label")
+    body = Simplices(nodes[:, :dim], elements.astype(int) - 1)
+    if dim == 2:
+        text.require(rows, body.volumes > 0, "three nodes that are not on one line")
 
-    # A list of triangles that stops early leaves nodes unused, or inner ones on the boundary.
-    exposed = values[_free_edges(triangles)[:, 0], 0] == 0
-    unused = len(nodes) - len(np.unique(triangles))
-    if unused or (values[:, 0].any() and exposed.any()):
+    # A list that stops early leaves the boundary's nodes unused, or inner ones exposed.
+    used, outer = (np.isin(np.arange(len(nodes)), part) for part in (body.elements, body.facets))
+    unused, exposed = (~used & flagged, outer & ~flagged) if flagged.any() else (~used, flagged)
+    if unused.any() or exposed.any():
         raise InputError(
-            f"{element_file} looks truncated: it leaves {unused} nodes unused, and {exposed.sum()} "
-            f"on the boundary that {node_file.name} flags as inner. Copy the set again."
+            f"{element_file} leaves {unused.sum()} nodes unused, and {exposed.sum()} on the "
+            f"boundary that {node_file.name} flags as inner. Either it is truncated, or it lists "
+            "other shapes than triangles and tetrahedra, or the flags are wrong: set them all to 0."
         )
-    return nodes, triangles
+    labels = Field(columns[:, -1].astype(int), False) if columns.shape[1] > dim + 1 else None
+    return Imported(element_file, body, labels)
 
 
-def _free_edges(triangles: np.ndarray) -> np.ndarray:
-    edges = plane.cell_segments(triangles).reshape(-1, 2)
-    return edges[plane.twin_segments(edges) < 0]
+def _miscount(path: Path, found: int, nodes: int) -> InputError:
+    cause = "It is truncated, or belongs" if found < nodes else "It belongs"
+    return InputError(
+        f"{path} has {found} rows, expected one for each of {nodes} nodes. {cause} to another mesh."
+    )
 
 
-def _outline(nodes: np.ndarray, triangles: np.ndarray, path: Path) -> np.ndarray:
-    edges = _free_edges(triangles)
-    following = dict(edges.tolist())
-    loop, node = [], edges[0, 0]
-    while node in following:
-        loop.append(node)
-        node = following.pop(node)
-    if len(loop) != len(edges):
-        raise InputError(
-            f"{path}: the triangles have a hole, overlap, or form several pieces. Expected one "
-            "simple outline. The file may be truncated; mesh a real hole as a clear region."
-        )
-    return nodes[loop]
-
-
-def _interpolation(
-    nodes: np.ndarray, triangles: np.ndarray, points: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, three nodes and their weights. Outside the triangles, the nearest node."""
-    corners = np.repeat(KDTree(nodes).query(points)[1][:, None], 3, axis=1)
-    weights = np.full(corners.shape, 1 / 3)
-    vertices = nodes[triangles]
-    middles = vertices.mean(axis=1)
-    radii = plane.norm(vertices - middles[:, None]).max(axis=1)
-    triangle, point = plane.pairs_within(points, middles, radii)
-    local = vertices[triangle] - points[point, None]
-    shares = plane.cross(np.roll(local, -1, axis=1), np.roll(local, -2, axis=1))
-    shares /= shares.sum(axis=1, keepdims=True)
-    inside = (shares >= -1e-12).all(axis=1)
-    corners[point[inside]] = triangles[triangle[inside]]
-    weights[point[inside]] = shares[inside]
-    return corners, weights
-
-
-def _labels(path: Path, count: int) -> np.ndarray:
+def _labels(path: Path, nodes: int, elements: int) -> Field:
     text = Text(path)
     rows = text.blocks()[1]
     labels = text.matrix(rows, [1], "a region's label")[:, 0]
     text.require(rows, is_whole(labels, -1e9), "a whole number")
-    if len(labels) != count:
+    if len(labels) not in (nodes, elements):
+        raise _miscount(path, len(labels), nodes)
+    return Field(labels.astype(int), len(labels) == nodes)
+
+
+def _properties(path: Path, count: int) -> dict[str, Field]:
+    """The columns of a `.param` file, with `musp` in place of `kappa`."""
+    text = Text(path)
+    words, rows = text.blocks()
+    kind, *names = text.names(words) or ["stnd"]
+    kind = kind.lower()
+    if kind == "spec":
+        spelling = {name.lower(): name for name in SPECTRAL}
+        names = [spelling.get(name.lower(), name) for name in names]
+        if not set(SPECTRAL) <= set(names):
+            raise InputError(f"{path} names {names}, expected S-Amplitude and S-Power among them.")
+    elif kind in _COLUMNS:
+        names = _COLUMNS[kind]
+    else:
         raise InputError(
-            f"{path} has {len(labels)} labels, expected one for each of {count} nodes. "
-            "It is truncated, or belongs to another mesh."
+            f"{path} has the type {kind!r:.40}, expected one of spec, {', '.join(_COLUMNS)}. "
+            "Move it aside to read the mesh alone."
         )
-    return labels.astype(int)
+    values = text.matrix(rows, [len(names)], " ".join(names))
+    if len(values) != count:
+        raise _miscount(path, len(values), count)
+    signed = np.isin(names, ["g", "S-Power"])
+    text.require(rows, np.isfinite(values) & (signed | (values >= 0)), "numbers, 0 or more")
+    columns = dict(zip(names, values.T, strict=True))
+    # The suffix m marks the emitted wavelength.
+    for suffix in ("", "m"):
+        if f"kappa{suffix}" in columns:
+            musp = reduced_scattering(columns[f"mua{suffix}"], columns[f"kappa{suffix}"])
+            text.require(rows, musp >= 0, "mua, then kappa = 1 / (3 (mua + musp)), musp 0 or more")
+            columns[f"musp{suffix}"] = musp
+    return {name: Field(column) for name, column in columns.items() if name != "kappa"}
 
 
-def _active(path: Path, shape: tuple[int, int]) -> np.ndarray:
+def _active(path: Path, sources: Optodes, detectors: Optodes) -> np.ndarray:
     pairs, flags = read_link(path)
-    if (pairs >= shape).any():
-        raise InputError(
-            f"{path} reaches source and detector {(pairs.max(axis=0) + 1).tolist()}, but the set "
-            f"has {list(shape)}. Its .source or .meas file may be truncated."
-        )
-    active = np.zeros(shape, bool)
-    active[tuple(pairs[flags.any(axis=1)].T)] = True
+    listed, pairs = np.outer(sources.listed, detectors.listed), pairs[flags.any(axis=1)]
+    for source, detector in pairs:
+        if not listed[source : source + 1, detector : detector + 1].any():
+            beyond = source >= listed.shape[0] or detector >= listed.shape[1]
+            raise InputError(
+                f"{path} links source {source + 1} to detector {detector + 1}, and the set lacks "
+                "one of them. Make that link inactive"
+                + (", unless the .source or .meas file is truncated." if beyond else ".")
+            )
+    active = np.zeros(listed.shape, bool)
+    active[tuple(pairs.T)] = True
     return frozen(active)

@@ -8,8 +8,12 @@ import numpy as np
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
-from otrecon.io.table import cut_short
+from otrecon.io.readings_table import cut_short
 from otrecon.io.text import Row, Text, is_whole
+
+# How a fluorescence file prefixes "amplitude" and "phase".
+_PREFIXES = {"excitation": ("", "x"), "fluorescence": ("fl",), "emission": ("mm", "m")}
+_PAIR = (["source", "det"], ["source", "detector"])
 
 
 def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +21,7 @@ def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     text = Text(path)
     words, rows = text.blocks()
     if text.names(words) or _header(words)[:1] == ["source"]:
-        if _header(words)[:2] not in (["source", "det"], ["source", "detector"]):
+        if _header(words)[:2] not in _PAIR:
             raise text.error(words[-1].line, "expected the header 'source detector active'.")
         values = text.matrix(rows, [max(3, len(rows[0].fields))], "source, detector, active")
         pairs = _pairs(text, rows, values)
@@ -31,26 +35,34 @@ def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     return pairs, np.ones((len(pairs), 1), bool)
 
 
-def read_paa(path: Path, *, link: PathLike | None = None) -> Measurements:
+def read_paa(
+    path: Path, *, link: PathLike | None = None, signal: str = "excitation"
+) -> Measurements:
     """Read a `.paa` file. Old ones name no pairs, and take them from `link`."""
     text = Text(path)
     words, rows = text.blocks()
     header = _header(words)
     wavelengths = [float(name[1:]) for name in header if re.fullmatch(r"w\d+(\.\d+)?", name)]
     count = max(1, len(wavelengths))
-    if header[:1] == ["source"]:
-        if len(header) != 2 + len(wavelengths) and header[2:] != ["active", "amplitude", "phase"]:
-            raise text.error(
-                words[-1].line,
-                f"found {' '.join(header)!r:.80}, expected 'source det active amplitude phase' "
-                "or 'source det w661 ...'. To read it as a plain table, name it .txt.",
-            )
-        values = text.matrix(rows, [2 + 3 * count], "source, detector; active, amplitude, phase")
+    names = _columns(text, words, len(rows[0].fields), len(wavelengths))
+    values = text.matrix(rows, [len(names)], " ".join(dict.fromkeys(names)))
+
+    def columns(part: str, of: str = "excitation") -> np.ndarray:
+        return values[:, np.isin(names, [prefix + part for prefix in _PREFIXES[of]])]
+
+    amplitude, lag = columns("amplitude", signal), columns("phase", signal)
+    if amplitude.shape[1] != count:
+        held = [name for name in _PREFIXES if columns("amplitude", name).shape[1] == count]
+        raise InputError(
+            f"{path} has the columns {' '.join(names)}, expected one amplitude of the {signal}. "
+            + (f'Pass signal="{held[0]}".' if held else "Correct its header.")
+        )
+    lag = lag if lag.size else np.zeros(amplitude.shape)
+    if names[0] == "source":
         pairs = _pairs(text, rows, values)
-        active, amplitude, lag = (values[:, k::3] for k in (2, 3, 4))
+        active = columns("active") if "active" in names else np.ones((len(rows), 1))
         text.require(rows, is_whole(active, 0, 1), "active as 0 or 1")
     else:
-        values = text.matrix(rows, [2 * count], "amplitude and phase, as no header names pairs")
         link = path.with_suffix(".link") if link is None else Path(link)
         if not link.is_file():
             raise InputError(
@@ -59,12 +71,11 @@ def read_paa(path: Path, *, link: PathLike | None = None) -> Measurements:
             )
         pairs, active = read_link(link)
         if len(pairs) != len(rows) or active.shape[1] not in (1, count):
+            cut = f"{path.name} is truncated, or " if len(rows) < len(pairs) else ""
             raise InputError(
                 f"{path} has {len(rows)} rows at {count} wavelengths, but {link} lists "
-                f"{len(pairs)} pairs at {active.shape[1]}. One is truncated, or they do not belong "
-                "together."
+                f"{len(pairs)} pairs at {active.shape[1]}: {cut}they do not belong together."
             )
-        amplitude, lag = values[:, ::2], values[:, 1::2]
     readings, lag = (np.where(active == 1, column, np.nan) for column in (amplitude, lag))
     # NIRFAST writes a phase of 0 for steady light.
     if np.nan_to_num(lag).any():
@@ -97,12 +108,32 @@ def _header(words: list[Row]) -> list[str]:
     return [name.lower() for name in words[-1].fields] if words else []
 
 
+def _columns(text: Text, words: list[Row], width: int, wavelengths: int) -> list[str]:
+    """A name for each column of numbers. Any layout may leave its phases out."""
+    header = _header(words)
+    pair = ["source", "detector"] if header[:2] in _PAIR else []
+    named = header[len(pair) :]
+    known = [bool(re.fullmatch(r"active|(x|fl|mm?)?(amplitude|phase)", name)) for name in named]
+    if wavelengths or (header[:1] != ["source"] and not any(known)):
+        each = ["active", "amplitude", "phase"] if pair else ["amplitude", "phase"]
+        layouts = [pair + part * max(1, wavelengths) for part in (each, each[:-1])]
+    elif named and all(known) and len(set(named)) == len(named):
+        layouts = [pair + named, pair + named[: -1 if named[-1] == "phase" else None]]
+    else:
+        raise text.error(
+            words[-1].line,
+            f"found {' '.join(header)!r:.80}, expected 'source det active amplitude phase' "
+            "or 'source det w661 ...'. To read it as a plain table, name it .txt.",
+        )
+    return layouts[1] if width == len(layouts[1]) else layouts[0]
+
+
 def _pairs(text: Text, rows: list[Row], values: np.ndarray) -> np.ndarray:
     text.require(rows, is_whole(values[:, :2], 1), "source and detector as whole numbers from 1")
     if cut_short(values[:, 0]):
         raise text.error(
             rows[-1].line,
-            "the last source has fewer rows than all others, so the file looks truncated. "
+            "the last source has fewer rows than all others, so the file may be truncated. "
             "Copy it again; if it is whole, list the missing pairs with active 0.",
         )
     return values[:, :2].astype(int) - 1

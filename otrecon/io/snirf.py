@@ -1,34 +1,21 @@
-"""The Shared Near Infrared Spectroscopy Format, on h5py."""
+"""The Shared Near Infrared Spectroscopy Format, as readings or as a recording."""
 
-import re
+from collections import Counter
 from pathlib import Path
-from types import ModuleType
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from forward.support.checks import real_array
-from forward.support.errors import InputError
-from otrecon.io.measurements import Measurements, degrees_per, gather, lag_degrees, modulated
-from otrecon.io.optodes import MILLIMETRES, flatten
-from otrecon.io.table import HERTZ
+from forward.support.errors import InputError, warn
+from otrecon.io.extras import library
+from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
+from otrecon.io.points import fewest_dimensions
+from otrecon.io.recording import Recording, during, mean_of_known
+from otrecon.io.snirf_file import INDICES, Channel, Run, open_snirf
+from otrecon.io.units import amplitude_scales, degrees_per
 
-_STEADY, _AMPLITUDE, _PHASE = 1, 101, 102
-_INDICES = ("wavelengthIndex", "sourceIndex", "detectorIndex")
-_UNITS = {
-    "LengthUnit": MILLIMETRES,
-    "FrequencyUnit": HERTZ,
-    "TimeUnit": {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0},
-}
-
-
-class _Channel(NamedTuple):
-    place: str
-    indices: list[int]
-    kind: int
-    frequency_index: int
-    unit: str
-    series: np.ndarray
+_STEADY, _AMPLITUDE, _PHASE, _MOMENT, _PROCESSED = 1, 101, 102, 301, 99999
+# Each of the first three data types has a fluorescent twin.
+_OFFSETS = {"excitation": 0, "fluorescence": 50}
 
 
 def read_snirf(
@@ -37,20 +24,70 @@ def read_snirf(
     frequency_mhz: float | None = None,
     phase_unit: str | None = None,
     time: tuple[float, float] | None = None,
+    signal: str = "excitation",
+    dim: int | None = None,
 ) -> Measurements:
     """Read the mean over time of each raw channel."""
-    try:
-        with _h5py().File(path, "r") as file:
-            runs = _numbered(file, "nirs")
-            if len(runs) != 1:
-                raise InputError(f"{path} has {len(runs)} /nirs groups, expected one recording.")
-            return _read(path, runs[0], frequency_mhz, phase_unit, time)
-    except InputError:
-        raise
-    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{path} is truncated, damaged or not valid SNIRF ({error}). Copy or export it again."
-        ) from error
+    if signal not in _OFFSETS:
+        raise InputError(f'SNIRF has no data type for the {signal}. Pass signal="fluorescence".')
+    with open_snirf(path) as run:
+        every = run.channels()
+        frequency, channels = _one_frequency(run, _raw(run, every, _OFFSETS[signal]), frequency_mhz)
+        if not channels:
+            raise _unusable(path, every, "raw amplitude (1 or 101) and phase (102)")
+        means = []
+        for number, series in _samples(run, every, channels, phase_unit).items():
+            if time is not None:
+                series = series[during(run.times(number, len(series)), time, "time")]
+            means.append(mean_of_known(series))
+        readings = _arrange(run, channels, np.concatenate(means)[None])[0]
+        sources, detectors = fewest_dimensions(*run.optodes(), dim)
+        return Measurements(
+            readings, np.array(run.probe("wavelengths")), frequency, sources, detectors
+        )
+
+
+def read_snirf_recording(
+    path: Path,
+    *,
+    frequency_mhz: float | None = None,
+    phase_unit: str | None = None,
+    block: int | None = None,
+    run: int | None = None,
+    dim: int | None = None,
+) -> Recording:
+    """Read raw channels, or else optical density."""
+    with open_snirf(path, run) as file:
+        every = file.channels()
+        if block is not None:
+            if block not in (count := range(1, len(file.blocks) + 1)) and -block not in count:
+                raise InputError(f"{path} has {len(count)} data blocks, got block={block!r}.")
+            every = [c for c in every if c.block == block % (len(count) + 1)]
+        frequency, channels = _one_frequency(file, _raw(file, every, 0), frequency_mhz)
+        densities = _optical_densities(path, every, beside_raw=bool(channels))
+        if not (channels := channels or densities):
+            raise _unusable(path, every, "raw amplitude (1 or 101) or optical density (dOD)")
+        blocks = _samples(file, every, channels, phase_unit)
+        times = _common_times(file, blocks)
+        series = np.hstack(list(blocks.values()))
+        readings = _arrange(file, channels, np.exp(-series) if densities else series)
+        (sources, detectors), landmarks = file.optodes(), file.landmarks()
+        if sources.shape[1] < 3:
+            landmarks = {}
+        sources, detectors = fewest_dimensions(sources, detectors, 3 if landmarks else dim)
+        stimuli = file.stimuli(times)
+        return Recording(
+            readings,
+            times,
+            np.array(file.probe("wavelengths")),
+            sources,
+            detectors,
+            landmarks=landmarks,
+            stimuli={name: rows[:, 0] for name, rows in stimuli.items()},
+            durations={name: np.nan_to_num(rows[:, 1]) for name, rows in stimuli.items()},
+            frequency_mhz=frequency,
+            relative=bool(densities),
+        )
 
 
 def write_snirf(path: Path, data: Measurements) -> None:
@@ -71,7 +108,7 @@ def write_snirf(path: Path, data: Measurements) -> None:
     series = {_AMPLITUDE if data.frequency_mhz else _STEADY: values}
     if is_modulated:
         series = {_AMPLITUDE: np.abs(values), _PHASE: lag_degrees(values)}
-    with _h5py().File(path, "w") as file:
+    with library("h5py", "SNIRF files").File(path, "w") as file:
         file["formatVersion"] = "1.1"
         tags = dict.fromkeys(["SubjectID", "MeasurementDate", "MeasurementTime"], "unknown")
         tags.update(LengthUnit="mm", TimeUnit="s", FrequencyUnit="MHz")
@@ -80,7 +117,8 @@ def write_snirf(path: Path, data: Measurements) -> None:
         probe["wavelengths"] = data.wavelengths
         for name in ("source", "detector"):
             positions = vars(data)[name + "s"]
-            probe[name + "Pos2D"] = np.pad(positions, [(0, 0), (0, 2 - positions.shape[1])])
+            dim = max(positions.shape[1], 2)
+            probe[f"{name}Pos{dim}D"] = np.pad(positions, [(0, 0), (0, dim - positions.shape[1])])
         if data.frequency_mhz:
             probe["frequencies"] = [data.frequency_mhz]
         block = file.create_group("nirs/data1")
@@ -88,164 +126,139 @@ def write_snirf(path: Path, data: Measurements) -> None:
         block["dataTimeSeries"] = np.concatenate(list(series.values()))[None]
         channels = [(kind, index) for kind in series for index in np.argwhere(present) + 1]
         for k, (kind, index) in enumerate(channels, 1):
-            fields = dict(zip(_INDICES, index, strict=True), dataType=kind, dataTypeIndex=1)
+            fields = dict(zip(INDICES, index, strict=True), dataType=kind, dataTypeIndex=1)
             group = block.create_group(f"measurementList{k}")
             group.update({name: np.int32(value) for name, value in fields.items()})
             if kind == _PHASE:
                 group["dataUnit"] = "deg"
 
 
-def _h5py() -> ModuleType:
-    try:
-        import h5py
-    except ImportError as error:
-        raise ImportError('SNIRF files need h5py, the extra "snirf": pip install h5py') from error
-    return h5py
+def _raw(run: Run, channels: list[Channel], offset: int) -> list[Channel]:
+    """The channels of amplitude and phase; failing those, the total counts among moments."""
+    if raw := [c for c in channels if c.kind - offset in (_STEADY, _AMPLITUDE, _PHASE)]:
+        return raw
+    totals = [k for k, order in enumerate(run.probe("momentOrders")) if order == 0]
+    return [c for c in channels if c.kind - offset == _MOMENT and c.kind_index in totals]
 
 
-def _numbered(group: Any, stem: str) -> list[Any]:
-    names = [name for name in group if re.fullmatch(rf"{stem}\d*", name)]
-    return [group[name] for name in sorted(names, key=lambda name: int(name[len(stem) :] or 0))]
+def _is_phase(channel: Channel) -> bool:
+    return channel.kind - _PHASE in _OFFSETS.values()
 
 
-def _flat(group: Any, name: str) -> list[Any]:
-    """A dataset's values, be it a scalar or an array; none if it is absent or empty."""
-    if name not in group or not group[name].size:
+def _optical_densities(path: Path, channels: list[Channel], beside_raw: bool) -> list[Channel]:
+    """The channels of optical density, unless raw ones go first."""
+    processed = [(c.label.lower(), c) for c in channels if c.kind == _PROCESSED]
+    found = [c for label, c in processed if label in ("dod", "od")]
+    blocks = sorted({c.block for c in found})
+    if beside_raw:
+        if found:
+            warn(
+                f"{path}: the raw intensities are read. For the optical density beside them, "
+                f"which may be filtered, pass block={blocks[-1]}."
+            )
         return []
-    values = np.ravel(group[name][()]).tolist()
-    return [value.decode().strip() if isinstance(value, bytes) else value for value in values]
+    if len(blocks) > 1 and len({c.indices for c in found}) < len(found):
+        raise InputError(f"{path} has optical density in the blocks {blocks}. Pass one as block.")
+    return found or [c for label, c in processed if label == "hrf dod"]
 
 
-def _unit(path: Path, run: Any, name: str) -> float:
-    stated = "".join(_flat(run["metaDataTags"], name))
-    # Millihertz would differ from megahertz by case alone, but modulates no instrument.
-    key = stated.lower().replace("µ", "μ")
-    if key not in _UNITS[name]:
-        raise InputError(
-            f"{path}: {name} is {stated!r}, expected one of {', '.join(_UNITS[name])}. "
-            "Set it in metaDataTags."
-        )
-    return _UNITS[name][key]
-
-
-def _positions(path: Path, run: Any) -> list[np.ndarray]:
-    # 2D positions are often a flattened drawing of a cap, so real 3D ones come first.
-    for dim in (3, 2):
-        sources, detectors = (_flat(run["probe"], f"{n}Pos{dim}D") for n in ("source", "detector"))
-        if sources and detectors and (dim == 2 or np.any(sources + detectors)):
-            points = real_array(sources + detectors, f"{path}: each position").reshape(-1, dim)
-            points = points * _unit(path, run, "LengthUnit")
-            return np.split(
-                flatten(points, str(path)) if dim == 3 else points, [len(sources) // dim]
-            )
-    raise InputError(f"{path} has no positions of sources and detectors. Export it with its probe.")
-
-
-def _channels(path: Path, run: Any, block: Any, time: Any) -> list[_Channel]:
-    if "dataTimeSeries" not in block or not block["dataTimeSeries"].size:
-        return []
-    series = np.atleast_2d(np.asarray(block["dataTimeSeries"], float))
-    series = series + (_flat(block, "dataOffset") or 0)
-    if time is not None:
-        times = np.array(_flat(block, "time")) * _unit(path, run, "TimeUnit")
-        if len(times) == 2 != len(series):
-            times = times[0] + times[1] * np.arange(len(series))
-        window = real_array(time, "time")
-        if window.shape != (2,) or not (kept := (times >= window[0]) & (times <= window[1])).any():
-            raise InputError(
-                f"time must be (start, stop) in seconds and hold a sample, got {time!r}. "
-                f"{path} runs from {times[0]:g} to {times[-1]:g} s."
-            )
-        series = series[kept]
-    names = (*_INDICES, "dataType", "dataTypeIndex", "dataUnit")
-    if "measurementLists" in block:
-        lists = {name: _flat(block["measurementLists"], name) for name in names}
-        count = len(lists["dataType"])
-        entries = [{name: lists[name][k : k + 1] for name in names} for k in range(count)]
-    else:
-        groups = _numbered(block, "measurementList")
-        entries = [{name: _flat(group, name) for name in names} for group in groups]
-    if len(entries) != series.shape[1]:
-        raise InputError(
-            f"{path}: {block.name} has {series.shape[1]} columns of data and describes "
-            f"{len(entries)} channels. Expected time × channel: export it again."
-        )
-    return [
-        _Channel(
-            place=f"{block.name} channel {k + 1}",
-            indices=[int((entry[name] or [0])[0]) - 1 for name in _INDICES],
-            kind=int(entry["dataType"][0]),
-            frequency_index=int((entry["dataTypeIndex"] or [1])[0]) - 1,
-            unit="".join(entry["dataUnit"]),
-            series=series[:, k],
-        )
-        for k, entry in enumerate(entries)
-    ]
-
-
-def _mean(series: np.ndarray) -> Any:
-    known = series[np.isfinite(series)]
-    return known.mean() if known.size else np.nan
-
-
-def _read(
-    path: Path, run: Any, wanted: float | None, phase_unit: str | None, time: Any
-) -> Measurements:
-    channels = [c for block in _numbered(run, "data") for c in _channels(path, run, block, time)]
-    if not channels:
-        raise InputError(f"{path} holds no data: it has no dataTimeSeries. Export it again.")
-    frequency, channels = _one_frequency(path, run, channels, wanted)
-    wavelengths = np.array(_flat(run["probe"], "wavelengths"))
-    sources, detectors = _positions(path, run)
-    shape = len(wavelengths), len(sources), len(detectors)
-    for channel in channels:
-        if not all(0 <= k < size for k, size in zip(channel.indices, shape, strict=True)):
-            raise InputError(
-                f"{path}, {channel.place}: wavelength, source and detector are "
-                f"{[k + 1 for k in channel.indices]}, expected indices from 1 up to {list(shape)}."
-            )
-
-    def collect(chosen: list[_Channel], values: list[float]) -> np.ndarray:
-        indices = np.array([c.indices for c in chosen], int).reshape(-1, 3)
-        return gather(path, [c.place for c in chosen], indices, np.array(values, float), shape)
-
-    amplitudes = [c for c in channels if c.kind != _PHASE]
-    readings = collect(amplitudes, [_mean(c.series) for c in amplitudes])
-    if phases := [c for c in channels if c.kind == _PHASE]:
-        if not phase_unit and not all(c.unit for c in phases):
-            raise InputError(
-                f"{path} does not say whether its phase is in degrees or radians. "
-                'Pass phase_unit="deg" or phase_unit="rad".'
-            )
-        lags = []
-        for channel in phases:
-            lag = channel.series * degrees_per(channel.unit or phase_unit or "")
-            lags.append(_mean(np.unwrap(lag[np.isfinite(lag)], period=360)))
-        readings = modulated(path, readings, collect(phases, lags))
-    return Measurements(readings, wavelengths, frequency, sources, detectors)
+def _unusable(path: Path, channels: list[Channel], expected: str) -> InputError:
+    held = sorted({f"{c.kind} {c.label}".strip() for c in channels})
+    advice = "Export the recording before any processing, or as optical density for read_recording"
+    if any(c.kind % 100 > 50 and c.kind != _PROCESSED for c in channels):
+        advice = 'For fluorescence, pass signal="fluorescence" to read_measurements'
+    return InputError(
+        f"{path} has the data types {', '.join(held)}, expected {expected}. {advice}."
+    )
 
 
 def _one_frequency(
-    path: Path, run: Any, channels: list[_Channel], wanted: float | None
-) -> tuple[float, list[_Channel]]:
+    run: Run, channels: list[Channel], wanted: float | None
+) -> tuple[float, list[Channel]]:
     """The frequency in MHz to read, and its channels. Modulated ones go before steady ones."""
-    found: dict[float, list[_Channel]] = {}
+    found: dict[float, list[Channel]] = {}
+    stated = run.probe("frequencies")
     for channel in channels:
-        if channel.kind == _STEADY:
-            found.setdefault(0.0, []).append(channel)
-        elif channel.kind in (_AMPLITUDE, _PHASE):
-            stated = _flat(run["probe"], "frequencies")[max(channel.frequency_index, 0)]
-            found.setdefault(stated * (_unit(path, run, "FrequencyUnit") / 1e6), []).append(channel)
+        mhz = 0.0
+        if channel.kind // 100 == 1:
+            if channel.kind_index >= len(stated):
+                raise InputError(
+                    f"{run.path}, {channel.place}: is modulated at frequency number "
+                    f"{channel.kind_index + 1}, but the probe lists {len(stated)}. Export it again."
+                )
+            mhz = stated[channel.kind_index] * (run.unit("FrequencyUnit") / 1e6)
+        found.setdefault(mhz, []).append(channel)
     if not found:
-        raise InputError(
-            f"{path} has the data types {sorted({c.kind for c in channels})}, expected raw "
-            "amplitude (1 or 101) and phase (102). Export the recording before any processing."
-        )
+        return 0.0, []
     if wanted is None:
         choices = [mhz for mhz in found if mhz] or [0.0]
     else:
         choices = [mhz for mhz in found if np.isclose(mhz, wanted)]
     if len(choices) != 1:
         listed = ", ".join(f"{mhz:g}" for mhz in found)
-        raise InputError(f"{path} holds {listed} MHz. Pass one as frequency_mhz, got {wanted}.")
+        raise InputError(f"{run.path} holds {listed} MHz. Pass one as frequency_mhz, got {wanted}.")
     return choices[0], found[choices[0]]
+
+
+def _samples(
+    run: Run, every: list[Channel], chosen: list[Channel], phase_unit: str | None
+) -> dict[int, np.ndarray]:
+    """By block, `(times, chosen)`: amplitudes in one unit, and unwrapped phases in degrees."""
+    raw = [c for c in chosen if c.kind != _PROCESSED and not _is_phase(c)]
+    scales = dict(zip(raw, amplitude_scales([c.unit for c in raw], str(run.path)), strict=True))
+    blocks = {}
+    for number, width in Counter(c.block for c in every).items():
+        if not (channels := [c for c in chosen if c.block == number]):
+            continue
+        series = run.samples(number, width)[:, [c.column for c in channels]]
+        for column, channel in zip(series.T, channels, strict=True):
+            if not _is_phase(channel):
+                column *= scales.get(channel, 1)
+            elif unit := channel.unit or phase_unit:
+                known = ~np.isnan(column)
+                column[known] = np.unwrap(column[known] * degrees_per(unit), period=360)
+            else:
+                raise InputError(
+                    f"{run.path} does not say whether its phase is in degrees or radians. "
+                    'Pass phase_unit="deg" or phase_unit="rad".'
+                )
+        blocks[number] = series
+    return blocks
+
+
+def _common_times(run: Run, blocks: dict[int, np.ndarray]) -> np.ndarray:
+    """The first block's times. Others may lag it by less than a sample, as multiplexing makes."""
+    first, *others = (run.times(number, len(series)) for number, series in blocks.items())
+    step = np.ptp(first) / max(len(first) - 1, 1)
+    if any(len(times) != len(first) or np.abs(times - first).max() > step for times in others):
+        raise InputError(
+            f"{run.path}: the blocks {list(blocks)} were sampled at different times. "
+            "Pass one as block."
+        )
+    return first
+
+
+def _arrange(run: Run, channels: list[Channel], values: np.ndarray) -> np.ndarray:
+    """Values `(times, channels)` as readings `(times, wavelengths, sources, detectors)`."""
+    modules = {module for c in channels for module in c.modules}
+    if any(run.probe("useLocalIndex")) and modules - {0, 1}:
+        raise InputError(
+            f"{run.path} sets useLocalIndex: its optodes are counted within each module, and the "
+            "file does not say which positions those are. Export it with global indices."
+        )
+    shape = len(run.probe("wavelengths")), *map(len, run.optodes())
+    for channel in channels:
+        if not all(0 <= k < size for k, size in zip(channel.indices, shape, strict=True)):
+            raise InputError(
+                f"{run.path}, {channel.place}: wavelength, source and detector are "
+                f"{[k + 1 for k in channel.indices]}, expected indices from 1 up to {list(shape)}."
+            )
+
+    def collect(phases: bool) -> np.ndarray:
+        kept = [k for k, channel in enumerate(channels) if _is_phase(channel) == phases]
+        indices = np.array([channels[k].indices for k in kept], int).reshape(-1, 3)
+        return gather(run.path, [channels[k].place for k in kept], indices, values[:, kept], shape)
+
+    if any(map(_is_phase, channels)):
+        return modulated(run.path, collect(False), collect(True))
+    return collect(False)

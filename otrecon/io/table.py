@@ -1,224 +1,194 @@
-"""Plain tables of readings: one row per source, detector and wavelength."""
+"""Text tables whose columns are found by name: readings, optodes, landmarks and spectra."""
 
 import difflib
 import re
-import warnings
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from forward.support.errors import InputError, UnitWarning
-from otrecon.io.measurements import Measurements, degrees_per, gather, lag_degrees, modulated
-from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_whole
+from forward.support.errors import InputError
+from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_data
 
-_COUNTER = "(index|idx|id|number|num|no|nr)?"
-# Matched against a heading's letters. The last group, where it matters, is the unit.
-_COLUMNS = {
-    "source": f"(sources?|src|s){_COUNTER}",
-    "detector": f"(detectors?|det|d){_COUNTER}",
-    "amplitude": "(amplitudes?|ampl?|intensity|reading)(au|arb|arbunits?|counts|[mμunp]?[vwa])?",
-    "phase": "(phases?|phi)(lag|shift|delay)?(?:in)?(deg|degrees?|rad|radians?)?",
-    "wavelength": "(wavelengths?|wl|lambda|λ)(?:in)?(nm|[μu]m)?",
-    "frequency": "(modulation)?(frequency|freq)(?:in)?([kmg]?hz)?",
-    "active": "active",
-}
-_REQUIRED = {"source", "detector", "amplitude"}
-HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+COUNTER = "(index|idx|id|number|num|no|nr)?"
 
 
-def read_table(
-    path: Path, *, phase_unit: str | None = None, decimal: str | None = None, first_index: int = 1
-) -> Measurements:
-    """Read a table with the columns source, detector, amplitude, and perhaps more."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal must be "." or ",", got {decimal!r}.')
-    if first_index not in (0, 1):
-        raise InputError(f"first_index must be 0 or 1, got {first_index!r}.")
-    text = Text(path)
-    header, delimiter = _find_header(text)
-    header = _with_units(text, header, delimiter)
-    columns, units = _columns(text, header)
-    rows = _rows(text, header, delimiter, columns)
-    values = dict(zip(columns, text.numbers(rows, decimal).T, strict=True))
+class NoHeader(InputError):
+    """No line names the columns that are needed."""
 
-    pairs = np.column_stack([values["source"], values["detector"]])
-    text.require(
-        rows,
-        is_whole(pairs, first_index),
-        f"source and detector as whole numbers from {first_index}. "
-        "If they count from 0, pass first_index=0",
-    )
-    wavelengths = None
-    layer: np.ndarray = np.zeros(len(rows), int)
-    if not np.isnan(values.get("wavelength", np.nan)).all():
-        text.require(rows, values["wavelength"] > 0, "a wavelength in every row")
-        scale = 1 if units["wavelength"] in (None, "nm") else 1000
-        wavelengths, layer = np.unique(values["wavelength"] * scale, return_inverse=True)
-    frequency = None
-    if "frequency" in values:
-        given = values["frequency"]
-        text.require(rows, given == given[0], "one frequency throughout. Split the file")
-        frequency = given[0] * (HERTZ[units["frequency"] or "mhz"] / 1e6)
-    readings = values["amplitude"]
-    if "active" in values:
-        text.require(rows, is_whole(values["active"], 0, 1), "active as 0 or 1")
-        readings = np.where(values["active"] == 1, readings, np.nan)
-    if not np.isnan(values.get("phase", np.nan)).all():
-        text.require(rows, ~(readings < 0), "a linear amplitude, 0 or more, beside a phase")
-        lag = _lag(path, values["phase"], units["phase"], phase_unit)
-        readings = modulated(path, readings, lag)
-    if cut_short(pairs[:, 0]):
-        warnings.warn(
-            f"{path}: the last source has fewer rows than all others. Is the file truncated?",
-            stacklevel=3,
+
+class Table:
+    """The rows below a header, whatever their delimiter, and whatever stands above them.
+
+    Args:
+        text: the file.
+        vocabulary: for each column, a pattern for the lower-case letters of its heading. The
+            pattern's last group, where it matters, is the unit.
+        required: the columns that make a line the header.
+        expected: the columns in words, for a message.
+
+    Attributes:
+        header: the headings, each with the unit from the row below it.
+        columns: the position of each known column.
+        units: the unit of each known column, or None.
+        rows: every field of every row.
+    """
+
+    def __init__(
+        self, text: Text, vocabulary: Mapping[str, str], required: set[str], expected: str
+    ) -> None:
+        self.text, self._vocabulary = text, vocabulary
+        header, delimiter, end = self._find_header(required, expected)
+        self.header, end = self._with_units(header, delimiter, end)
+        self.columns: dict[str, int] = {}
+        self.units: dict[str, str | None] = {}
+        body = [(k, line) for k, line in text.lines if k > end and not _is_filler(line)]
+        if not body:
+            raise text.error(
+                header.line, "no rows follow the header. Check that the file is whole."
+            )
+        delimiter = self._fit_to_rows(delimiter, *body[0])
+        self._name_columns()
+        self.rows = self._rows(body, delimiter, header.fields)
+
+    def words(self, name: str) -> list[str]:
+        """A column as text."""
+        return [row.fields[self.columns[name]] for row in self.rows]
+
+    def numbers(self, names: Sequence[str], decimal: str | None = None) -> dict[str, np.ndarray]:
+        """Columns as numbers, each `(rows,)`, with NaN where a value is missing."""
+        rows = [Row(k, [fields[self.columns[name]] for name in names]) for k, fields in self.rows]
+        return dict(zip(names, self.text.numbers(rows, decimal).T, strict=True))
+
+    def strip(self, name: str, prefix: str) -> None:
+        """Take a pattern off the front of a column's numbers, as the S of S1."""
+        for row, word in zip(self.rows, self.words(name), strict=True):
+            row.fields[self.columns[name]] = re.sub(rf"(?i)^({prefix})[ _]?(?=\d)", "", word)
+
+    def lookalikes(self, name: str) -> list[str]:
+        """Headings that may have been meant for the absent column `name`."""
+        return [
+            heading
+            for heading in self.header.fields
+            if name not in self.columns
+            and (
+                re.match(rf"(?i){name}\s*[(\[/]", heading)
+                or (len(name) > 3 and name in _letters(heading))
+                or difflib.get_close_matches(name, [heading.lower()], 1, 0.75)
+            )
+        ]
+
+    def _meaning(self, heading: str) -> str | None:
+        patterns = self._vocabulary.items()
+        return next((name for name, p in patterns if re.fullmatch(p, _letters(heading))), None)
+
+    def _find_header(self, required: set[str], expected: str) -> tuple[Row, str, int]:
+        """The last line above the numbers that names the columns, its delimiter and its end."""
+        text, found, closest = self.text, None, (-1, 0, set[str | None]())
+        for line, content in text.lines[:200]:
+            if found and line > found[2] and not is_comment(content) and re.search(r"\d", content):
+                break
+            for delimiter in DELIMITERS:
+                content, end = text.record(line, delimiter)
+                if delimiter == " ":
+                    # Join a bracketed unit to its heading.
+                    content = re.sub(r"\s+(?=[(\[])", "", content)
+                fields = text.split(line, content.lstrip("#% "), delimiter)
+                names = {self._meaning(field) for field in fields}
+                if names >= required and len(fields) > 1:
+                    found = Row(line, fields), delimiter, end
+                    break
+                if len(names & required) > closest[0]:
+                    closest = len(names & required), line, names
+        if found:
+            return found
+        raise NoHeader(
+            f"{text.path}, line {closest[1]}: found {text.raw[closest[1] - 1]!r:.80}, expected a "
+            f"header with the columns {expected}. Add or rename: "
+            f"{', '.join(sorted(required - closest[2]))}."
         )
-    indices = np.column_stack([layer, pairs - first_index]).astype(int)
-    places = [f"line {row.line}" for row in rows]
-    return Measurements(gather(path, places, indices, readings), wavelengths, frequency)
 
+    def _with_units(self, header: Row, delimiter: str, end: int) -> tuple[Row, int]:
+        """The header, joined with a row of units if one stands below it, and its last line."""
+        line, content = next(((k, line) for k, line in self.text.lines if k > end), (0, ""))
+        units = self.text.split(line, content.lstrip("#% "), delimiter)
+        if (
+            len(units) != len(header.fields)
+            or units == header.fields
+            or re.search(r"\d", re.sub(r"\^?-1\b|\b1/", "", content))
+        ):
+            return header, end
+        joined = [f"{name} {unit}".strip() for name, unit in zip(header.fields, units, strict=True)]
+        for k, (name, unit) in enumerate(zip(header.fields, units, strict=True)):
+            if self._meaning(name) != self._meaning(joined[k]):
+                if is_comment(content):
+                    return header, end
+                raise self.text.error(
+                    line, f"{unit!r} is not a known unit of {name}. Convert the column."
+                )
+        return Row(line, joined), line
 
-def write_table(path: Path, data: Measurements) -> None:
-    """Write every pair, the missing ones too, so that the shape survives."""
-    layer, source, detector = np.indices(data.readings.shape).reshape(3, -1)
-    readings = data.readings.ravel()
-    columns: dict[str, np.ndarray] = {"source": source + 1, "detector": detector + 1}
-    if data.wavelengths is not None:
-        columns["wavelength_nm"] = data.wavelengths[layer]
-    if data.frequency_mhz is not None:
-        columns["frequency_mhz"] = np.full(len(layer), data.frequency_mhz)
-    if np.iscomplexobj(readings):
-        columns.update(amplitude=np.abs(readings), phase_deg=lag_degrees(readings))
-    else:
-        columns.update(amplitude=readings)
-    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
-    rows = [tuple(columns), *zip(*(column.tolist() for column in columns.values()), strict=True)]
-    path.write_text("".join(delimiter.join(map(str, row)) + "\n" for row in rows), "utf-8")
+    def _fit_to_rows(self, delimiter: str, line: int, content: str) -> str:
+        """The rows' delimiter. A typed header may use another, or have blanks in its headings."""
+        text, own = self.text, self.text.delimiter(line)
+        width = len(text.split(line, content, own))
+        if delimiter == " " and width < len(self.header.fields):
+            headings = self.header.fields[:1]
+            for word in self.header.fields[1:]:
+                name = self._meaning(headings[-1])
+                if name and name == self._meaning(headings[-1] + word):
+                    headings[-1] += f" {word}"
+                else:
+                    headings.append(word)
+            if len(headings) == width:
+                self.header = Row(self.header.line, headings)
+        foreign = delimiter == " " or delimiter not in content
+        return own if foreign and width == len(self.header.fields) else delimiter
 
+    def _name_columns(self) -> None:
+        for k, heading in enumerate(self.header.fields):
+            if (name := self._meaning(heading)) is None:
+                continue
+            if name in self.columns:
+                raise self.text.error(
+                    self.header.line,
+                    f"{self.header.fields[self.columns[name]]!r} and {heading!r} both name the "
+                    f"{name}. Remove or rename one.",
+                )
+            self.columns[name] = k
+            groups = re.split(f"^(?:{self._vocabulary[name]})$", _letters(heading))[1:-1]
+            self.units[name] = groups[-1] if groups else None
 
-def cut_short(sources: np.ndarray) -> bool:
-    """Whether every source has equally many rows, but for the one that ends the file."""
-    labels, counts = np.unique(sources, return_counts=True)
-    last = labels == sources[-1]
-    others = counts[~last]
-    return bool(len(others) > 1 and np.ptp(others) == 0 and counts[last][0] < others[0])
+    def _rows(self, body: list[tuple[int, str]], delimiter: str, repeat: list[str]) -> list[Row]:
+        text, headings = self.text, self.header.fields
+        # Between blanks an empty field leaves no trace, so every field must be there.
+        needed = len(headings) if delimiter == " " else max(self.columns.values()) + 1
+        named = max(k for k, heading in enumerate(headings) if heading) + 1
+        rows, end = [], 0
+        for line, _ in body:
+            if line <= end:
+                continue
+            content, end = text.record(line, delimiter)
+            fields = text.split(line, content, delimiter)
+            if fields == repeat:
+                continue
+            if len(fields) < needed or any(fields[named:]):
+                advice = "Name every column; with decimal commas, separate columns by semicolons."
+                if len(fields) < needed:
+                    advice = text.cut_hint(end) if is_data(content) else "Put # before a remark."
+                raise text.error(
+                    line,
+                    f"found {len(fields)} fields in {content!r:.60}, expected {named}. {advice}",
+                )
+            rows.append(Row(line, fields))
+        if not rows:
+            raise text.error(self.header.line, "no rows follow the header, only its copies.")
+        text.check_ending(rows)
+        return rows
 
 
 def _letters(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower().replace("°", "deg"))
 
 
-def _meaning(heading: str) -> str | None:
-    return next(
-        (name for name in _COLUMNS if re.fullmatch(_COLUMNS[name], _letters(heading))), None
-    )
-
-
-def _find_header(text: Text) -> tuple[Row, str]:
-    """The last line before the numbers that names the required columns, and its delimiter."""
-    found, closest = None, (-1, 0, set[str | None]())
-    for line, content in text.lines[:200]:
-        if found and not is_comment(content) and re.search(r"\d", content):
-            break
-        for delimiter in DELIMITERS:
-            if delimiter == " ":
-                # Join a bracketed unit to its heading.
-                content = re.sub(r"\s+(?=[(\[])", "", content)
-            fields = text.split(line, content.lstrip("#% "), delimiter)
-            names = {_meaning(field) for field in fields}
-            if names >= _REQUIRED:
-                found = Row(line, fields), delimiter
-                break
-            if len(names & _REQUIRED) > closest[0]:
-                closest = len(names & _REQUIRED), line, names
-    if found:
-        return found
-    raise text.error(
-        closest[1],
-        f"found {text.raw[closest[1] - 1]!r:.80}, expected a header with the columns source, "
-        "detector and amplitude (linear), and perhaps phase and wavelength. Add or rename: "
-        f"{', '.join(sorted(_REQUIRED - closest[2]))}.",
-    )
-
-
-def _with_units(text: Text, header: Row, delimiter: str) -> Row:
-    """The header, joined with a row of units if one stands below it."""
-    line, content = next(((k, line) for k, line in text.lines if k > header.line), (0, ""))
-    units = text.split(line, content, delimiter)
-    if len(units) != len(header.fields) or units == header.fields or re.search(r"\d", content):
-        return header
-    joined = [f"{name} {unit}".strip() for name, unit in zip(header.fields, units, strict=True)]
-    for name, unit, heading in zip(header.fields, units, joined, strict=True):
-        if _meaning(name) != _meaning(heading):
-            raise text.error(line, f"{unit!r} is not a known unit of {name}. Convert the column.")
-    return Row(line, joined)
-
-
-def _columns(text: Text, header: Row) -> tuple[dict[str, int], dict[str, str | None]]:
-    """The position and unit of each known column."""
-    columns: dict[str, int] = {}
-    units: dict[str, str | None] = {}
-    for k, heading in enumerate(header.fields):
-        if (name := _meaning(heading)) is None:
-            continue
-        if name in columns:
-            raise text.error(
-                header.line,
-                f"{header.fields[columns[name]]!r} and {heading!r} both name the {name}. "
-                "Remove or rename one.",
-            )
-        columns[name] = k
-        units[name] = re.split(f"^{_COLUMNS[name]}$", _letters(heading))[-2]
-    for name in {"phase", "wavelength"} - columns.keys():
-        for heading in header.fields:
-            if name in _letters(heading) or difflib.get_close_matches(
-                name, [heading.lower()], 1, 0.75
-            ):
-                warnings.warn(
-                    f"{text.path}: the column {heading!r} is ignored. If it holds the {name}, "
-                    f"call it {name!r}.",
-                    stacklevel=4,
-                )
-    return columns, units
-
-
-def _rows(text: Text, header: Row, delimiter: str, columns: dict[str, int]) -> list[Row]:
-    """The fields of the known columns, in each row of data."""
-    # Between blanks an empty field leaves no trace, so every field must be there.
-    needed = len(header.fields) if delimiter == " " else max(columns.values()) + 1
-    named = max(k for k, heading in enumerate(header.fields) if heading) + 1
-    whole = []
-    for line, content in text.lines:
-        if line <= header.line or is_comment(content) or re.fullmatch(r"[\s|:=+-]+", content):
-            continue
-        fields = text.split(line, content, delimiter)
-        if fields == header.fields:
-            continue
-        if len(fields) < needed or any(fields[named:]):
-            advice = (
-                "The file may be truncated: copy it again, or mend that line."
-                if len(fields) < needed
-                else "Name every column; with decimal commas, separate columns by semicolons."
-            )
-            raise text.error(
-                line, f"found {len(fields)} fields in {content!r:.60}, expected {named}. {advice}"
-            )
-        for name, label in (("source", "source|src|s"), ("detector", "detector|det|d")):
-            fields[columns[name]] = re.sub(rf"(?i)^({label})[ _]?(?=\d)", "", fields[columns[name]])
-        whole.append(Row(line, fields))
-    if not whole:
-        raise text.error(header.line, "no rows follow the header. The file may be truncated.")
-    text.check_ending(whole)
-    return [Row(line, [fields[k] for k in columns.values()]) for line, fields in whole]
-
-
-def _lag(path: Path, phase: np.ndarray, stated: str | None, given: str | None) -> np.ndarray:
-    if stated and given and degrees_per(stated) != degrees_per(given):
-        raise InputError(f"{path} gives its phase in {stated}, not {given}. Drop phase_unit.")
-    if not (stated or given) and 0 < np.nanmax(np.abs(phase)) <= 2 * np.pi:
-        warnings.warn(
-            f"{path}: every phase is below 2π, but is read as degrees. "
-            'Head the column "phase_rad" or "phase_deg", or pass phase_unit.',
-            UnitWarning,
-            stacklevel=4,
-        )
-    return phase * degrees_per(stated or given or "deg")
+def _is_filler(line: str) -> bool:
+    return is_comment(line) or bool(re.fullmatch(r"[\s|:=+-]+", line))

@@ -4,14 +4,14 @@ import codecs
 import csv
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from otrecon.io.archive import PathLike, existing_file
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -30,6 +30,16 @@ _NUMBERS = {
         re.IGNORECASE | re.ASCII,
     )
     for decimal, group in (".,", ",.")
+}
+_SIGNATURES = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive. Save the sheet as CSV, or unpack the archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip. Unpack it",
+    b"\x89HDF": "an HDF5 file. If it is SNIRF, give it the suffix .snirf",
+    b"MATLAB 5.0 MAT": "a MATLAB file. If it is a Homer recording, give it the suffix .nirs",
+    b"MATLAB 7.3 MAT": "a MATLAB file. If it is a Homer recording, give it the suffix .nirs",
+    b"\x93NUMPY": "a NumPy array. Open it with numpy.load",
+    b"version https://git-lfs": "a Git LFS pointer. Fetch its content with `git lfs pull`",
 }
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
@@ -53,7 +63,7 @@ class Text:
             (k, line) for k, line in enumerate(self.raw, 1) if re.search(r'[^\s,;|"]', line)
         ]
         if not self.lines:
-            raise InputError(f"{self.path} is empty. It may be truncated: copy or save it again.")
+            raise InputError(f"{self.path} is empty. Copy or save it again.")
 
     def error(self, line: int, message: str) -> InputError:
         """An error that names this file and a line of it."""
@@ -62,6 +72,8 @@ class Text:
     def split(self, line: int, text: str, delimiter: str) -> list[str]:
         """The fields of a line, without quotes or padding. " " stands for any run of blanks."""
         if delimiter == " ":
+            if '"' not in text:
+                return text.split()
             text = " ".join(text.split())
         try:
             fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
@@ -69,21 +81,46 @@ class Text:
             raise self.error(line, f"{error}. Expected a plain text table.") from None
         return [field.strip() for field in fields]
 
+    def record(self, line: int, delimiter: str) -> tuple[str, int]:
+        """The text of the row that starts at `line`, and its last line: quotes may hold breaks."""
+        content = self.raw[line - 1]
+        if not _in_quotes(content, delimiter):
+            return content, line
+        width, joined = len(self.split(line, content, delimiter)), content
+        for last, following in enumerate(self.raw[line : line + 50], line + 1):
+            # A stray quote must not swallow the rows below it.
+            if is_data(following) and len(self.split(last, following, delimiter)) == width > 1:
+                break
+            joined += " " + following
+            if not _in_quotes(joined, delimiter):
+                return joined, last
+        return content, line
+
+    def delimiter(self, line: int) -> str:
+        """What separates the numbers of a line."""
+        sample = self.raw[line - 1].strip()
+        if mark := next((mark for mark in ";|" if mark in sample), None):
+            return mark
+        return "," if "," in sample and not re.search(r"[^,\s]\s+[^,\s]", sample) else " "
+
+    def cut_hint(self, line: int) -> str:
+        """Advice on a row that is too short. Only the last one can have lost its end."""
+        if line == len(self.raw):
+            return "The file ends within this line, so it may be truncated: copy it again."
+        return "Mend that line, and write NaN for a missing value."
+
     def blocks(self) -> tuple[list[Row], list[Row]]:
         """The lines of words that open the file, and the rows of numbers below them."""
         lines = [(k, line) for k, line in self.lines if not is_comment(line)]
-        first = next((k for k, line in lines if _is_data(line)), None)
+        first = next((k for k, line in lines if is_data(line)), None)
         if first is None:
-            raise InputError(f"{self.path} holds no numbers. It may be truncated: copy it again.")
+            raise InputError(f"{self.path} holds no rows of numbers. Check that it is whole.")
         words = [
             Row(k, re.findall(r'[^\s,;|"#%]+', line.partition(" # ")[0]))
             for k, line in self.lines
             if k < first
         ]
-        sample = self.raw[first - 1].strip()
-        delimiter = next((mark for mark in ";|" if mark in sample), " ")
-        if delimiter == " " and "," in sample and not re.search(r"[^,\s]\s+[^,\s]", sample):
-            delimiter = ","
+        delimiter = self.delimiter(first)
         rows = []
         for k, line in lines:
             if k >= first:
@@ -95,23 +132,20 @@ class Text:
         """Each of the opening lines as one name, comments left out."""
         return [" ".join(fields) for line, fields in words if not is_comment(self.raw[line - 1])]
 
-    def matrix(
-        self, rows: Sequence[Row], widths: Iterable[int], what: str, keep: Sequence[int] = ()
-    ) -> np.ndarray:
-        """`rows` as numbers, or only the columns `keep`. All have the same one of `widths`."""
+    def matrix(self, rows: Sequence[Row], widths: Iterable[int], what: str) -> np.ndarray:
+        """`rows` as numbers. All have the same one of `widths`."""
         widths = list(widths)
         if len(rows[0].fields) in widths:
             widths = [len(rows[0].fields)]
         for row in rows:
             if len(row.fields) not in widths:
+                short = len(row.fields) < min(widths)
                 raise self.error(
                     row.line,
                     f"found {len(row.fields)} values, expected {' or '.join(map(str, widths))} "
-                    f"({what}). The file may be truncated: copy it again, or mend that line.",
+                    f"({what}). {self.cut_hint(row.line) if short else 'Check the columns.'}",
                 )
         self.check_ending(rows)
-        if keep:
-            rows = [Row(line, [fields[k] for k in keep]) for line, fields in rows]
         try:
             return self.numbers(rows, ".")
         except InputError:
@@ -120,6 +154,11 @@ class Text:
     def numbers(self, rows: Sequence[Row], decimal: str | None) -> np.ndarray:
         """Rows of equal length as numbers, with NaN for a blank or a word such as N/A."""
         decimal = decimal or self._decimal_mark(rows)
+        # Meshes have millions of numbers, and plain ones need no second look.
+        if decimal == "." and not re.search(r"[^0-9.eE+-]", "".join("".join(r[1]) for r in rows)):
+            with suppress(ValueError):
+                if np.isfinite(values := np.array([row.fields for row in rows], float)).all():
+                    return values
         pattern = _NUMBERS[decimal]
         values = np.full((len(rows), len(rows[0].fields)), np.nan)
         for i, row in enumerate(rows):
@@ -159,7 +198,7 @@ class Text:
         if len(above) >= 8 and (padded or len(fields[-1]) < min(above)):
             raise self.error(line, advice)
         if len(fields[-1]) < max(above, default=0):
-            warnings.warn(str(self.error(line, advice)), stacklevel=2)
+            warn(str(self.error(line, advice)))
 
     def _decimal_mark(self, rows: Sequence[Row]) -> str:
         """The mark that the numbers themselves reveal: 1,234 fits both, 0,5 only one."""
@@ -199,7 +238,7 @@ def is_whole(values: np.ndarray, low: float, high: float = 1e9) -> np.ndarray:
     return (values == np.round(values)) & (values >= low) & (values <= high)
 
 
-def _is_data(line: str) -> bool:
+def is_data(line: str) -> bool:
     """Whether a line holds numbers. One with a spoilt first value must not pass for a title."""
     fields = re.findall(r'[^\s,;|"]+', line.lower())
     numeric = [field in _MISSING or bool(re.match(r"[+-]?\.?\d", field)) for field in fields]
@@ -208,24 +247,56 @@ def _is_data(line: str) -> bool:
     )
 
 
+def _in_quotes(content: str, delimiter: str) -> bool:
+    """Whether a line ends inside a quoted field, so that a CSV reader would take the next too."""
+    if '"' not in content or len(content) > 10_000:
+        return False
+    return len(list(csv.reader([content, "next"], delimiter=delimiter, skipinitialspace=True))) == 1
+
+
+def identify(path: Path) -> str | None:
+    """What a file's first bytes show it to be, and what to do with it."""
+    with path.open("rb") as file:
+        start = file.read(32)
+    return next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
+
+
+def _encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark states, or that the places of zero bytes betray."""
+    if marked := next((name for mark, name in _MARKS.items() if data.startswith(mark)), None):
+        return marked
+    zeros = tuple(data[k::4].count(0) > len(data) / 6 for k in range(4))
+    return {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }.get(zeros)  # type: ignore[arg-type]
+
+
 def _decode(path: Path) -> str:
+    if kind := identify(path):
+        raise InputError(f"Expected text, but {path} is {kind}.")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) / 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    encoding = _encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
+        if encoding and error.end == len(data):
+            raise InputError(
+                f"{path} ends within a character, so it is truncated. Copy it again."
+            ) from None
         if encoding:
             raise InputError(
-                f"{path} is not valid {encoding} ({error.reason}). It may be truncated: copy it "
-                "again, or save it as UTF-8."
+                f"{path} starts as {encoding}, but byte {error.start} is in another encoding. "
+                "Save it as UTF-8."
             ) from None
         # Legacy code pages agree on digits and column names, so the guess cannot change a number.
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            f"{path} is a binary or damaged file, expected text. Save a spreadsheet as CSV, and "
-            "unpack a compressed file."
+            f"{path}, line {line}: found a zero byte, expected text. The file is damaged, mixes "
+            "encodings, or is in a format that is not read. Save it as CSV in UTF-8."
         )
     return text

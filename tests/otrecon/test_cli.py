@@ -79,6 +79,17 @@ def test_tables_become_a_result_a_picture_and_a_vtu(files, capsys):
     assert re.search(r'"ring": 8.*numpy \d', capsys.readouterr().out, re.DOTALL)
 
 
+def test_one_table_may_hold_sources_and_detectors(files, measurements):
+    probe = measurements["data"]
+    kinds = {"source": probe.sources, "detector": probe.detectors}
+    rows = [f"{kind}\t{x}\t{y}\n" for kind, points in kinds.items() for x, y in points]
+    (files / "o.tsv").write_text("type\tx\ty\n" + "".join(rows))
+    command = TABLES.replace("--ring 8", "--sources o.tsv --detectors o.tsv --max-iterations 1")
+    assert main(command.split()) == 0
+    found = ot.load("data-result/result.npz").probe
+    np.testing.assert_allclose([found.sources, found.detectors], list(kinds.values()), atol=0.2)
+
+
 def test_snirf_brings_its_optodes_and_calibration_corrects_the_background(here, measurements):
     pytest.importorskip("h5py")
     for name, readings in measurements.items():

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forward.medium import Medium
 from forward.mesh import Mesh
-from forward.support.errors import InputError
-from otrecon.io import read_measurements, read_nirfast, read_optodes
+from forward.support.errors import InputError, UnitWarning
+from otrecon.io import read_extinction, read_measurements, read_nirfast, read_optodes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -93,12 +94,13 @@ def test_truncated_files_raise(make, suffix, cut):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"elem": "1 2 3 4\n"}, "3D mesh"),
+        ({"elem": "1 2 3 4 5\n"}, "expected 3 or 4"),
+        ({"elem": "0 1 2\n"}, "counted from 1"),
         ({"node": lambda text: text.replace("0.000000000\n", "4.000000000\n", 1)}, "3D mesh"),
         ({"meas": None}, "meas does not exist"),
         ({"meas": "20 5\n"}, "truncated"),
-        ({"source": "50 50\n"}, "from the boundary"),
-        ({"source": "distributed\nnum x y\n1 5 0\n1 6 0\n"}, "line 4.*several rows"),
+        ({"source": "50 50\n5 0\n"}, "from the boundary"),
+        ({"source": "distributed\nnum x y\n1 5 0\n1 6 0\n"}, "distributed"),
         ({"link": "src dst on\n1 1 1\n"}, "header"),
         ({"param": lambda text: text.replace("stnd", "dcs")}, "'dcs'"),
         ({"param": lambda text: text.replace("0.01", "-0.01", 1)}, "line 2"),
@@ -130,10 +132,132 @@ def test_optode_tables(save):
         ("num,x\n1,5\n", "one x and one y"),
         ("angle radius\n1 5\n", "names x and y"),
         ("NaN 1\n2 3\n", "line 1"),
-        ("0 0 0\n9 0 0\n0 9 4\n", "one plane"),
+        ("x (cm),y\n1,2\n", "only some"),
+        ("x,y,z (ft)\n1,2,3\n", "unit of 'z"),
+        ("name x y\nS1 1 2\nD1 3 4\n", "kind="),
+        ("num x y\n1 1 2\n1 3 4\n", "line 3.*of its own"),
+        ("num x y\n1 1 2\n5000 3 4\n", "line 3.*count 2 optodes"),
     ):
         with pytest.raises(InputError, match=message):
             read_optodes(save("a.csv", content))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "name,x,y\nSource 1,40,0\nSource 2,0,40\n",
+        "x,y,note\n40,0,\n0,40,loose\n",
+        'x,y,note\n40,0,"two\nlines"\n0,40,"\n',
+        "x,y\ncm,cm\n4,0\n0,4\n",
+        "x cm y cm\n4 0\n0 4\n",
+        '"x\n(cm)","y\n(cm)"\n4,0\n0,4\n',
+        "x;y;unit\n4.000;0;cm\n0;40;mm\n",
+        "name,side,x,y\nS1,left,40,0\nS2,top,0,40\n",
+        "id,x,y\nS2,0,40\nS1,40,0\n",
+        "index x y z\n1 0 40 7\n0 40 0 7\n",
+        "# x y\n40, 0\n0, 40\n",
+        "name,x,y\nNasion,1,1\nS1,40,0\nS2,0,40\nTotal,41,41\n",
+        "nz: 1 1 0\nd1: 5 5 0\ns1: 40 0 0\ns2: 0 40 0\n",
+        "num,type,x,y\n1,Detector,5,5\n2,Source,40,0\n3,Source,0,40\n4,n/a,1,1\n",
+        "name,x,y,z,template_x,template_y,template_z\nS1,,,,40,0,0\nS2,,,,0,40,0\n",
+    ],
+)
+def test_optode_tables_read_alike(save, content):
+    assert read_optodes(save("a.csv", content), kind="source").tolist() == [[40, 0], [0, 40]]
+
+
+def test_a_bids_table_has_both_kinds_and_its_unit_beside_it(save):
+    rows = "name\ttype\tx\ty\tz\nS1\tsource\t0.01\t0\t0\nD1\tdetector\t0\t0.02\t0.005\n"
+    path = save("sub-1_optodes.tsv", rows)
+    save("sub-1_coordsystem.json", '{"NIRSCoordinateUnits": "m"}')
+    assert read_optodes(path, kind="source").tolist() == [[10, 0, 0]]
+    assert read_optodes(path, kind="detector").tolist() == [[0, 20, 5]]
+    with pytest.raises(InputError, match="one plane"):
+        read_optodes(path, kind="source", mesh=Mesh.disc(10, 5))
+    with pytest.raises(InputError, match="no row of the type detector"):
+        read_optodes(save("a.csv", "type,x,y\nsource,1,2\n"), kind="detector")
+
+
+@pytest.mark.parametrize("rows", ["5 0 0\n0 15 3\n", "fixed\n5 0 0 2\n0 15 0 3\n"])
+def test_old_sources_end_with_their_width(make, rows):
+    found = read_nirfast(make(source=rows), 5)
+    np.testing.assert_allclose(found.probe.sources, [(5, 0), (0, 15)], atol=1e-9)
+
+
+def test_a_third_column_of_sources_is_ambiguous_without_the_mesh(save):
+    with pytest.raises(InputError, match="z or the width"):
+        read_optodes(save("a.source", "5 0 0\n0 15 3\n"))
+
+
+def test_links_go_by_number_when_a_source_was_removed(make):
+    source, link = "num x y\n3 0 15\n1 5 0\n", "source detector active\n1 1 1\n2 1 0\n3 2 1\n"
+    with pytest.warns(UserWarning, match=r"lacks the numbers \[2\]"):
+        found = read_nirfast(make(source=source, link=link), 5)
+        with pytest.raises(InputError, match=r"source 2.*inactive\.$"):
+            read_nirfast(make(source=source, link=link.replace("2 1 0", "2 1 1")), 5)
+    assert np.argwhere(found.active).tolist() == [[0, 0], [2, 1]]
+    np.testing.assert_allclose(found.probe.sources[[0, 2]], [(5, 0), (0, 15)], atol=1e-9)
+
+
+def test_triangles_may_carry_labels(save):
+    save("two.node", "1 0 0 0\n1 20 0 0\n1 20 20 0\n1 0 20 0\n0 50 50 0\n")
+    found = read_nirfast(save("two.elem", "1 2 3 7\n1 3 4 9\n"), 3)
+    x, y = found.mesh.centers.T
+    assert found.mesh.volumes.sum() == pytest.approx(400)
+    assert set(found.regions[x > y + 1e-6]) == {7} and set(found.regions[x < y - 1e-6]) == {9}
+    medium = found.medium_from({7: Medium(0.01, 1), 9: Medium(0.02, 3)})
+    assert np.array_equal(medium.mus, np.where(found.regions == 7, 1, 3))
+
+
+def test_a_fluorescence_set_is_read_whole(make):
+    row = f"0.01 {1 / 3.03} 1.4 0.02 {1 / 6.06} 0.003 0.1 1e-9\n"
+    found = read_nirfast(make(param="fluor\n" + row * make.nodes), 5)
+    np.testing.assert_allclose([found.medium.musp, found.emission.musp / 2], 1)
+    assert set(found.emission.mua) == {0.02} and found.emission.n == 1.4
+    assert [found.properties[name][0] for name in ("muaf", "eta", "tau")] == [0.003, 0.1, 1e-9]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "HbO\ndeoxyHb\nDye\n700 0.07 0.4 NaN\n704 0.09 0.3 1.5\n",
+        "Wavelength (nm);HbO2 (1/mm/mM);Hb;Dye;note\n704;0,09;0,3;1,5;ok\n700;0,07;0,4;;\n",
+    ],
+)
+def test_spectra_may_have_gaps(save, content):
+    table = read_extinction(save("a.excoef", content))
+    assert table.at(704).tolist() == [0.09, 0.3, 1.5]
+    np.testing.assert_allclose(table.of(["HbR", "HbO"], 701), [0.375, 0.075])
+    with pytest.raises(InputError, match=r"no value for \['Dye'\] at 700"):
+        table.of(["Dye"], 700)
+    with pytest.warns(UnitWarning, match="base 10"):
+        read_extinction(save("a.csv", "nm,HbO,Hb\n800,816,762\n"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "source det active amplitude\n1 1 1 0.5\n1 2 1 0.25\n",
+        "source det amplitude\n1 1 0.5\n1 2 0.25\n",
+        "source det active amplitude phase\n1 1 1 0.5\n1 2 1 0.25\n",
+        "source det active phase amplitude\n1 1 1 0 0.5\n1 2 1 0 0.25\n",
+        "source det w690\n1 1 1 0.5\n1 2 1 0.25\n",
+        "xphase xamplitude flphase flamplitude\n0 0.5 0 1\n0 0.25 0 1\n",
+        "0.5\n0.25\n",
+    ],
+)
+def test_paa_amplitudes_in_any_layout(save, content):
+    save("b.link", "1 2\n")
+    assert read_measurements(save("b.paa", content)).at().tolist() == [[0.5, 0.25]]
+
+
+def test_paa_fluorescence_columns(save):
+    names = "source det active xphase xamplitude flphase flamplitude mmphase mmamplitude\n"
+    path = save("f.paa", names + "1 1 1 90 2500 180 12 270 7\n")
+    for signal, expected in {None: -2500j, "fluorescence": -12, "emission": 7j}.items():
+        assert read_measurements(path, signal=signal).at()[0, 0] == pytest.approx(expected)
+    with pytest.raises(InputError, match='signal="fluorescence"'):
+        read_measurements(save("f.paa", "source det active flphase flamplitude\n1 1 1 0 2\n"))
 
 
 def test_paa_layouts(save):

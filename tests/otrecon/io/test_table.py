@@ -1,3 +1,5 @@
+import gzip
+import re
 import warnings
 
 import numpy as np
@@ -51,6 +53,12 @@ def test_any_way_of_saving_gives_the_same(
         CLEAN.replace(HEADER, HEADER + "-,-,a.u.,°\n"),
         CLEAN.replace(HEADER, "Src #,Detector ID,Amplitude (mV),Phase lag [deg]\n"),
         CLEAN.replace("\n", ",note\n"),
+        CLEAN.replace("phase", "phase,note").replace("90", '90,"two\n# lines, 3"'),
+        CLEAN.replace("phase", "phase,note").replace("0\n", '0,"\n'),
+        CLEAN.replace("phase", "phase,unit")
+        .replace("0\n", "0,V\n")
+        .replace("1e-3,270,V", "1,270,mV"),
+        CLEAN.encode("utf-32-le"),
         CLEAN.replace(",", "   ").replace("phase", "phase (deg)"),
     ],
 )
@@ -87,6 +95,25 @@ def test_other_spellings(save, content):
 def test_faults_name_their_cause(save, content, message):
     with pytest.raises(InputError, match=message):
         read_measurements(save("t.csv", content))
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        (CLEAN.replace(",90", ""), "line 2.*Mend that line"),
+        (CLEAN + "measured by hand\n", "line 5.*remark"),
+        (CLEAN.replace("2.5", "2\0.5"), "line 2.*zero byte"),
+        (gzip.compress(CLEAN.encode()), "gzip"),
+        (b"\x89HDF\r\n\x1a\n\0\0", ".snirf"),
+        ("version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
+        (CLEAN.encode("utf-8-sig") + b"\xb5m\n", "another encoding"),
+        ("source,detector,amplitude,unit\n1,1,-30,dBm\n", "dBm"),
+    ],
+)
+def test_other_causes_are_not_called_truncated_or_binary(save, content, message):
+    with pytest.raises(InputError, match=message) as caught:
+        read_measurements(save("t.csv", content))
+    assert not re.search("truncated|binary", str(caught.value))
 
 
 def test_options_supply_what_the_file_leaves_unsaid(save):

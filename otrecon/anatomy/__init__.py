@@ -1,0 +1,1 @@
+"""Bodies from images and from other programs' meshes, and optodes placed on them."""

@@ -1,0 +1,201 @@
+"""A body given as a label for each voxel."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from forward.support.checks import coordinates, frozen, real_array
+from forward.support.errors import InputError, UnitWarning, warn
+from otrecon.anatomy.registration import (
+    FARTHEST,
+    Registration,
+    as_landmarks,
+    fit_landmarks,
+    onto_surface,
+    optode_names,
+)
+from otrecon.anatomy.surface import Surface, to_world
+
+MAX_VOXELS = 512**3
+_UNREMARKABLE = 5.0  # mm that an optode may move without a word
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Anatomy:
+    """A segmented body, such as a head.
+
+    Args:
+        labels: `(i, j, k)` whole numbers, 0 outside. Zeros that tissue encloses are air.
+        affine: `(4, 4)`, from indices to voxel centres in mm. By default the identity.
+        landmarks: points in mm by name, such as Nz, Iz, LPA, RPA and Cz, for `register`.
+        names: the tissue of each label, as in `{3: "grey"}`.
+    """
+
+    labels: np.ndarray
+    affine: np.ndarray
+    landmarks: dict[str, np.ndarray]
+    names: dict[int, str]
+
+    def __init__(
+        self,
+        labels: ArrayLike,
+        affine: ArrayLike | None = None,
+        *,
+        landmarks: Mapping[str, Any] | None = None,
+        names: Mapping[int, str] | None = None,
+    ) -> None:
+        vars(self).update(
+            labels=_labels(labels),
+            affine=_affine(np.eye(4) if affine is None else affine),
+            landmarks=as_landmarks({} if landmarks is None else landmarks, "landmarks"),
+            names=dict(names or {}),
+        )
+        if (extent := (self.voxel * self.labels.shape).max()) < 1:
+            warn(f"The anatomy is only {extent:.2g} mm across. Is its affine in mm?", UnitWarning)
+
+    @property
+    def voxel(self) -> np.ndarray:
+        """A voxel's edges `(3,)` in mm."""
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def project(self, points: ArrayLike, *, max_distance: float = FARTHEST) -> np.ndarray:
+        """The nearest points `(count, 3)` on the smooth surface.
+
+        A point that is over 5 mm from it draws a warning, and over `max_distance` mm an error.
+        """
+        points = coordinates(points, 3, "points")
+        names = [f"points[{k}]" for k in range(len(points))]
+        feet, distances = onto_surface(self.surface.project, points, names, max_distance)
+        if distances.max(initial=0) > _UNREMARKABLE:
+            warn(
+                f"The points moved {np.median(distances):.1f} mm to the surface in the median, and "
+                f"{names[distances.argmax()]} most, {distances.max():.1f} mm."
+            )
+        return feet
+
+    def register(
+        self,
+        sources: ArrayLike,
+        detectors: ArrayLike,
+        landmarks: Mapping[str, Any] | None,
+        *,
+        max_distance: float = FARTHEST,
+    ) -> Registration:
+        """Carry optodes into this anatomy's frame, and onto its surface.
+
+        Four or more landmarks that are not near one plane give an affine map. Otherwise the optodes
+        are turned, shifted and scaled evenly.
+
+        Args:
+            sources, detectors: `(count, 3)` in mm.
+            landmarks: points in the optodes' frame, named as in `self.landmarks`; "Nasion" finds
+                "Nz", and so on. None if the optodes are already in this frame.
+            max_distance: in mm. An optode that lands farther from the surface is an error.
+        """
+        sources, detectors = (
+            coordinates(sources, 3, "sources"),
+            coordinates(detectors, 3, "detectors"),
+        )
+        affine, misses = np.eye(4), dict[str, float]()
+        if landmarks is not None:
+            affine, misses = fit_landmarks(as_landmarks(landmarks, "landmarks"), self.landmarks)
+        points, count = to_world(affine, np.vstack([sources, detectors])), len(sources)
+        names = optode_names(count, len(detectors))
+        feet, gaps = onto_surface(self.surface.project, points, names, max_distance)
+        return Registration(feet[:count], feet[count:], gaps[:count], gaps[count:], misses, affine)
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """Which voxels `(i, j, k)` are the body: its largest piece, with the air inside it."""
+        pieces = ndimage.label(self.labels)[0]
+        sizes = np.bincount(pieces.ravel())[1:]
+        if (lost := 1 - sizes.max() / sizes.sum()) > 0.01:
+            warn(
+                f"The anatomy has {len(sizes)} separate pieces. Only the largest is used, which "
+                f"leaves out {lost:.0%} of the tissue."
+            )
+        spaces = ndimage.label(np.pad(pieces != sizes.argmax() + 1, 1, constant_values=True))[0]
+        return frozen((spaces != spaces[0, 0, 0])[1:-1, 1:-1, 1:-1])
+
+    @cached_property
+    def surface(self) -> Surface:
+        """The body's smooth surface."""
+        surface = Surface(self.inside, self.affine)
+        if not len(surface.points):
+            raise InputError(
+                f"The body is too thin for a smooth surface: it has {self.inside.sum()} voxels. "
+                "Expected one that is several voxels across."
+            )
+        return surface
+
+    def __repr__(self) -> str:
+        shape, voxel = (" × ".join(f"{x:.3g}" for x in v) for v in (self.labels.shape, self.voxel))
+        labels = [
+            f"{k} {self.names.get(k, '')}".strip() for k in np.unique(self.labels).tolist() if k
+        ]
+        listed = ", ".join(labels) if len(labels) < 12 else f"{labels[0]} to {labels[-1]}"
+        return f"Anatomy({shape} voxels of {voxel} mm; labels {listed})"
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """The three axes of a label volume, if it is one and is not too large."""
+    sizes = " × ".join(map(str, shape))
+    if len(shape) < 3 or any(size != 1 for size in shape[3:]) or min(shape) < 1:
+        raise InputError(
+            f"{name} has the shape {sizes or '()'}, expected three axes, with one label a voxel. "
+            "From a probability for each tissue, take the likeliest: argmax over the fourth axis."
+        )
+    if np.prod(shape, dtype=float) > MAX_VOXELS:
+        raise InputError(
+            f"{name} has {sizes} voxels, expected at most {MAX_VOXELS:,} (512³). Crop it, or "
+            "resample it to about 1 mm."
+        )
+    return shape[:3]
+
+
+def _labels(value: ArrayLike) -> np.ndarray:
+    try:
+        labels = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"labels must be a regular array: {error}") from None
+    if labels.dtype.kind not in "fiub":
+        raise InputError(
+            f"labels must be whole numbers, got {labels.dtype}. Use read_anatomy for a file."
+        )
+    labels = labels.reshape(check_shape(labels.shape, "labels"))
+    if labels.dtype.kind == "f":
+        # Some programs write NaN outside the body, and scaled integers come back a shade off.
+        labels = np.where(np.isnan(labels), 0, labels)
+        whole = np.rint(np.clip(labels, -1, 2.0**32))
+        if (bad := np.abs(labels - whole) > 0.05).any() and labels.min() > -1:
+            raise InputError(
+                f"labels must be whole numbers, got {labels[bad][0]:g} in {bad.sum():,} voxels. "
+                "Segment an image first, and resample labels by nearest neighbour."
+            )
+        labels = whole
+    if labels.min() < 0 or not 0 < labels.max() < 2**31:
+        raise InputError(
+            f"labels run from {labels.min():g} to {labels.max():g}, expected 0 outside and "
+            "positive numbers for the tissues."
+        )
+    return frozen(labels.astype(np.min_scalar_type(int(labels.max())), order="C"))
+
+
+def _affine(value: ArrayLike) -> np.ndarray:
+    affine = real_array(value, "affine")
+    if affine.shape != (4, 4) or not np.allclose(affine[3], [0, 0, 0, 1]):
+        raise InputError(
+            f"affine must have shape (4, 4) and the last row 0 0 0 1, got "
+            f"{affine.tolist()!r:.120}. For voxels of 2 mm, pass np.diag([2, 2, 2, 1])."
+        )
+    stretches = np.linalg.svd(affine[:3, :3], compute_uv=False)
+    if stretches[2] <= 0.01 * stretches[0]:
+        raise InputError(
+            f"affine makes voxels flat: it stretches by {stretches.round(4).tolist()}. Correct it."
+        )
+    return affine

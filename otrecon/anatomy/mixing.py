@@ -1,0 +1,54 @@
+"""The coefficients of a cell that holds several tissues."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from forward.medium import Medium
+from forward.support.errors import InputError
+
+
+def mean_scattering(musp: np.ndarray, shares: np.ndarray, cell: float) -> np.ndarray:
+    """The reduced scattering `(cells,)` of parts `(parts, cells)` with these shares of a cell.
+
+    Light runs along a clear layer, so it is the free paths that are averaged: the mean of `musp`
+    would close the layer. No path counts as longer than two cells.
+    """
+    floor = 0.5 / cell
+    return within_parts(1 / (shares / (musp + floor)).sum(axis=0) - floor, musp, shares)
+
+
+def within_parts(mean: np.ndarray, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """A mean, clipped to its parts: a constant stays exact, and a zero never turns negative."""
+    present = np.where(shares > 0, values, np.nan)
+    return np.clip(mean, np.nanmin(present, axis=0), np.nanmax(present, axis=0))
+
+
+def mixture(shares: Mapping[int, np.ndarray], media: Any, cell: float) -> Medium:
+    """The medium of cells that hold `shares` `(cells,)` of each label."""
+    if not isinstance(media, Mapping):
+        raise InputError(
+            f"media must be a dictionary with a Medium for each of the labels {list(shares)}, "
+            f"got {type(media).__name__}."
+        )
+    if absent := [label for label in shares if label not in media]:
+        raise InputError(
+            f"media has the labels {list(media)} and lacks {absent}, which the mesh has. Add them."
+        )
+    parts = [media[label] for label in shares]
+    for label, part in zip(shares, parts, strict=True):
+        if not isinstance(part, Medium) or np.ndim(part.mua + part.musp):
+            raise InputError(
+                f"media[{label}] must be a Medium of single numbers, got {part!r:.60}."
+            )
+    if len(indices := {part.n for part in parts}) > 1:
+        raise InputError(
+            f"The media have the refractive indices {sorted(indices)}, and a body has only one. "
+            "Give them all that of the outer tissue."
+        )
+    weights = np.array(list(shares.values()))
+    mua, musp, g = (np.array([[getattr(p, name)] for p in parts]) for name in ("mua", "musp", "g"))
+    mua, g = (within_parts((weights * values).sum(axis=0), values, weights) for values in (mua, g))
+    musp = mean_scattering(musp, weights, cell)
+    return Medium.from_reduced(mua, musp, g if np.ptp(g) else g[0], indices.pop())
