@@ -1,11 +1,12 @@
 """Reconstruction: one objective and one loop, with maps, regularisers and optimisers as parts."""
 
+from inverse.api import calibrate, reconstruct
 from inverse.differentiable import objective
-from inverse.fitting import calibrate, reconstruct
-from inverse.maps import Chromophores, Parametric, Regions
+from inverse.parameters.maps import Chromophores, Parametric, Regions
+from inverse.priors.regularizers import Smoothness, Tikhonov, TotalVariation
 from inverse.region import propose_region
-from inverse.regularizers import Smoothness, Tikhonov, TotalVariation
-from inverse.result import Result
+from inverse.result import Result, Series
+from inverse.series import reconstruct_series
 from inverse.support import DataWarning, RegionWarning
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "RegionWarning",
     "Regions",
     "Result",
+    "Series",
     "Smoothness",
     "Tikhonov",
     "TotalVariation",
@@ -22,4 +24,5 @@ __all__ = [
     "objective",
     "propose_region",
     "reconstruct",
+    "reconstruct_series",
 ]

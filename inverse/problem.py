@@ -1,180 +1,236 @@
 """The objective α/2 ‖𝔐ψ - M‖² + β/2 ℜ, and its derivatives."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike
 
 from forward.medium import Medium, check_values
 from forward.mesh import as_mask
-from forward.support.checks import positive
+from forward.support.checks import choice, positive
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
-from inverse import binding, regularizers
-from inverse.misfit import Fit, Misfit
-from inverse.support import check_cells
+from inverse.data import optodes
+from inverse.data.channels import Channels, read
+from inverse.data.misfit import Fit, Misfit, anchor
+from inverse.data.noise import Errors, Noise
+from inverse.linear.jacobian import MODES, Jacobian
+from inverse.model import ForwardModel, Linearization
+from inverse.options import RULES, Options
+from inverse.parameters import binding
+from inverse.priors.choice import penalty_for
+from inverse.priors.penalty import Penalty
+from inverse.support import Array, check_cells
+
+Media = Medium | Sequence[Medium]
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Point:
-    """Parameters and the light that they give.
-
-    Attributes:
-        readings: `(wavelengths, sources, detectors)`.
-        solved: the model's linearisations, which hold factorisations: emptied once used.
-    """
+    """Parameters, their media, and their readings `(wavelengths, sources, detectors, ...)`."""
 
     x: np.ndarray
     media: tuple[Medium, ...]
     readings: np.ndarray
-    solved: list[Any]
 
 
-class Problem:
-    """Model, misfit, parameter map and regulariser. Construction only validates.
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What the objective needs beside the problem, and may take from the data."""
+
+    noise: Noise
+    beta: float
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The user's arguments, checked. Making one costs no solve.
 
     Attributes:
-        levels: `(blocks,)`, the noise in force as multiples of the misfit's nominal noise.
-        signal: `(blocks,)`, the initial medium's rms residual in the same unit.
-        solves: forward solves so far.
+        single: whether `initial` was one Medium, and not a list.
+        media: from x to a Medium, or to one per wavelength.
+        span: the rms distance from source to detector, in mm: the size of what the probe sees.
+        rule: how to choose β, or None if it is given.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        data: Any,
-        initial: Medium | Sequence[Medium],
-        *,
-        unknowns: Any,
-        roi: Any = None,
-        parameters: Any = None,
-        bounds: Any = None,
-        regularizer: Any = None,
-        alpha: float = 1.0,
-        **misfit: Any,
-    ) -> None:
-        if getattr(model, "probe", None) is None:
-            raise InputError(
-                f"model must be a Model with a probe, got {model!r:.60}. Build it with "
-                "Model(mesh, probe), and pass model, data and initial in that order."
-            )
-        self.model, self.mesh = model, model.mesh
-        self.single = isinstance(initial, Medium)
-        self.initial = _media(initial, model)
-        self.roi = _region(model, roi)
-        self.alpha, self.beta = positive(alpha, "alpha"), 0.0
-        self.misfit = Misfit(model, data, None if self.single else len(self.initial), **misfit)
-        self.levels = np.ones(len(self.misfit.stated))
-        free = np.ones(len(self.mesh.volumes), bool) if self.roi is None else self.roi
-        self.map = binding.bind(parameters, self.mesh, self.initial, free, unknowns, bounds)
-        self.media = Partial(
-            _media_at,
-            self.map.coefficients,
-            dict.fromkeys(self.map.changes),
-            self.initial[0] if self.single else self.initial,
-        )
-        self.penalty = regularizers.bind(regularizer, model, self.map, self.media)
-        self.solves = 0
+    model: ForwardModel
+    options: Options
+    initial: tuple[Medium, ...]
+    single: bool
+    roi: np.ndarray | None
+    channels: Channels
+    data: np.ndarray
+    reference: np.ndarray | None
+    map: binding.Map
+    media: Partial
+    penalty: Penalty
+    span: float
+    alpha: float
+    rule: str | None
 
-    def check_memory(self) -> None:
-        """Refuse a problem whose Jacobian and its working copies would not fit."""
-        rows, size = len(self.misfit.sigma), self.map.size
-        dense = 4 * size**2 * isinstance(self.penalty, regularizers._Custom)
-        require_memory(
-            8 * (6 * rows * size + dense),
-            f"A reconstruction of {size:,} unknowns from {rows:,} numbers",
-            "Use larger cells, a region of interest or fewer readings.",
-        )
 
-    def prepare(self) -> Point:
-        """The long part of the set-up: restrict the model, and solve for the initial media."""
-        self.models = [self.model] * len(self.initial)
-        if self.model.roi is None and self.roi is not None and not self.roi.all():
-            self.models = [self.model.restrict(medium, self.roi) for medium in self.initial]
-        ones = np.ones(len(self.mesh.volumes))
-        media = tuple(
-            medium.replace(**{name: getattr(medium, name) * ones for name in self.map.changes})
-            for medium in self.initial
-        )
-        point = self._solve(np.zeros(self.map.size), media)
-        self.misfit.anchor(point.readings)
-        self.signal = self.misfit.block_rms(self.fit(point).residual)
-        return point
+@dataclass(frozen=True, eq=False)
+class Problem(Setup):
+    """A setup, completed by the light in the initial medium.
 
-    def _solve(self, x: np.ndarray, media: tuple[Medium, ...]) -> Point:
+    Attributes:
+        models: one per wavelength, restricted to the region.
+    """
+
+    models: tuple[ForwardModel, ...]
+    misfit: Misfit
+    errors: Errors
+    start: Point
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether the parameters are few enough for the data alone to fix them."""
+        return not self.map.per_cell and self.map.size <= self.channels.freedom
+
+    def as_given(self) -> Tuning:
+        """The noise and β that the user stated, or where their estimates start."""
+        # Until the data say otherwise, an optode whose position is fitted is off by a millimetre.
+        moved = [
+            self.options.fit_positions and k == optodes.POSITIONS for k in self.errors.patterns
+        ]
+        noise = Noise(self.errors, np.ones(len(self.channels.stated)), np.array(moved, float))
+        return Tuning(noise, 0.0 if self.rule else float(self.options.beta))
+
+    def total(self, x: Array, readings: Array, tuning: Tuning) -> Array:
+        """The objective, for NumPy and JAX arrays."""
+        misfit = self.misfit.value(self.misfit.fit(readings, tuning.noise), tuning.noise)
+        return (self.alpha * misfit + tuning.beta * self.penalty.value(x)) / 2
+
+    def value(self, point: Point | None, tuning: Tuning) -> float:
+        """The objective at a point; infinite where there is none."""
+        return np.inf if point is None else float(self.total(point.x, point.readings, tuning))
+
+
+class Solver:
+    """Solves for the light, counts the solves, and keeps the latest factorisations."""
+
+    def __init__(self, problem: Problem, light: Sequence[Linearization]) -> None:
+        self.problem, self.solves = problem, len(light)
+        self._latest: tuple[Point, Sequence[Linearization]] | None = problem.start, light
+
+    def release(self) -> None:
+        """Free the factorisations."""
+        self._latest = None
+
+    def _solve(self, media: Sequence[Medium]) -> list[Linearization]:
+        self.release()
         self.solves += len(media)
-        solved = [model.linearize(m) for model, m in zip(self.models, media, strict=True)]
-        return Point(x, media, np.stack([each.readings for each in solved]), solved)
+        return [model.linearize(m) for model, m in zip(self.problem.models, media, strict=True)]
+
+    def _light(self, point: Point) -> Sequence[Linearization]:
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = point, self._solve(point.media)
+        return self._latest[1]
 
     def point(self, x: np.ndarray) -> Point | None:
         """Solve at x. None if the map gives no physical medium there, or the model no light."""
-        arrays = binding.apply(self.map.coefficients, x)
-        changed = {name: np.asarray(arrays[name]) for name in self.map.changes}
+        problem = self.problem
+        arrays = binding.apply(problem.map.coefficients, x)
+        changed = {name: np.asarray(arrays[name]) for name in problem.map.changes}
         if not all(np.isfinite(a).all() and a.min() >= 0 for a in changed.values()):
             return None
         media = tuple(
             medium.replace(**{name: array[k] for name, array in changed.items()})
-            for k, medium in enumerate(self.initial)
+            for k, medium in enumerate(problem.initial)
         )
-        point = self._solve(x, media)
+        light = self._solve(media)
+        point = Point(x, media, np.stack([each.readings for each in light]))
+        self._latest = point, light
         return point if np.isfinite(point.readings).all() else None
 
-    def fit(self, point: Point) -> Fit:
-        """The point's readings set against the data."""
-        return self.misfit.fit(point.readings, self.levels)
-
-    def total(self, x: Any, readings: Any) -> Any:
-        """The objective, for NumPy and JAX arrays."""
-        misfit = self.misfit.value(self.misfit.fit(readings, self.levels).residual, self.levels)
-        return (self.alpha * misfit + self.beta * self.penalty.value(x)) / 2
-
-    def value(self, point: Point | None) -> float:
-        """The objective at a point; infinite where there is none."""
-        return np.inf if point is None else float(self.total(point.x, point.readings))
-
-    def _linearizations(self, point: Point) -> list[Any]:
-        if not point.solved:
-            point.solved = self._solve(point.x, point.media).solved
-        return point.solved
-
-    def gradient(self, point: Point) -> np.ndarray:
-        """The objective's gradient, from one adjoint solve per source."""
-        gradient = self.beta * self.penalty.gradient(point.x)
-        cotangents = self.misfit.cotangent(self.fit(point), self.levels)
-        for k, solved in enumerate(self._linearizations(point)):
-            pulled = solved.vjp(cotangents[k])
-            rows = {name: getattr(pulled, name).real[None] for name in self.map.changes}
-            gradient += (
-                self.alpha * np.asarray(binding.pull(self.map.coefficients, point.x, k, rows))[0]
-            )
+    def gradient(self, point: Point, tuning: Tuning) -> np.ndarray:
+        """The objective's gradient, from one adjoint pass per wavelength."""
+        problem, misfit = self.problem, self.problem.misfit
+        gradient = tuning.beta * problem.penalty.gradient(point.x)
+        cotangents = misfit.cotangent(misfit.fit(point.readings, tuning.noise), tuning.noise)
+        for k, light in enumerate(self._light(point)):
+            pulled = light.vjp(cotangents[k])
+            rows = {name: getattr(pulled, name).real[None] for name in problem.map.changes}
+            chained = binding.pull(problem.map.coefficients, point.x, k, rows)
+            gradient += problem.alpha * np.asarray(chained)[0]
         return gradient
 
-    def jacobian(self, point: Point, fit: Fit) -> np.ndarray:
-        """The derivative of `fit.residual` by x at fixed gains, `(rows, size)`."""
-        misfit = self.misfit
-        factors = misfit.scatter(fit.factor, 0)
-        result = np.empty((len(misfit.sigma), self.map.size))
-        for k, solved in enumerate(self._linearizations(point)):
-            jacobian, rows = solved.jacobian(), {}
-            for name in self.map.changes:
-                scaled = factors[k, ..., None] * getattr(jacobian, name)
-                parts = [scaled.real, scaled.imag] if misfit.phased else [scaled.real]
-                rows[name] = np.concatenate(parts).reshape(-1, scaled.shape[-1])
-            # Missing readings drop out afterwards, so that one compiled shape serves any data.
-            pulled = np.asarray(binding.pull(self.map.coefficients, point.x, k, rows))
-            here = misfit.block % len(self.initial) == k
-            result[here] = pulled[np.tile(misfit.usable[k].ravel(), misfit.kinds)]
-        if not np.isfinite(result).all():
-            raise InputError(
-                "The parameter map's derivative is not finite at these parameters. Round off its "
-                "roots and norms, as in sqrt(x**2 + 1e-6)."
-            )
-        return result / misfit.sigma[:, None]
+    def jacobian(self, point: Point, fit: Fit) -> Jacobian:
+        """The derivative of `fit.residual` by x."""
+        problem = self.problem
+        return Jacobian(self._light(point), problem.channels, fit.factor, problem.map, point.x)
 
 
-def _media(initial: Any, model: Any) -> tuple[Medium, ...]:
+def pose(model: ForwardModel, data: ArrayLike, initial: Media, options: Options) -> Setup:
+    """Check everything that can be checked before the first solve."""
+    media, roi = check_model(model, initial), _region(model, options.roi)
+    mesh, single = model.mesh, isinstance(initial, Medium)
+    alpha, rule = positive(options.alpha, "alpha"), None
+    if isinstance(options.beta, str):
+        rule = choice(options.beta, "beta", RULES, " or a number")
+    else:
+        positive(options.beta, "beta", or_zero=True)
+    choice(options.misfit, "misfit", ("log", "linear"))
+    if options.fit_positions and mesh.dim == 1:
+        raise InputError("A slab's optodes cannot move along its faces. Leave fit_positions out.")
+    channels, values, reference = read(model, data, None if single else len(media), options)
+    free = np.ones(len(mesh.volumes), bool) if roi is None else roi
+    map = binding.bind(options.parameters, mesh, media, free, options.unknowns, options.bounds)
+    first = media[0] if single else media
+    at = Partial(_media_at, map.coefficients, dict.fromkeys(map.changes), first)
+    cell = float(np.median(mesh.volumes) ** (1 / mesh.dim))
+    span = max(float(np.sqrt(np.mean(channels.distances**2))), cell)
+    penalty = penalty_for(options.regularizer, mesh, map, at, span)
+    parts = channels, values, reference, map, at, penalty, span, alpha, rule
+    return Setup(model, options, media, single, roi, *parts)
+
+
+def prepare(setup: Setup) -> Solver:
+    """The long part of the set-up: restrict the model, and solve for the initial media."""
+    model, roi, options = setup.model, setup.roi, setup.options
+    rows, size = len(setup.channels.sigma), setup.map.size
+    require_memory(
+        8 * 5 * min(rows, size, MODES) * (rows + size),
+        f"A reconstruction of {size:,} unknowns from {rows:,} numbers",
+        "Use larger cells or a region of interest.",
+    )
+    models = (model,) * len(setup.initial)
+    if model.roi is None and roi is not None and not roi.all():
+        models = tuple(model.restrict(medium, roi) for medium in setup.initial)
+    ones = np.ones(len(model.mesh.volumes))
+    media = tuple(
+        medium.replace(**{name: getattr(medium, name) * ones for name in setup.map.changes})
+        for medium in setup.initial
+    )
+    light = [each.linearize(medium) for each, medium in zip(models, media, strict=True)]
+    start = Point(np.zeros(size), media, np.stack([each.readings for each in light]))
+    kind = {"linear": options.misfit == "linear", "robust": bool(options.robust)}
+    misfit = anchor(setup.channels, setup.data, setup.reference, start.readings, **kind)
+
+    channels = misfit.channels
+    near = np.tile(optodes.nearness(channels), channels.kinds) ** 4 / channels.sigma**2
+    patterns = optodes.error_patterns(model.mesh, channels, misfit.start)
+    errors = Errors(channels, 0 * near, near, patterns)
+    fit = misfit.fit(start.readings, errors.nominal())
+    errors = errors.with_change(fit.residual**2)
+    jacobian = Jacobian(light, channels, fit.factor, setup.map, start.x)
+    known: dict[str, Any] = vars(setup) | {"channels": channels}
+    known["penalty"] = setup.penalty.suited(jacobian, fit.residual)
+    return Solver(Problem(**known, models=models, misfit=misfit, errors=errors, start=start), light)
+
+
+def check_model(model: ForwardModel, initial: Media) -> tuple[Medium, ...]:
+    """The initial media, if they and the model suit each other."""
+    if getattr(model, "probe", None) is None:
+        raise InputError(
+            f"model must be a Model with a probe, got {model!r:.60}. Build it with "
+            "Model(mesh, probe), and pass model, data and initial in that order."
+        )
     media = tuple(initial) if isinstance(initial, list | tuple) else (initial,)
     if not media or not all(isinstance(medium, Medium) for medium in media):
         raise InputError(
@@ -194,7 +250,7 @@ def _media(initial: Any, model: Any) -> tuple[Medium, ...]:
     return tuple(medium.replace() for medium in media)
 
 
-def _region(model: Any, roi: Any) -> np.ndarray | None:
+def _region(model: ForwardModel, roi: ArrayLike | None) -> np.ndarray | None:
     if roi is None:
         return model.roi
     mask = as_mask(model.mesh, roi)
@@ -206,7 +262,7 @@ def _region(model: Any, roi: Any) -> np.ndarray | None:
     return mask
 
 
-def _media_at(coefficients: Any, changes: Any, initial: Any, x: Any) -> Any:
+def _media_at(coefficients: Partial, changes: dict[str, None], initial: Media, x: Array) -> Media:
     arrays = coefficients(x)
     media = [
         medium.replace(**{name: arrays[name][k] for name in changes})

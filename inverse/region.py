@@ -1,58 +1,90 @@
-"""Where a change lies: a region of interest from a linearised image of the whole body."""
+"""Where a change lies: linearised images of the whole body, to propose a region or to check one."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from forward.medium import Medium
 from forward.support.checks import positive
 from forward.support.errors import InputError
-from inverse.linearized import Linearized
-from inverse.problem import Problem
-from inverse.spectrum import SIGNIFICANT
-from inverse.support import extent
+from inverse.linear.step import linearize
+from inverse.model import ForwardModel
+from inverse.options import Options, takes_options
+from inverse.parameters import binding
+from inverse.parameters.maps import Chromophores
+from inverse.problem import Media, Point, Problem, pose, prepare
+from inverse.tuning.noise import SIGNIFICANT
+from inverse.tuning.plan import MATERIAL, Plan, plan
 
 
+@takes_options(without=("roi",))
 def propose_region(
-    model: Any,
-    data: Any,
-    initial: Medium,
+    model: ForwardModel,
+    data: ArrayLike,
+    initial: Media,
     *,
-    unknowns: Sequence[str] = ("mua",),
-    noise: Any = "auto",
-    phase_noise: Any = "auto",
-    reference: Any = None,
-    fit_gains: bool = False,
-    robust: bool = False,
-    threshold: float = 0.3,
+    threshold: float = MATERIAL,
     margin: float | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """A mask `(cells,)` for `roi`, from one Jacobian of the whole body (Case I).
 
     Args:
         threshold: cells count where the linearised change reaches this share of the largest.
-        margin: cells this near to those, in mm, are added. The default is a twelfth of the body's
-            extent.
+        margin: cells this near to those, in mm, are added. The default is an eighth of the rms
+            distance from source to detector.
 
     The other arguments are those of `reconstruct`. Raises if the data show no change.
     """
-    options = dict(locals())
-    del options["threshold"], options["margin"]
     if not positive(threshold, "threshold") < 1:
         raise InputError(f"threshold is a share of the largest change: below 1, got {threshold}.")
-    if getattr(model, "roi", None) is not None:
-        options["model"] = model.replace()
-    problem = Problem(**options)
-    reach = extent(model.mesh) / 12 if margin is None else positive(margin, "margin", or_zero=True)
-    problem.check_memory()
-    plan = Linearized(problem, problem.prepare(), "auto")
-    if plan.evidence < SIGNIFICANT:
+    whole = model if getattr(model, "roi", None) is None else model.replace()
+    setup = pose(whole, data, initial, Options(**options))
+    if setup.map.index is None:
+        raise InputError("A Parametric map has no image to take a region from. Leave it out.")
+    reach = resolution(setup.span) if margin is None else positive(margin, "margin", or_zero=True)
+    solver = prepare(setup)
+    tuning = solver.problem.as_given()
+    survey = plan(linearize(solver, solver.problem.start, tuning.noise), tuning)
+    if survey.evidence < SIGNIFICANT:
         raise InputError(
             "The data do not differ from the initial medium's by more than their noise, so there "
             "is no region to propose. Check that data and reference are not the same measurement."
         )
-    change = np.abs(plan.target).reshape(len(problem.map.names), -1).max(axis=0)
-    centers = model.mesh.centers
+    change, centers = np.abs(setup.map.image(survey.target)).max(axis=0), model.mesh.centers
     return KDTree(centers[change >= threshold * change.max()]).query(centers)[0] <= reach
+
+
+def resolution(span: float) -> float:
+    """About the radius of the smallest detail that a probe of this span shows, in mm."""
+    return span / 8
+
+
+def without_region(problem: Problem, point: Point) -> Plan | None:
+    """The step from `point` that the default image would take, were every cell free.
+
+    None for a user's map over several wavelengths, which says nothing of how cells tie them.
+    """
+    options, channels = problem.options, problem.channels
+    options = replace(options, roi=None, beta="auto", regularizer=None, bounds=None)
+    if isinstance(options.parameters, Chromophores):
+        options = replace(options, parameters=replace(options.parameters, labels=None))
+        x = problem.map.image(point.x).ravel()
+    elif len(problem.initial) == 1:
+        options = replace(options, parameters=None, unknowns=problem.map.changes)
+        everywhere = np.ones(len(problem.map.free), bool)
+        x = binding.parameters_of(point.media[0], problem.initial[0], options.unknowns, everywhere)
+    else:
+        return None
+
+    def usable(readings: np.ndarray) -> np.ndarray:
+        return np.where(channels.usable, readings, np.nan).reshape(channels.given_shape)
+
+    if problem.reference is not None:
+        options = replace(options, reference=usable(problem.reference))
+    initial = problem.initial[0] if problem.single else problem.initial
+    solver = prepare(pose(problem.model.replace(), usable(problem.data), initial, options))
+    tuning = solver.problem.as_given()
+    return plan(linearize(solver, solver.point(x) or solver.problem.start, tuning.noise), tuning)

@@ -1,4 +1,4 @@
-"""What a reconstruction returns."""
+"""What reconstructions return."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,12 +34,17 @@ class Result:
         media: The reconstruction at every wavelength.
         parameters: Fitted values by name: per cell, per region, or as the user's map has them.
         std: Their standard deviations, if `uncertainty=True`; otherwise None.
+        sensitivity: `(cells,)`, from 0 where the probe is blind to 1 where the image can follow a
+            change: the share of a broad change that a linear image would recover. It is 0 outside
+            `roi`, and None for a `Parametric` map or an unfinished run.
         residual: log(data / fit), `(sources, detectors)`, NaN where a reading was left out. With
             phase it is complex, and its imaginary part is in radians.
         noise: Relative amplitude noise of one reading, as estimated from the residual.
         phase_noise: The same for phase, in degrees; None without phase.
         source_gains, detector_gains: Fitted factors `(sources,)` and `(detectors,)`, complex with
             phase; None without `fit_gains`. Only their products, `gains`, are determined.
+        source_shifts, detector_shifts: How far each optode moved, `(sources, dim)` and
+            `(detectors, dim)` in mm; None without `fit_positions`.
         state: What `resume` needs. Its content is not public.
     """
 
@@ -58,11 +63,14 @@ class Result:
     media: tuple[Medium, ...] = ()
     parameters: dict[str, np.ndarray] = field(default_factory=dict)
     std: dict[str, np.ndarray] | None = None
+    sensitivity: np.ndarray | None = None
     residual: np.ndarray | None = None
     noise: float | None = None
     phase_noise: float | None = None
     source_gains: np.ndarray | None = None
     detector_gains: np.ndarray | None = None
+    source_shifts: np.ndarray | None = None
+    detector_shifts: np.ndarray | None = None
     state: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
@@ -82,4 +90,39 @@ class Result:
         return (
             f"Result({', '.join(self.unknowns)}: {status}, {self.iterations} iterations, "
             f"misfit {self.history['misfit'][-1]:.3g}, beta {self.beta:.3g})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Series:
+    """Changes over time, from `reconstruct_series`. Plain data throughout.
+
+    Attributes:
+        change: By the name of each unknown, `(times, cells)`: the difference from the initial
+            medium, in 1/mm or in units of concentration. NaN in a frame without any reading.
+        times: `(times,)` in s, or None if they were not given.
+        misfit: `(times,)`, each frame's mean squared residual in units of the noise. A frame far
+            above 1 holds something that no image explains, such as motion.
+        mesh, probe, initial, roi, sensitivity, beta, noise, phase_noise, message, settings: As in
+            a `Result`.
+    """
+
+    change: dict[str, np.ndarray]
+    times: np.ndarray | None
+    misfit: np.ndarray
+    mesh: Mesh
+    probe: Probe
+    initial: Medium
+    roi: np.ndarray | None
+    sensitivity: np.ndarray | None
+    beta: float
+    noise: float
+    phase_noise: float | None
+    message: str
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return (
+            f"Series({', '.join(self.change)}: {len(self.misfit):,} frames, "
+            f"misfit {np.nanmean(self.misfit):.3g}, beta {self.beta:.3g})"
         )

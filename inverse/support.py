@@ -1,14 +1,19 @@
 """Checks and helpers that the parts of a reconstruction share."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from forward.mesh import Mesh
 from forward.support.checks import frozen
 from forward.support.errors import InputError
+
+# A NumPy array, or a JAX array or tracer, in formulas that serve both. Their union would not do:
+# a checker cannot tell that the two never mix.
+Array: TypeAlias = Any
 
 
 class DataWarning(UserWarning):
@@ -19,17 +24,17 @@ class RegionWarning(DataWarning):
     """The residual points to a change outside the region of interest."""
 
 
-def namespace(array: Any) -> Any:
+def namespace(array: Array) -> Any:
     """jax.numpy for JAX's arrays and tracers, else NumPy: one formula then serves both."""
     return jnp if isinstance(array, jax.Array) else np
 
 
-def constant(array: Any) -> Any:
+def constant(array: Array) -> Array:
     """`array`, hidden from differentiation."""
     return jax.lax.stop_gradient(array) if isinstance(array, jax.Array) else array
 
 
-def as_labels(labels: Any) -> np.ndarray:
+def as_labels(labels: ArrayLike) -> np.ndarray:
     """A read-only copy of `labels`: one whole number per cell."""
     array = np.asarray(labels)
     if array.ndim != 1 or array.dtype.kind not in "biuf" or not np.all(array % 1 == 0):
@@ -40,7 +45,7 @@ def as_labels(labels: Any) -> np.ndarray:
     return frozen(array.astype(np.int64))
 
 
-def check_cells(array: Any, mesh: Mesh, name: str) -> None:
+def check_cells(array: ArrayLike, mesh: Mesh, name: str) -> None:
     """Raise unless `array` is one number, or one per cell of `mesh`."""
     if np.shape(array) not in ((), mesh.volumes.shape):
         raise InputError(
@@ -49,6 +54,8 @@ def check_cells(array: Any, mesh: Mesh, name: str) -> None:
         )
 
 
-def extent(mesh: Mesh) -> float:
-    """The longest side of the body's bounding box, in mm."""
-    return float(np.ptp(mesh.points, axis=0).max())
+def neighbours(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each inner face once: the cells on its two sides, and its area."""
+    twins = mesh.faces.twins
+    cell, face = np.nonzero(twins > np.arange(twins.size).reshape(twins.shape))
+    return cell, twins[cell, face] // twins.shape[1], mesh.faces.areas[cell, face]

@@ -26,6 +26,7 @@ from inverse import (
     Regions,
     RegionWarning,
     Result,
+    Series,
     Smoothness,
     Tikhonov,
     TotalVariation,
@@ -33,6 +34,7 @@ from inverse import (
     objective,
     propose_region,
     reconstruct,
+    reconstruct_series,
 )
 from otrecon import paper, phantoms
 from otrecon._version import __version__
@@ -88,6 +90,7 @@ __all__ = [
     "ResolutionWarning",
     "Result",
     "Scores",
+    "Series",
     "Smoothness",
     "Solution",
     "Tikhonov",
@@ -116,6 +119,7 @@ __all__ = [
     "read_optodes",
     "read_recording",
     "reconstruct",
+    "reconstruct_series",
     "run_study",
     "save",
     "score",

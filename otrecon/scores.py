@@ -11,6 +11,7 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.errors import InputError
 from inverse.result import Result
+from inverse.support import neighbours
 from otrecon.support import cell_values
 
 
@@ -68,13 +69,11 @@ def score(
         base = cell_values(background, quantity, mesh, "background")
     volumes = mesh.volumes
     error = float(np.sqrt(volumes @ (image - true) ** 2 / (volumes @ true**2)))
-    changed = np.abs(true - base) > 1e-9 * np.abs(true).max()
-    if not changed.any():
+    if (pieces := targets(mesh, true, base)) is None:
         return Scores(error)
 
     # With the sign of its target's change, a fall scores as a rise does.
-    owner = _nearest_piece(mesh, np.sign(true - base) * changed)
-    sign = np.sign(np.bincount(owner, (true - base) * changed))[owner]
+    owner, sign = pieces[0], np.sign(pieces[1])
     wanted, got = sign * (true - base), sign * (image - base)
     target, found = _above_half(wanted, owner), _above_half(got, owner)
     offsets = [
@@ -89,6 +88,17 @@ def score(
         contrast_to_noise=_contrast_to_noise(got, target, volumes),
         dice=float(2 * volumes[target & found].sum() / (volumes @ target + volumes @ found)),
     )
+
+
+def targets(mesh: Mesh, true: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """For each cell, the nearest piece of the true change and its signed peak. None without any."""
+    change = np.where(np.abs(true - base) > 1e-9 * np.abs(true).max(), true - base, 0)
+    if not change.any():
+        return None
+    owner = _nearest_piece(mesh, np.sign(change))
+    peaks = np.zeros(owner.max() + 1)
+    np.maximum.at(peaks, owner, np.abs(change))
+    return owner, (peaks * np.sign(np.bincount(owner, change)))[owner]
 
 
 def _cells_at(mesh: Mesh, other: Mesh) -> np.ndarray:
@@ -106,9 +116,7 @@ def _cells_at(mesh: Mesh, other: Mesh) -> np.ndarray:
 
 def _nearest_piece(mesh: Mesh, signs: np.ndarray) -> np.ndarray:
     """Number the connected pieces of one nonzero sign, and give each cell the nearest."""
-    twins = mesh.faces.twins
-    cell, face = np.nonzero(twins >= 0)
-    other = twins[cell, face] // twins.shape[1]
+    cell, other, _ = neighbours(mesh)
     joined = signs[cell] == signs[other]
     graph = coo_array((np.ones(joined.sum()), (cell[joined], other[joined])), (len(signs),) * 2)
     pieces = connected_components(graph, directed=False)[1][signs != 0]

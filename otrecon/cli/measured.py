@@ -10,9 +10,9 @@ from forward.medium import Medium
 from forward.mesh import as_mask
 from forward.support.checks import choice, positive
 from forward.support.errors import InputError
-from inverse.regularizers import NAMED
+from inverse.options import RULES
+from inverse.priors.regularizers import NAMED
 from inverse.result import Result
-from inverse.spectrum import RULES
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.io import write_vtu
 from otrecon.io.store import checkpoint, load, save
@@ -107,6 +107,7 @@ def _check(options: Namespace) -> None:
 
 def _calibrated(experiment: Experiment, options: Namespace) -> Medium:
     print("Fitting the background to the reference.", flush=True)
+    assert experiment.reference is not None
     fit = inverse.calibrate(
         experiment.model, experiment.reference, experiment.initial, robust=options.robust
     )

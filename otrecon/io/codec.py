@@ -11,7 +11,7 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
 from forward.support.errors import InputError
-from inverse.result import Result
+from inverse.result import Result, Series
 
 # These tags and field names are the file format: add to them, but never rename one.
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -19,6 +19,7 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "mesh": (Mesh, ("points", "cells")),
     "probe": (Probe, ("sources", "detectors", "width", "light")),
     "result": (Result, tuple(field.name for field in fields(Result))),
+    "series": (Series, tuple(field.name for field in fields(Series))),
 }
 
 

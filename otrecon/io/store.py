@@ -20,7 +20,7 @@ _KINDS = {tag: record for tag, (record, _) in RECORDS.items()} | {"array": np.nd
 
 
 def save(path: PathLike, obj: Any) -> None:
-    """Write a Result, Mesh, Probe, Medium, array, Factorization or restricted Model to `path`.
+    """Write a Result, Series, Mesh, Probe, Medium, array, Factorization or restricted Model.
 
     The file is a zip of JSON and NumPy arrays, by custom named `.npz`, that records the library
     versions. It replaces an earlier file only once it is whole.

@@ -17,13 +17,14 @@ from forward.probe import Probe
 from forward.solution import Solution
 from forward.support.checks import suggest
 from forward.support.errors import InputError
-from inverse.result import Result
+from inverse.result import Result, Series
 from otrecon.io.archive import atomic_write
 from otrecon.plots import fields
 from otrecon.plots.canvas import Canvas
-from otrecon.plots.cells import Scene
+from otrecon.plots.cells import Scene, draw_legend
 from otrecon.plots.readings import plot_readings
 from otrecon.plots.results import plot_result
+from otrecon.plots.series import plot_series
 
 
 def plot(
@@ -40,7 +41,9 @@ def plot(
 
     | `what`                     | `on`      | `options`                               |
     |----------------------------|-----------|-----------------------------------------|
-    | `Result`                   |           | truth, truth_mesh, quantity, limits     |
+    | `Result`                   |           | truth, truth_mesh, quantity, limits,    |
+    |                            |           | change                                  |
+    | `Series`                   |           | quantity, time, point, limits           |
     | `Mesh` or `Model`          |           |                                         |
     | `Medium`                   | its mesh  | quantity, limits, log                   |
     | values `(cells,)`          | the mesh  | label, limits, log                      |
@@ -53,7 +56,8 @@ def plot(
         probe, roi: optodes and a region's outline to draw, in place of those of `on`.
         ax: one Axes, which gets the main panel, or one for each panel.
         options: `quantity` is "mua", "mus", "musp" or "g", or "history" for a result; `part` is
-            "amplitude" or "phase"; `limits` are the ends of the colour scale.
+            "amplitude" or "phase"; `limits` are the ends of the colour scale; `change=True` shows
+            the change from the initial medium, in percent.
     """
     return _plot(Canvas(ax), what, on, probe, roi, title, options)
 
@@ -81,6 +85,8 @@ def _plot(
         )
     probe = _first("probe", Probe, probe, on, what)
     draw(canvas, probe if draw is plot_readings else _scene(what, on, probe, roi), what, **options)
+    if canvas.given is None or draw in (plot_result, plot_series, fields.plot_mesh):
+        draw_legend(canvas.panels, canvas.figure if canvas.given is None else None)
     if title is not None:
         canvas.title(title)
     return canvas.figure
@@ -89,6 +95,8 @@ def _plot(
 def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
     if isinstance(what, Result):
         return plot_result, what
+    if isinstance(what, Series):
+        return plot_series, what
     if isinstance(what, Medium):
         return fields.plot_medium, what
     if isinstance(what, Mesh | Model):
@@ -101,8 +109,8 @@ def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
     if array.dtype.kind not in "biufc" or array.ndim not in (1, 2):
         shape = f" of shape {array.shape}" if array.ndim else ""
         raise InputError(
-            f"Cannot plot a {type(what).__name__}{shape}. Expected a Result, Mesh, Model, Medium, "
-            "Solution or Jacobian, values (cells,), or readings (sources, detectors)."
+            f"Cannot plot a {type(what).__name__}{shape}. Expected a Result, Series, Mesh, Model, "
+            "Medium, Solution or Jacobian, values (cells,), or readings (sources, detectors)."
         )
     return (fields.plot_values if array.ndim == 1 else plot_readings), array
 
@@ -116,7 +124,8 @@ def _scene(what: Any, on: Any, probe: Probe | None, roi: Any) -> Scene:
         )
     for owner in (on, what):
         roi = getattr(owner, "roi", None) if roi is None else roi
-    return Scene(mesh, probe, None if roi is None else as_mask(mesh, roi))
+    sensitivity = what.sensitivity if isinstance(what, Result | Series) else None
+    return Scene(mesh, probe, None if roi is None else as_mask(mesh, roi), sensitivity)
 
 
 def _first(name: str, kind: type, *owners: Any) -> Any:

@@ -1,27 +1,45 @@
 """Draw one value per cell, with the optodes and the region's outline."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import LogNorm, Normalize, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from forward.mesh import Mesh
 from forward.probe import Probe
 
-REGION = "darkorange"
+REGION, BLIND, DIVERGING = "darkorange", "0.6", "RdBu_r"
 SOURCE = {"marker": "o", "color": "tab:red", "label": "sources"}
 DETECTOR = {"marker": "s", "color": "deepskyblue", "label": "detectors"}
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Where values live, and what is drawn over them."""
+    """Where values live, and what is drawn over them.
+
+    Attributes:
+        sensitivity: `(cells,)`, an image's; where it is low, the image is greyed out.
+    """
 
     mesh: Mesh
     probe: Probe | None = None
     roi: np.ndarray | None = None
+    sensitivity: np.ndarray | None = None
+
+    @property
+    def veil(self) -> np.ndarray:
+        """`(cells,)`, the grey's opacity. Cells outside a region are fixed, and not blind."""
+        if self.sensitivity is None:
+            return np.zeros(len(self.mesh.volumes))
+        return np.clip(3 * (0.5 - self.sensitivity), 0, 0.8) * (
+            True if self.roi is None else self.roi
+        )
 
 
 def draw_cells(
@@ -53,6 +71,7 @@ def draw_cells(
         width, height = np.ptp(mesh.points, axis=0)
         shrink = float(np.clip(height / width, 0.5, 0.9))
         ax.figure.colorbar(image, ax=ax, label=label, shrink=shrink, pad=0.03)
+    _draw_veil(ax, mesh, scene.veil)
     draw_scene(ax, scene)
 
 
@@ -98,6 +117,42 @@ def draw_optodes(ax: Axes, positions: np.ndarray, style: dict, size: float = 5) 
         ax.plot(positions[:, 0], 0 * positions[:, 0], transform=ax.get_xaxis_transform(), **style)
     else:
         ax.plot(positions[:, 0], positions[:, 1], **style)
+
+
+def draw_legend(panels: np.ndarray, figure: Figure | None) -> None:
+    """What the marks mean: under a whole `figure` of ours, or else under the first panel."""
+    found: dict[str, Artist] = {}
+    for ax in panels.flat:
+        if ax.get_legend() is None:
+            handles, labels = ax.get_legend_handles_labels()
+            found = dict(zip(labels, handles, strict=True)) | found
+    if "blind" in found:
+        found["blind"] = Patch(color=BLIND)
+    style: dict[str, Any] = {"fontsize": "small", "frameon": False, "columnspacing": 1.0}
+    if found and figure:
+        figure.legend(found.values(), found, loc="outside lower center", ncols=len(found), **style)
+    elif found:
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.5}
+        panels.flat[0].legend(found.values(), found, ncols=3, **below, **style)
+
+
+def _draw_veil(ax: Axes, mesh: Mesh, opacity: np.ndarray) -> None:
+    if not opacity.any():
+        return
+    corners, transform = mesh.points[mesh.cells[opacity > 0]], ax.transData
+    if mesh.dim == 1:
+        x = np.repeat(corners[..., 0], 2, axis=1)
+        corners, transform = np.stack([x, 0 * x + [0, 1, 1, 0]], -1), ax.get_xaxis_transform()
+    colours = to_rgba_array([BLIND] * len(corners), opacity[opacity > 0])
+    veil = PolyCollection(
+        list(corners),
+        facecolors=colours,
+        lw=0,
+        antialiased=False,
+        transform=transform,
+        label="blind",
+    )
+    ax.add_collection(veil, autolim=False)
 
 
 def _draw_region(ax: Axes, mesh: Mesh, roi: np.ndarray) -> None:

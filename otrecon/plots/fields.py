@@ -13,7 +13,15 @@ from forward.solution import Solution
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from otrecon.plots.canvas import Canvas
-from otrecon.plots.cells import DETECTOR, SOURCE, Scene, draw_cells, draw_mesh, draw_optodes
+from otrecon.plots.cells import (
+    DETECTOR,
+    DIVERGING,
+    SOURCE,
+    Scene,
+    draw_cells,
+    draw_mesh,
+    draw_optodes,
+)
 from otrecon.support import cell_values
 
 Limits = tuple[float, float] | None
@@ -26,8 +34,6 @@ def plot_mesh(canvas: Canvas, scene: Scene, _: object) -> None:
     ax = canvas.ax()
     draw_mesh(ax, scene)
     ax.set_title(f"{scene.mesh.volumes.size:,} cells")
-    if scene.probe is not None:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
 
 
 def plot_values(
@@ -126,7 +132,7 @@ def plot_sensitivity(
     top = float(np.abs(values).max()) or 1.0
     norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
     ax = canvas.ax()
-    draw_cells(ax, scene, values, label, norm, "RdBu_r")
+    draw_cells(ax, scene, values, label, norm, DIVERGING)
     draw_optodes(ax, probe.detectors[[detector]], DETECTOR, size=9)
     draw_optodes(ax, probe.sources[[source]], SOURCE, size=9)
     ax.set_title(f"Sensitivity, source {source} to detector {detector}")

@@ -1,9 +1,14 @@
 """Pictures of a reconstruction: the truth, the image and the convergence."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from forward.medium import Medium
 from forward.mesh import Mesh
@@ -11,9 +16,61 @@ from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Result
 from otrecon.plots.canvas import Canvas
-from otrecon.plots.cells import Scene, draw_cells, draw_profile
+from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile
 from otrecon.plots.fields import LABELS, Limits
+from otrecon.scores import targets
 from otrecon.support import UNITS, cell_values
+
+TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1, "label": "truth"}
+_LEAST_SPAN = 3  # of the colours, in units of the noise: less would draw noise as a change
+
+
+@dataclass(frozen=True)
+class View:
+    """One coefficient of a result, as it is shown in any dimension.
+
+    Attributes:
+        image, truth: a value per cell, each on its own mesh.
+        inclusions: on the truth's mesh, each true inclusion as a share of its own peak.
+    """
+
+    image: np.ndarray
+    truth: np.ndarray | None
+    inclusions: np.ndarray | None
+    label: str
+    limits: tuple[float, float]
+    colours: str
+
+    @classmethod
+    def of(
+        cls, result: Result, name: str, change: bool, truth: Medium | None, mesh: Mesh
+    ) -> "View":
+        """The values or their `change`, beside a `truth` on `mesh`."""
+        image, start = (cell_values(m, name, result.mesh) for m in (result.medium, result.initial))
+        true = inclusions = None
+        if truth is not None:
+            true = cell_values(truth, name, mesh, "truth")
+            # Two meshes draw a layer differently. What nearby cells start from is no inclusion.
+            count = 1 if mesh is result.mesh else min(2**mesh.dim + 1, len(start))
+            near = start[KDTree(result.mesh.centers).query(mesh.centers, range(1, count + 1))[1]]
+            base = np.clip(true, near.min(axis=1), near.max(axis=1))
+            if pieces := targets(mesh, true, base):
+                inclusions = (true - base) / pieces[1]
+            true = _percent(true, base) if change else true
+        image = _percent(image, start) if change else image
+        both = image if true is None else np.r_[image, true]
+        least = _LEAST_SPAN * max(result.noise or 0, 1e-4)
+        if change:
+            top = max(np.abs(both).max(), 100 * least)
+            label = f"change in {LABELS[name].removesuffix(' (1/mm)')} (%)"
+            return cls(image, true, inclusions, label, (-top, top), DIVERGING)
+        low, high = both.min(), both.max()
+        margin = max(least * abs(high) - (high - low) / 2, 0)
+        return cls(image, true, inclusions, LABELS[name], (low - margin, high + margin), "viridis")
+
+
+def _percent(values: np.ndarray, start: np.ndarray) -> np.ndarray:
+    return 100 * (values - start) / np.where(start, start, np.inf)
 
 
 def plot_result(
@@ -25,6 +82,7 @@ def plot_result(
     truth_mesh: Mesh | None = None,
     quantity: str | None = None,
     limits: Limits = None,
+    change: bool = False,
 ) -> None:
     """A row of panels per unknown. A single Axes gets the first image alone."""
     if truth is None and truth_mesh is not None:
@@ -39,32 +97,38 @@ def plot_result(
         quantities = quantities[:1]
 
     true_scene = Scene(truth_mesh or scene.mesh, scene.probe)
-    found = [cell_values(result.medium, name, scene.mesh) for name in quantities]
-    true = [
-        None if truth is None else cell_values(truth, name, true_scene.mesh, "truth")
-        for name in quantities
-    ]
+    views = [View.of(result, name, change, truth, true_scene.mesh) for name in quantities]
     apart = truth is not None and scene.mesh.dim == 2 and not canvas.single
     axes = canvas.axes() if canvas.single else canvas.axes(len(quantities), 2 + apart)
-    for row, name, image, exact in zip(axes, quantities, found, true, strict=True):
-        both = image if exact is None else np.concatenate([image, exact])
-        norm = Normalize(*limits or (both.min(), both.max()))
-        ax = row[int(apart)]
-        draw_cells(ax, scene, image, LABELS[name], norm)
+    for row, view in zip(axes, views, strict=True):
+        ax, style = row[int(apart)], (view.label, Normalize(*limits or view.limits), view.colours)
+        draw_cells(ax, scene, view.image, *style)
         ax.set_title("Reconstruction")
-        if exact is not None and apart:
-            draw_cells(row[0], true_scene, exact, LABELS[name], norm)
+        if scene.mesh.dim == 1:
+            low, high = limits or view.limits
+            ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        if view.truth is not None and apart:
+            draw_cells(row[0], true_scene, view.truth, *style)
             row[0].set_title("Truth")
-        elif exact is not None and scene.mesh.dim == 1:
-            draw_profile(ax, true_scene.mesh, exact, color="black", ls="--", lw=1, label="truth")
-            ax.legend(fontsize="small")
-        elif exact is not None and np.ptp(exact):
-            x, y = true_scene.mesh.centers.T
-            ax.tricontour(x, y, exact, [(exact.min() + exact.max()) / 2], colors="tab:red")
+        if view.truth is not None and scene.mesh.dim == 1:
+            draw_profile(ax, true_scene.mesh, view.truth, **TRUTH)
+        elif view.inclusions is not None:
+            _draw_outlines(ax, true_scene.mesh, view.inclusions)
     if not canvas.single:
         draw_history(axes[0, -1], result)
         for spare in axes[1:, -1]:
             spare.set_axis_off()
+
+
+def _draw_outlines(ax: Axes, mesh: Mesh, inclusions: np.ndarray) -> None:
+    """At half height. A pale rim lets the line show on any colour."""
+    if inclusions.min() < 0.5:
+        x, y = mesh.centers.T
+        lines = ax.tricontour(
+            x, y, inclusions, [0.5], colors="black", linestyles="--", linewidths=1
+        )
+        lines.set_path_effects([withStroke(linewidth=2.2, foreground="white")])
+        ax.plot([], [], **TRUTH)
 
 
 def draw_history(ax: Axes, result: Result) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 from forward.support.checks import choice, number, positive, real_array, suggest
 from forward.support.errors import InputError
-from inverse.regularizers import NAMED
-from inverse.spectrum import RULES
+from inverse.options import RULES
+from inverse.priors.regularizers import NAMED
 from otrecon import phantoms
 
 Settings = dict[str, Any]

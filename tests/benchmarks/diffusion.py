@@ -108,6 +108,9 @@ class _Linearization:
         overlap = np.moveaxis(light @ model.mass @ adjoint, 0, -1)
         return SimpleNamespace(mua=spread - overlap, mus=spread * (1 - self.medium.g))
 
+    def rows(self, name, pairs, cells):
+        return getattr(self.jacobian(), name)[pairs][:, cells]
+
     def vjp(self, cotangent):
         parts = vars(self.jacobian())
         return SimpleNamespace(**{k: np.tensordot(cotangent, v, 2) for k, v in parts.items()})

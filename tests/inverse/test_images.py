@@ -158,12 +158,15 @@ def test_understated_noise_is_reported_and_still_gives_an_image():
     assert caught[0].filename.endswith("cases.py")
 
 
-def test_model_error_in_absolute_data_is_reported():
+@pytest.mark.parametrize("absolute", [True, False])
+def test_errors_of_the_optodes_are_set_aside_and_reported(absolute):
     case = small()
     data = case.data * np.exp(np.random.default_rng(0).normal(0, 0.1, (8, 1)))
-    with pytest.warns(ot.DataWarning, match="spikes in the boundary cells.*a reference"):
-        result = case.reconstruct(data, case.model, reference=None, noise="auto", max_iterations=6)
-    assert not result.converged
+    result = case.reconstruct(
+        data, case.model, reference=None if absolute else case.reference, noise="auto"
+    )
+    assert centre_error(result, case.centre) < 2 and "were set aside" in result.message
+    assert np.abs(result.medium.mua / 0.01 - 1)[~case.mesh.circle(case.centre, 10)].max() < 0.3
 
 
 @pytest.mark.parametrize("noise", [0.01, "auto"])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import otrecon as ot
-from inverse.problem import Problem
-from inverse.spectrum import Curves, Spectrum
+from inverse.options import Options
+from inverse.problem import pose, prepare
 from tests.inverse.cases import TISSUE, small
 
 BOTH = ("mua", "mus")
@@ -15,6 +15,7 @@ VARIANTS = [
     (0, {"regularizer": "tikhonov", "misfit": "linear", "fit_gains": True}),
     (200, {"bounds": {"mua": (0.001, 0.05)}, "fit_gains": True}),
     (200, {"regularizer": "smoothness", "misfit": "linear", "robust": True, "alpha": 3}),
+    (200, {"fit_positions": True, "fit_gains": True, "misfit": "linear"}),
     (0, {"regularizer": lambda medium: jnp.sum(jnp.diff(medium.mus) ** 2), "robust": True}),
 ]
 
@@ -45,20 +46,25 @@ def test_gradients_pass_taylor_tests_and_the_loop_shares_them(frequency, options
     ]
     assert np.log10(rests[0] / rests[1]) > 1.9
 
-    defaults = {"fit_gains": False, "robust": False}
-    phase_noise = np.degrees(0.05) if frequency else None
-    problem = Problem(
-        case.restricted, case.data, TISSUE, phase_noise=phase_noise, **defaults | options
-    )
-    problem.beta = 2
-    problem.prepare()
-    point = problem.point(x)
-    fit = problem.fit(point)
-    pull = problem.misfit.weights(fit.residual, problem.levels) ** 2 * fit.residual
-    by_rows = problem.alpha * pull @ problem.jacobian(point, fit) + 2 * problem.penalty.gradient(x)
-    assert problem.value(point) == pytest.approx(float(value), rel=1e-10)
-    for own in (problem.gradient(point), by_rows):
+    options |= {"phase_noise": np.degrees(0.05) if frequency else None, "beta": 2}
+    solver = prepare(pose(case.restricted, case.data, TISSUE, Options(**options)))
+    problem, point, tuning = solver.problem, solver.point(x), solver.problem.as_given()
+    fit = problem.misfit.fit(point.readings, tuning.noise)
+    pull = problem.misfit.weights(fit.residual, tuning.noise) ** 2 * fit.residual
+    by_rows = problem.alpha * solver.jacobian(point, fit).combine(pull[:, None])[0]
+    assert problem.value(point, tuning) == pytest.approx(float(value), rel=1e-10)
+    for own in (solver.gradient(point, tuning), by_rows + 2 * problem.penalty.gradient(x)):
         assert np.linalg.norm(own - gradient) < 1e-8 * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize("regularizer", ["tv", "smoothness"])
+def test_the_free_level_has_the_gradient_of_its_value(regularizer):
+    case = small()
+    options = {"reference": case.reference, "regularizer": regularizer, "beta": 1e4}
+    f = jax.jit(jax.value_and_grad(ot.objective(case.model, case.data, TISSUE, **options)))
+    x, direction = np.random.default_rng(0).normal(0.3, 0.2, (2, len(case.roi)))
+    slope = (f(x + 1e-6 * direction)[0] - f(x - 1e-6 * direction)[0]) / 2e-6
+    assert f(x)[1] @ direction == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_vmap_and_bad_values_under_jit():
@@ -80,52 +86,25 @@ def test_phase_errors_stay_continuous_past_a_whole_turn():
         assert f(f.start) == pytest.approx(np.sum(lag**2) / 2, rel=1e-8)
 
 
-@pytest.mark.parametrize("cell", [1, 0.5])
+@pytest.mark.parametrize("cell", [0.4, 0.2])
 def test_penalties_are_integrals_on_any_mesh(cell):
     mesh = ot.Mesh.rectangle((20, 10), cell)
     model = ot.Model(mesh, ot.Probe([[0, 0]], [[0, 0]]))
     u = mesh.centers @ [0.3, 0.4]
-    mean, square = 5, 25 + (6**2 + 4**2) / 12
+    square = (6**2 + 4**2) / 12  # about the mean, which is 5
+    along = (np.arange(6000) + 0.5) / 6000
+    # u - 5 on the walls: one long and one short side, which the other two mirror.
+    rim = np.r_[np.tile(6 * along - 5, 2), 4 * along - 5]
     exact = {
-        ot.Tikhonov(): square,
-        ot.Smoothness(length=10): 0.25 + square / 100,
-        ot.TotalVariation(length=10): 0.5 + mean / 10,
+        ot.Tikhonov(): 25 + square,
+        ot.Smoothness(length=10): 0.25 + square / 100 + 60 / 200 * np.mean(rim**2) / 10,
+        ot.TotalVariation(length=10): 0.5
+        + (6 / 4 + 4**2 / (12 * 6)) / 10
+        + 60 / 200 * np.abs(rim).mean(),
     }
-    options = {"noise": 1e-2, "phase_noise": None, "reference": None, "unknowns": "mua"}
     for regularizer, density in exact.items():
-        problem = Problem(
-            model,
-            np.ones((1, 1)),
-            TISSUE,
-            regularizer=regularizer,
-            fit_gains=0,
-            robust=0,
-            **options,
-        )
-        assert problem.penalty.value(u) == pytest.approx(200 * density, rel=0.04)
-
-
-@pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
-def test_data_space_and_parameter_space_solve_the_normal_equations(shape):
-    random = np.random.default_rng(0)
-    design, y = random.normal(size=shape), random.normal(size=shape[0])
-    root = random.normal(size=(shape[1], 30))
-    spectrum, normal = Spectrum(design, root @ root.T), design.T @ design + 0.3 * root @ root.T
-    np.testing.assert_allclose(spectrum.solve(y, 0.3), np.linalg.solve(normal, design.T @ y))
-    np.testing.assert_allclose(spectrum.variance(0.3), np.diag(np.linalg.inv(normal)))
-
-
-def test_the_likeliest_weight_is_the_one_that_drew_the_image_and_the_corner_is_a_corner():
-    random = np.random.default_rng(0)
-    design = random.normal(size=(400, 200)) * np.geomspace(100, 0.01, 200)
-    y = design @ random.normal(0, 0.5, 200) + random.normal(size=400)
-    spectrum = Spectrum(design, np.eye(200))
-    curves = Curves(spectrum, y, 400)
-    assert curves.choose("auto") == pytest.approx(1 / 0.5**2, rel=0.3)
-
-    weights = np.geomspace(0.01, 1000, 200)
-    images = np.array([spectrum.solve(y, weight) for weight in weights])
-    norms = np.linalg.norm(images @ design.T - y, axis=1), np.linalg.norm(images, axis=1)
-    dx, dy = np.gradient(np.log(norms), axis=1)
-    curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
-    assert curves.choose("l-curve") == pytest.approx(weights[curvature.argmax()], rel=0.1)
+        # Before the first solve, the weights are 1.
+        penalty = pose(model, np.ones((1, 1)), TISSUE, Options(regularizer=regularizer)).penalty
+        level = 0 if regularizer == ot.Tikhonov() else 5
+        assert penalty.value(u - level) == pytest.approx(200 * density, rel=0.04)
+        assert not level or penalty.value(0 * u + 1) < 0.1 * penalty.value(u - level)

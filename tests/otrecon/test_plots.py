@@ -42,6 +42,53 @@ def test_a_result_shows_truth_image_and_convergence_on_one_scale():
     assert right.get_title() == "Not converged" and list(right.lines[0].get_ydata()) == [8, 2]
 
 
+def test_a_change_is_drawn_about_zero_with_every_inclusion_outlined():
+    mesh = ot.Mesh.rectangle((24, 8), 1)
+    truth = TISSUE
+    for x, mua in ((4, 0.05), (12, 0.011), (20, 0.005)):
+        truth = truth.paint(mesh.circle((x, 4), 2), mua=mua)
+    figure = ot.plot(result_of(mesh, truth), truth=truth, change=True)
+    ax = figure.axes[1]
+    np.testing.assert_allclose(image(ax).get_array(), 100 * (truth.mua / 0.01 - 1))
+    assert image(ax).get_clim() == pytest.approx((-400, 400))
+    loops = ax.collections[-1].get_paths()[0].to_polygons()
+    assert sorted(round(loop[:, 0].mean()) for loop in loops) == [4, 12, 20]
+    assert {text.get_text() for text in figure.legends[0].texts} == {
+        "sources",
+        "detectors",
+        "truth",
+    }
+
+
+@pytest.mark.parametrize("change", [False, True])
+def test_no_change_looks_flat(change):
+    faint = TISSUE.replace(mua=0.01 + 1e-6 * np.random.default_rng(0).normal(size=24))
+    drawn = image(ot.plot(result_of(MESH, faint, noise=0.01), change=change).axes[0])
+    assert np.ptp(drawn.norm(drawn.get_array())) < 0.02
+
+
+@pytest.mark.parametrize("mesh", [MESH, ot.Mesh.slab(np.arange(25))])
+def test_blind_cells_are_greyed_out(mesh):
+    sensitivity = np.where(np.arange(24) < 5, 0.1, 0.9)
+    ax = ot.plot(result_of(mesh, TRUTH, sensitivity=sensitivity)).axes[0]
+    assert len(labelled(ax.collections, "blind").get_paths()) == 5
+
+
+def test_a_series_shows_its_strongest_frame_and_that_cells_course():
+    model, wave = ot.Model(MESH, PROBE, 8), np.array([0, 1, 3, 2])
+    rest = np.asarray(model(TISSUE))
+    frames = rest * (1 - 1e-3 * wave[:, None, None])
+    series = ot.reconstruct_series(model, frames, TISSUE, reference=rest, times=wave.cumsum())
+    left, right = ot.plot(series).axes[:2]
+    np.testing.assert_array_equal(image(left).get_array(), series.change["mua"][2])
+    assert left.get_title() == "Change at 4 s" and right.get_xlabel() == "time (s)"
+    right = ot.plot(series, point=(1, 1), time=1).axes[1]
+    np.testing.assert_array_equal(right.lines[-1].get_ydata(), series.change["mua"][:, 0])
+    for options in ({"point": (50, 1)}, {"time": 7}, {"quantity": "HbO"}):
+        with pytest.raises(ot.InputError, match=next(iter(options))):
+            ot.plot(series, **options)
+
+
 def test_each_unknown_gets_a_row():
     figure = ot.plot(result_of(MESH, TRUTH, unknowns=("mua", "mus")))
     assert image(figure.axes[2]).get_array().tolist() == [1] * 24

@@ -5,46 +5,32 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import optax
+from numpy.typing import ArrayLike
 
-from forward.medium import Medium
-from forward.support.checks import choice, positive
 from forward.support.errors import InputError
-from inverse.loop import Loop
-from inverse.maps import Chromophores, Regions
-from inverse.problem import Problem
+from inverse.loop import Controls, Loop
+from inverse.model import ForwardModel
+from inverse.options import Options, takes_options
+from inverse.parameters.maps import Chromophores, Regions
+from inverse.problem import Media, pose
 from inverse.result import Result
-from inverse.spectrum import RULES
-
-_OF_THE_LOOP = "optimizer max_iterations tolerance uncertainty progress callback resume"
-_NOT_SETTINGS = "model data initial roi progress callback resume"
 
 
+@takes_options()
 def reconstruct(
-    model: Any,
-    data: Any,
-    initial: Medium | Sequence[Medium],
+    model: ForwardModel,
+    data: ArrayLike,
+    initial: Media,
     *,
-    roi: Any = None,
-    unknowns: Sequence[str] = ("mua",),
-    noise: Any = "auto",
-    phase_noise: Any = "auto",
-    reference: Any = None,
-    reference_noise_ratio: float = 1.0,
-    fit_gains: bool = False,
-    misfit: str = "log",
-    robust: bool = False,
-    parameters: Any = None,
-    bounds: Any = None,
-    regularizer: Any = None,
-    alpha: float = 1.0,
-    beta: float | str = "auto",
-    optimizer: Any = "gauss-newton",
+    optimizer: str | optax.GradientTransformation = "gauss-newton",
     max_iterations: int | None = None,
     tolerance: float = 1e-3,
     uncertainty: bool = False,
     progress: bool = True,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     resume: Result | None = None,
+    **options: Any,
 ) -> Result:
     """Find the medium that explains the data, by minimising α/2 ‖𝔐ψ - M‖² + β/2 ℜ.
 
@@ -62,6 +48,7 @@ def reconstruct(
         reference: readings of the `initial` medium, for difference imaging.
         reference_noise_ratio: the reference's noise over the data's; 0 if it has none.
         fit_gains: allow an unknown factor, and phase offset, per source and per detector.
+        fit_positions: allow each optode to have moved along the boundary, by a millimetre or two.
         misfit: compare "log" or "linear" readings.
         robust: use Cauchy's loss, under which a few bad channels do no harm.
         parameters: `Regions`, `Chromophores` or `Parametric`; by default a value per cell.
@@ -82,41 +69,15 @@ def reconstruct(
 
     Ctrl-C returns the best image so far, with `interrupted` set.
     """
-    options = dict(locals())
-    rule = choice(beta, "beta", RULES, " or a number") if isinstance(beta, str) else None
-    weight = 0.0 if rule else positive(beta, "beta", or_zero=True)
-    settings = {k: _plain(v) for k, v in options.items() if k not in _NOT_SETTINGS.split()}
-    controls = {name: options.pop(name) for name in _OF_THE_LOOP.split()}
-    del options["beta"]
-    problem = Problem(**options)
-    problem.beta = weight
-    settings |= {
-        "reference": reference is not None,
-        "regularizer": problem.penalty.name,
-        "frequency_mhz": float(model.frequency_mhz),
-    }
-    if isinstance(parameters, Chromophores):
-        settings["wavelengths"] = parameters.wavelengths.tolist()
-    return Loop(problem, rule, settings, **controls).run()
-
-
-def _plain(value: Any) -> Any:
-    """An option as a JSON value. Of large or opaque ones, the kind is kept."""
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if hasattr(value, "shape"):
-        return _plain(value.tolist()) if np.ndim(value) == 0 or np.size(value) <= 2 else "array"
-    if isinstance(value, float) and not np.isfinite(value):
-        return None
-    return value if isinstance(value, str | int | float | None) else type(value).__name__
+    setup = pose(model, data, initial, Options(**options))
+    controls = Controls(optimizer, max_iterations, tolerance, uncertainty, progress, callback)
+    return Loop(setup, controls, resume).run()
 
 
 def calibrate(
-    model: Any,
-    reference: Any,
-    initial: Medium | Sequence[Medium],
+    model: ForwardModel,
+    reference: ArrayLike,
+    initial: Media,
     *,
     unknowns: Sequence[str] = ("mua", "mus"),
     parameters: Chromophores | None = None,
@@ -158,6 +119,6 @@ def calibrate(
     return replace(result, medium=media[0], media=media)
 
 
-def _uniform(values: np.ndarray) -> Any:
+def _uniform(values: np.ndarray) -> np.ndarray | float:
     """One number if all are the same, so that the medium serves on any mesh."""
     return values.flat[0] if np.ptp(values) <= 1e-13 * values.max() else values

@@ -14,8 +14,17 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
-from inverse.maps import COEFFICIENTS, SCATTERING, Chromophores, Parametric, Regions, spectral
-from inverse.support import check_cells
+from inverse.parameters.maps import (
+    COEFFICIENTS,
+    SCATTERING,
+    Chromophores,
+    Parametric,
+    Regions,
+    spectral,
+    starting_fields,
+    tables,
+)
+from inverse.support import Array, check_cells, namespace
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +33,10 @@ class Map:
 
     Attributes:
         metric: `(size,)`, how much a unit of each entry of x counts in the length of a step.
+        starts: `(names, cells)`, the initial values, of which x is nearly the relative change.
         names: what is fitted.
         changes: which of "mua" and "mus" depend on x.
+        free: mask `(cells,)` of the cells that can change.
         index: `(cells,)`, each cell's place within one name's part of x, or -1 if it is fixed.
             None for a user's map.
         per_cell: whether x is an image.
@@ -35,8 +46,10 @@ class Map:
     """
 
     metric: np.ndarray
+    starts: np.ndarray
     names: tuple[str, ...]
     changes: tuple[str, ...]
+    free: np.ndarray
     index: np.ndarray | None
     per_cell: bool
     coefficients: Partial
@@ -47,24 +60,33 @@ class Map:
         """The length of x."""
         return len(self.metric)
 
+    @property
+    def parts(self) -> int:
+        """The cells or regions that each name has a value for."""
+        return self.size // len(self.names)
+
+    def image(self, x: np.ndarray) -> np.ndarray:
+        """x by cell, `(names, cells)`, with zeros in the fixed ones. Not for a user's map."""
+        return x.reshape(len(self.names), -1)[:, self.index] * self.free
+
 
 @jax.jit
-def apply(function: Partial, x: Any) -> Any:
+def apply(function: Partial, x: Array) -> Any:
     """`function(x)`, compiled."""
     return function(x)
 
 
 @jax.jit
-def push(function: Partial, x: Any, tangent: Any) -> Any:
+def push(function: Partial, x: Array, tangent: Array) -> Any:
     """The change of `function(x)` along `tangent`."""
     return jax.jvp(function, (x,), (tangent,))[1]
 
 
 @jax.jit
-def pull(function: Partial, x: Any, wavelength: Any, rows: dict[str, Any]) -> Any:
+def pull(function: Partial, x: Array, wavelength: Array, rows: dict[str, Array]) -> Any:
     """Chain derivatives by one wavelength's coefficients, `(rows, cells)`, to `(rows, size)`."""
 
-    def chosen(x: Any) -> dict[str, Any]:
+    def chosen(x: Array) -> dict[str, Array]:
         return {name: array[wavelength] for name, array in function(x).items() if name in rows}
 
     return jax.vmap(jax.vjp(chosen, x)[1])(rows)[0]
@@ -75,20 +97,30 @@ def fresh(function: Callable[[Any], Any]) -> Partial:
     return Partial(lambda argument: function(argument))
 
 
-def stack(media: Sequence[Medium], name: str, cells: int) -> Any:
+def stack(media: Sequence[Medium], name: str, cells: int) -> Array:
     """One coefficient of several media, as `(wavelengths, cells)`."""
     leaves = [getattr(medium, name) for medium in media]
     xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
     return xp.stack([xp.broadcast_to(leaf, (cells,)) for leaf in leaves])
 
 
+def parameters_of(medium: Medium, initial: Medium, names: Sequence[str], free: np.ndarray) -> Array:
+    """The x that gives `medium` in the cells `free`, with unknowns per cell and no bounds."""
+    parts = []
+    for name in names:
+        now, first = (stack([each], name, len(free))[0, free] for each in (medium, initial))
+        ratio = namespace(now).where(first > 0, now, 1) / np.where(first > 0, first, 1)
+        parts.append((ratio - 1 / ratio) / 2)
+    return (jnp if any(isinstance(part, jax.Array) for part in parts) else np).concatenate(parts)
+
+
 def bind(
-    parameters: Any,
+    parameters: Regions | Chromophores | Parametric | None,
     mesh: Mesh,
     initial: Sequence[Medium],
     roi: np.ndarray,
-    unknowns: Any,
-    bounds: Any,
+    unknowns: Sequence[str],
+    bounds: Mapping[str, Any] | None,
 ) -> Map:
     """Check the user's choice of parameters against the problem, and build its map."""
     cells = len(roi)
@@ -138,10 +170,10 @@ def bind(
     )
     coefficients = Partial(_within, roi, start, Partial(compose, physics, expand))
     metric = np.tile(np.bincount(index[roi], mesh.volumes[roi]), len(names))
-    return Map(metric, names, changes, index, per_cell, coefficients, values)
+    return Map(metric, base[rows], names, changes, roi, index, per_cell, coefficients, values)
 
 
-def _names(unknowns: Any, groups: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
+def _names(unknowns: Sequence[str], groups: dict[str, tuple[str, ...]]) -> tuple[str, ...]:
     known = [name for members in groups.values() for name in members]
     listed = [unknowns] if isinstance(unknowns, str) or not np.iterable(unknowns) else unknowns
     options = dict.fromkeys([*groups, *known])
@@ -151,7 +183,9 @@ def _names(unknowns: Any, groups: dict[str, tuple[str, ...]]) -> tuple[str, ...]
     return tuple(dict.fromkeys(name for key in wanted for name in groups.get(key, (key,))))
 
 
-def _limits(bounds: Any, names: tuple[str, ...], starts: np.ndarray) -> np.ndarray:
+def _limits(
+    bounds: Mapping[str, Any] | None, names: tuple[str, ...], starts: np.ndarray
+) -> np.ndarray:
     """Lower and upper bounds, `(2, names, 1)`."""
     if not (bounds is None or isinstance(bounds, Mapping)):
         raise InputError(f'bounds must look like {{"mua": (0.001, 0.1)}}, got {bounds!r:.60}.')
@@ -177,7 +211,7 @@ def _limits(bounds: Any, names: tuple[str, ...], starts: np.ndarray) -> np.ndarr
     return np.array(limits).T[..., None]
 
 
-def _expand(base: Any, rows: Any, low: Any, high: Any, index: Any, x: Any) -> Any:
+def _expand(base: Array, rows: Array, low: Array, high: Array, index: Array, x: Array) -> Array:
     """Every field, `(fields, cells)`. Without bounds, x = (value / start - start / value) / 2.
 
     Any x gives a positive value, and a doubling counts as much as a halving. Unlike a logarithm,
@@ -194,22 +228,24 @@ def _expand(base: Any, rows: Any, low: Any, high: Any, index: Any, x: Any) -> An
     )
 
 
-def _means(expand: Any, rows: Any, region: Any, share: Any, zeros: Any, x: Any) -> dict[str, Any]:
+def _means(
+    expand: Partial, rows: dict[str, Array], region: Array, share: Array, zeros: Array, x: Array
+) -> dict[str, Array]:
     fields = expand(x)
     return {name: zeros.at[region].add(share * fields[row]) for name, row in rows.items()}
 
 
-def compose(outer: Any, inner: Any, x: Any) -> Any:
+def compose(outer: Partial, inner: Partial, x: Array) -> Any:
     """`outer(inner(x))`, for use in a Partial."""
     return outer(inner(x))
 
 
-def _within(roi: Any, start: Any, function: Any, x: Any) -> dict[str, Any]:
+def _within(roi: Array, start: dict[str, Array], function: Partial, x: Array) -> dict[str, Array]:
     pairs = zip(COEFFICIENTS, function(x), strict=True)
     return {name: jnp.where(roi, array, start[name]) for name, array in pairs}
 
 
-def _direct(fields: Any) -> tuple[Any, Any]:
+def _direct(fields: Array) -> tuple[Array, Array]:
     return fields[:1], fields[1:]
 
 
@@ -217,10 +253,10 @@ def _bind_spectra(
     spectra: Chromophores, mesh: Mesh, initial: Sequence[Medium], start: dict[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], Partial]:
     fields = {}
-    for name, value in spectra._starts().items():
+    for name, value in starting_fields(spectra).items():
         check_cells(value, mesh, name)
         fields[name] = np.broadcast_to(value, mesh.volumes.shape)
-    physics = Partial(spectral, *spectra._tables(), 1 - stack(initial, "g", len(mesh.volumes)))
+    physics = Partial(spectral, *tables(spectra), 1 - stack(initial, "g", len(mesh.volumes)))
     if len(initial) != len(spectra.wavelengths) or not np.allclose(
         physics(np.stack(list(fields.values()))), list(start.values()), rtol=1e-9, atol=0
     ):
@@ -235,16 +271,16 @@ def _as_media(output: Any) -> Any:
     return [output] if isinstance(output, Medium) else output
 
 
-def _shifted(unravel: Any, first: Any, x: Any) -> Any:
+def _shifted(unravel: Partial, first: Array, x: Array) -> Any:
     return unravel(first + x)
 
 
-def _user(function: Any, like: Any, parameters: Any) -> list[Any]:
+def _user(function: Partial, like: Array, parameters: Any) -> list[Array]:
     media = _as_media(function(parameters))
     return [stack(media, name, len(like)) for name in COEFFICIENTS]
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def _named(tree: Any) -> dict[str, Array]:
     return {
         jax.tree_util.keystr(path, simple=True, separator=".") or "parameters": leaf
         for path, leaf in jax.tree.leaves_with_path(tree)
@@ -252,7 +288,11 @@ def _named(tree: Any) -> dict[str, Any]:
 
 
 def _bind_parametric(
-    user: Parametric, mesh: Mesh, initial: Sequence[Medium], roi: np.ndarray, start: Any
+    user: Parametric,
+    mesh: Mesh,
+    initial: Sequence[Medium],
+    roi: np.ndarray,
+    start: dict[str, Array],
 ) -> Map:
     tree = jax.tree.map(lambda leaf: real_array(leaf, "Parametric.start"), user.start)
     first, unravel = ravel_pytree(tree)
@@ -275,5 +315,13 @@ def _bind_parametric(
     coefficients = Partial(_within, roi, start, function)
     values = Partial(compose, Partial(_named), shifted)
     return Map(
-        np.ones(first.size), tuple(_named(tree)), COEFFICIENTS, None, False, coefficients, values
+        np.ones(first.size),
+        np.zeros((0, len(roi))),
+        tuple(_named(tree)),
+        COEFFICIENTS,
+        roi,
+        None,
+        False,
+        coefficients,
+        values,
     )

@@ -1,18 +1,19 @@
 """Checks on the readings and noise levels that users pass."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from forward.support.checks import choice, real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from inverse.support import DataWarning
 
 
-def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) -> np.ndarray:
-    """A float64 or complex copy, `(wavelengths, sources, detectors)`, of readings of `shape`."""
+def as_readings(
+    value: ArrayLike, name: str, axes: dict[str, int | None], modulated: bool
+) -> np.ndarray:
+    """A float64 or complex copy of readings with these axes. A length of None is free."""
     try:
-        array = np.ma.asarray(value)
+        array: np.ma.MaskedArray = np.ma.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a regular array of readings: {error}") from None
     if array.dtype.kind not in "iufc":
@@ -20,10 +21,12 @@ def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) 
             f"{name} must be an array of readings, got {type(value).__name__} of "
             f"{array.dtype}. From measurements in a file, pass .at(wavelength)."
         )
+    lengths = dict(enumerate(array.shape))
+    shape = tuple(count or lengths.get(k) or 1 for k, count in enumerate(axes.values()))
     if array.shape != shape:
         raise InputError(
             f"{name} has shape {array.shape}, expected {shape}: "
-            f"({'wavelengths, ' * (len(shape) - 2)}sources, detectors). Mark a "
+            f"({', '.join(axes)}). Mark a "
             "missing reading with NaN. Several wavelengths need one initial medium each."
         )
     values = np.ma.filled(array.astype(np.result_type(array.dtype, np.float64)), np.nan)
@@ -36,7 +39,7 @@ def as_readings(value: Any, name: str, shape: tuple[int, ...], modulated: bool) 
                 "the instrument's frequency_mhz, or pass amplitudes: abs(readings)."
             )
         values = np.where(np.isnan(values), np.nan, values.real)
-    return np.asarray(values).reshape(-1, *shape[-2:])
+    return np.asarray(values)
 
 
 def usable_readings(values: np.ndarray, name: str, signed: bool) -> np.ndarray:
@@ -51,7 +54,9 @@ def usable_readings(values: np.ndarray, name: str, signed: bool) -> np.ndarray:
     return ~np.isnan(values) & ~dark
 
 
-def noise_level(value: Any, name: str, unit: float, usable: np.ndarray) -> np.ndarray | None:
+def noise_level(
+    value: ArrayLike | None, name: str, unit: float, usable: np.ndarray
+) -> np.ndarray | None:
     """A standard deviation per reading, or None if it is to be estimated."""
     if value is None or isinstance(value, str):
         choice("auto" if value is None else value, name, ("auto",), " or a positive number")

@@ -9,7 +9,7 @@ import numpy as np
 from forward.medium import Medium
 from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
-from inverse.support import as_labels, namespace
+from inverse.support import Array, as_labels, namespace
 
 COEFFICIENTS = ("mua", "mus")
 SCATTERING = ("scatter_amplitude", "scatter_power")
@@ -94,18 +94,12 @@ class Chromophores:
 
     def media(self, *, g: Any = 0.0, n: float = 1.0) -> tuple[Medium, ...]:
         """The medium that the starting values give at each wavelength."""
-        starts = self._starts().values()
+        starts = starting_fields(self).values()
         fields = np.stack(np.broadcast_arrays(*starts))
-        mua, musp = spectral(*self._tables(), 1.0, fields.reshape(len(fields), -1))
+        mua, musp = spectral(*tables(self), 1.0, fields.reshape(len(fields), -1))
         shape = (-1, *fields.shape[1:])
         pairs = zip(mua.reshape(shape), musp.reshape(shape), strict=True)
         return tuple(Medium.from_reduced(a, s, g, n) for a, s in pairs)
-
-    def _starts(self) -> dict[str, Any]:
-        return {**self.concentrations, **{name: getattr(self, name) for name in SCATTERING}}
-
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.column_stack(list(self.extinction.values())), self.wavelengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +117,19 @@ class Parametric:
     start: Any
 
 
-def spectral(extinction: Any, wavelengths: Any, reduction: Any, fields: Any) -> tuple[Any, Any]:
+def starting_fields(spectra: Chromophores) -> dict[str, np.ndarray]:
+    """Every field's starting value by name, in the order that `spectral` takes them."""
+    return {**spectra.concentrations, **{name: getattr(spectra, name) for name in SCATTERING}}
+
+
+def tables(spectra: Chromophores) -> tuple[np.ndarray, np.ndarray]:
+    """The first two arguments of `spectral`."""
+    return np.column_stack(list(spectra.extinction.values())), spectra.wavelengths
+
+
+def spectral(
+    extinction: Array, wavelengths: Array, reduction: Array, fields: Array
+) -> tuple[Array, Array]:
     """mua and musp / reduction, `(wavelengths, cells)`, from every field in order."""
     xp = namespace(fields)
     decay = xp.exp(-xp.log(wavelengths[:, None] / 1000) * fields[-1])

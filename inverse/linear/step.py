@@ -1,0 +1,145 @@
+"""The problem with the light linearised at one point. Solving it costs no transport solve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from inverse.data.noise import Noise
+from inverse.linear.jacobian import Factors
+from inverse.linear.quadratic import Operator, Quadratic, conjugate_gradients
+from inverse.linear.spectrum import Whitening
+from inverse.problem import Point, Problem, Solver
+
+REWEIGHTINGS = 10
+_ANY_GAIN = 10.0  # the spread of a log gain that is free, far above what a residual leaves of it
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """The residual at z is `jacobian.times(z) - y`, before any error of the optodes.
+
+    Attributes:
+        gains: `(rows, count)`, patterns that cost nothing.
+    """
+
+    problem: Problem
+    x: np.ndarray
+    jacobian: Factors
+    y: np.ndarray
+    gains: np.ndarray
+
+    def whitening(self, noise: Noise, z: np.ndarray) -> Whitening:
+        """For this noise. A robust misfit discounts the rows that z leaves unexplained."""
+        misfit, patterns = self.problem.misfit, np.hstack([self.gains, noise.patterns])
+        whiten = Whitening.of(noise.variance**-0.5, patterns)
+        for _ in range(3 * misfit.robust):
+            whiten = Whitening.of(misfit.weights(self.residual(whiten, z), noise), patterns)
+        return whiten
+
+    def residual(self, whiten: Whitening, z: np.ndarray) -> np.ndarray:
+        """`(rows,)` at z, less the likeliest errors of the optodes."""
+        once = whiten(self.jacobian.times(z) - self.y)
+        return whiten(once / whiten.weights) / whiten.weights
+
+
+def raw_residual(problem: Problem, point: Point, noise: Noise) -> np.ndarray:
+    """The residual at the best gains, with the noise's patterns left in."""
+    fit = problem.misfit.fit(point.readings, noise)
+    return fit.residual - noise.patterns @ fit.amounts
+
+
+def linearize(solver: Solver, point: Point, noise: Noise) -> Linearized:
+    """Build the Jacobian at `point`."""
+    problem, misfit = solver.problem, solver.problem.misfit
+    fit = misfit.fit(point.readings, noise)
+    weights = misfit.weights(fit.residual, noise)
+    jacobian = solver.jacobian(point, fit).factors(weights, fit.residual)
+    y = jacobian.times(point.x) - raw_residual(problem, point, noise)
+    return Linearized(problem, point.x, jacobian, y, _ANY_GAIN * misfit.gain_rows(fit.slope))
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """‖whiten(J z - y)‖² + weight × R(z), where the penalty R is taken as it is near `linear.x`."""
+
+    linear: Linearized
+    whiten: Whitening
+    weight: float
+
+    @cached_property
+    def _patterns(self) -> np.ndarray:
+        return self.whiten(self.linear.jacobian.patterns)
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """R with RᵀR = the whitened patterns' Gram matrix."""
+        return np.asarray(np.linalg.qr(self._patterns, mode="r"))
+
+    def value(self, z: np.ndarray) -> float:
+        linear = self.linear
+        misfit = np.sum(self.whiten(linear.jacobian.times(z) - linear.y) ** 2)
+        return float(misfit + self.weight * linear.problem.penalty.near(linear.x).value(z))
+
+    def minimize(
+        self,
+        z: np.ndarray,
+        damping: float = 0.0,
+        y: np.ndarray | None = None,
+        reweightings: int = REWEIGHTINGS,
+    ) -> np.ndarray:
+        """Reweighted least squares from z, with Levenberg and Marquardt's damping × ‖z - x‖²."""
+        linear, images = self.linear, self.linear.jacobian.images
+        penalty = linear.problem.penalty.near(linear.x)
+        seen = self.whiten(linear.y if y is None else y) @ self._patterns
+        extra = damping * linear.problem.map.metric
+        for _ in range(1 if penalty.quadratic else reweightings):
+            prior = penalty.bound(z)
+            weight, precondition = self._preconditioner(prior, extra)
+
+            def times(
+                v: np.ndarray, prior: Quadratic = prior, weight: float = weight
+            ) -> np.ndarray:
+                return self._curve(v) @ images + weight * prior.times(v) + extra * v
+
+            descent = (seen - self._curve(z)) @ images - extra * (z - linear.x)
+            descent -= self.weight * prior.gradient(z)
+            # A reweighting need only descend, since another follows.
+            tolerance = 1e-8 if penalty.quadratic else 0.1
+            step = conjugate_gradients(times, precondition, descent, tolerance)
+            z = z + step
+            if np.abs(step).max() <= 1e-3 * np.abs(z).max():
+                break
+        return z
+
+    def _curve(self, z: np.ndarray) -> np.ndarray:
+        return self._root @ (self.linear.jacobian.images @ z) @ self._root
+
+    def _preconditioner(self, prior: Quadratic, extra: np.ndarray) -> tuple[float, Operator]:
+        """A safe weight, and the inverse with the data's part exact and the prior's diagonal."""
+        images, root = self.linear.jacobian.images, self._root
+        strength = np.einsum("mc,mc,c->m", images, images, 1 / prior.diagonal) @ (root**2).sum(0)
+        # Even with β = 0, directions that the data do not see must not blow up.
+        weight = max(self.weight, 1e-14 * strength) or 1.0
+        if images.shape[1] <= len(images):
+            design = root @ images
+            normal = design.T @ design + weight * prior.times(np.eye(len(extra))) + np.diag(extra)
+            factor = linalg.lu_factor(normal)
+            return weight, lambda right: linalg.lu_solve(factor, right)
+        scale = 1 / (weight * prior.diagonal + extra)
+        cheap = prior.cheap / np.sqrt(weight * prior.price + extra @ prior.cheap**2)
+        scaled, seen = images * np.sqrt(scale), images @ cheap
+        gram = root @ (scaled @ scaled.T + seen @ seen.T) @ root.T
+        factor = linalg.lu_factor(gram + np.eye(len(gram)))
+
+        def spread(v: np.ndarray) -> np.ndarray:
+            return scale * v + cheap @ (v @ cheap)
+
+        def woodbury(right: np.ndarray) -> np.ndarray:
+            explained = linalg.lu_solve(factor, root @ (images @ spread(right)), check_finite=False)
+            return spread(right - explained @ root @ images)
+
+        return weight, woodbury

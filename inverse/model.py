@@ -1,0 +1,70 @@
+"""What a model must offer to be inverted. `forward.Model` does; so may a model of other physics."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.probe import Probe
+
+
+class Derivatives(Protocol):
+    """One value per cell, for each coefficient."""
+
+    @property
+    def mua(self) -> np.ndarray: ...
+
+    @property
+    def mus(self) -> np.ndarray: ...
+
+
+class Linearization(Protocol):
+    """A model's readings at one medium, and their derivatives."""
+
+    @property
+    def readings(self) -> np.ndarray:
+        """`(sources, detectors, ...)`."""
+
+    def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The Jacobian by a coefficient, `(readings, cells)`, for masks of readings and cells."""
+
+    def vjp(self, cotangent: ArrayLike) -> Derivatives:
+        """Σ cotangent × Jacobian over the readings, unconjugated."""
+
+
+class ForwardModel(Protocol):
+    """From a medium to readings."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+
+    @property
+    def probe(self) -> Probe: ...
+
+    @property
+    def frequency_mhz(self) -> float:
+        """0 if readings are real."""
+
+    @property
+    def roi(self) -> np.ndarray | None:
+        """The mask of the cells that may change, if the model is restricted."""
+
+    def __call__(self, medium: Medium) -> ArrayLike:
+        """The readings. Only `objective` needs this to be a JAX function."""
+
+    def linearize(self, medium: Medium) -> Linearization: ...
+
+    def restrict(self, background: Medium, roi: ArrayLike) -> ForwardModel:
+        """A model that may be faster for media that differ from `background` only in `roi`."""
+
+    def replace(self) -> ForwardModel:
+        """The same model, unrestricted."""
+
+
+def reading_axes(model: ForwardModel) -> dict[str, int]:
+    """The axes of the model's readings. The data layer takes any after the first two."""
+    return {"sources": len(model.probe.sources), "detectors": len(model.probe.detectors)}

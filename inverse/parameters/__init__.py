@@ -1,0 +1,1 @@
+"""What is fitted: maps from a flat vector to the coefficients of every cell."""

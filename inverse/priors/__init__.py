@@ -1,0 +1,1 @@
+"""Regularisers, and the penalties that they become on a mesh."""

@@ -1,0 +1,111 @@
+"""A user's own regulariser. Its Hessian is only ever applied to vectors."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from scipy.sparse.linalg import LinearOperator, lobpcg
+
+from forward.support.errors import InputError
+from inverse.linear.quadratic import Quadratic, conjugate_gradients, probe_diagonal
+from inverse.parameters.binding import apply
+from inverse.priors.penalty import Penalty
+from inverse.support import Array, namespace
+
+_FLATTEST = 1e-4  # the least curvature that a step assumes, over the mean
+_PROBES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Penalty):
+    """`function` of x, which is a JAX function."""
+
+    function: Partial
+    _latest: dict[bytes, Penalty] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return "function"
+
+    def check(self, size: int) -> Custom:
+        """Itself, if it is a finite number with a finite gradient at the start."""
+        value = apply(self.function, np.zeros(size))
+        if np.shape(value) != () or np.iscomplexobj(value):
+            raise InputError(f"regularizer must return one real number, got {value!r:.60}.")
+        if not np.isfinite(value) or not np.isfinite(self.gradient(np.zeros(size))).all():
+            raise InputError(
+                "regularizer or its gradient is not finite at the initial medium. Round off "
+                "roots and norms, as in sqrt(x**2 + 1e-6)."
+            )
+        return self
+
+    def value(self, x: Array) -> Array:
+        return namespace(x).asarray(apply(self.function, x))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(_gradient(self.function, x)) / 2
+
+    def bound(self, x: np.ndarray) -> Quadratic:
+        return self.near(x).bound(x)
+
+    def near(self, x: np.ndarray) -> Penalty:
+        if x.tobytes() not in self._latest:
+            self._latest.clear()
+            self._latest[x.tobytes()] = self._expand(x)
+        return self._latest[x.tobytes()]
+
+    def _expand(self, x: np.ndarray) -> Penalty:
+        """To second order, with a ridge wherever that alone would not be convex."""
+        size, gradient = len(x), self.gradient(x)
+
+        def curve(v: np.ndarray) -> np.ndarray:
+            columns = np.asarray(v, float).reshape(size, -1)
+            return np.asarray(_curvature(self.function, x, columns)).reshape(v.shape) / 2
+
+        diagonal = np.abs(probe_diagonal(curve, size, _PROBES))
+        # Where R is flat or has a kink, the secant to the start gives it a scale.
+        secant = abs(gradient @ x) / (x @ x) if x.any() else 0.0
+        scale = diagonal.mean() or secant or 1.0
+        least = max(_FLATTEST * scale, secant - diagonal.mean())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a rough eigenvalue will do
+            guess = np.random.default_rng(0).normal(size=(size, 1))
+            lowest = lobpcg(curve, guess, tol=least, maxiter=200, largest=False)[0][0]
+        ridge = max(least - lowest, 0) + max(-lowest, 0)
+
+        def convex(v: np.ndarray) -> np.ndarray:
+            return curve(v) + ridge * v
+
+        diagonal = np.maximum(diagonal + ridge, least)
+        centre = x - conjugate_gradients(convex, lambda r: r / diagonal, gradient, 1e-10)
+        matrix = LinearOperator((size, size), convex, matmat=convex, dtype=float)
+        return _Expansion(Quadratic(matrix, diagonal, centre, np.zeros((size, 0))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Expansion(Penalty):
+    form: Quadratic
+
+    @property
+    def name(self) -> str:
+        return "function"
+
+    def value(self, x: Array) -> Array:
+        return (x - self.form.centre) @ self.form.gradient(x)
+
+    def bound(self, x: np.ndarray) -> Quadratic:
+        return self.form
+
+
+@jax.jit
+def _gradient(function: Partial, x: Array) -> Array:
+    return jax.grad(function)(x)
+
+
+@jax.jit
+def _curvature(function: Partial, x: Array, columns: Array) -> Array:
+    return jax.vmap(lambda v: jax.jvp(jax.grad(function), (x,), (v,))[1], 1, 1)(columns)

@@ -1,0 +1,64 @@
+"""Regularisers, as users describe them.
+
+The built-in ones are integrals over the body of u = (value / initial - initial / value) / 2,
+which for small changes is the relative change, summed over the unknowns.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from forward.support.checks import positive
+from inverse.support import as_labels
+
+
+@dataclass(frozen=True)
+class Tikhonov:
+    """∫ u², which favours small changes."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spatial:
+    """What the regularisers with a gradient share."""
+
+    length: float | None = None
+    labels: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if self.length is not None:
+            vars(self).update(length=positive(self.length, "length"))
+        if self.labels is not None:
+            vars(self).update(labels=as_labels(self.labels))
+
+
+class Smoothness(Spatial):
+    """∫ w (|∇u|² + ((u - c) / length)²), which favours smooth changes.
+
+    The weight w follows the data's sensitivity, so that deep and shallow changes compete fairly.
+    Without a region the level c is free, so that a uniform change costs next to nothing.
+
+    Attributes:
+        length: in mm; by default a third of the rms distance from source to detector.
+        labels: `(cells,)`, an anatomical prior: jumps between different labels are free.
+    """
+
+
+class TotalVariation(Spatial):
+    """∫ w (|∇u| + |u - c| / length), which favours compact changes with sharp edges.
+
+    w and c are as in `Smoothness`.
+
+    Attributes:
+        length: in mm; by default a tenth of the rms distance from source to detector.
+        labels: `(cells,)`, an anatomical prior: jumps between different labels are free.
+    """
+
+
+Regularizer = str | Tikhonov | Spatial | Callable[..., Any]
+NAMED: dict[str, type[Tikhonov | Spatial]] = {
+    "tikhonov": Tikhonov,
+    "smoothness": Smoothness,
+    "tv": TotalVariation,
+}

@@ -1,0 +1,1 @@
+"""The noise and β, from the linearised problem: functions that return values."""

@@ -1,0 +1,86 @@
+"""Operators and their solves, against dense algebra."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from inverse.linear import jacobian
+from inverse.linear.jacobian import Factors
+from inverse.linear.quadratic import Quadratic
+from inverse.linear.spectrum import Modes, Spectrum, Whitening
+from inverse.tuning.beta import Curves
+from tests.inverse.cases import small
+
+
+def spectrum_of(design, prior):
+    white = Whitening.of(np.ones(len(design)), np.zeros((len(design), 0)))
+    return Spectrum.of(Modes.of(Factors(np.eye(len(design)), design), prior), white)
+
+
+@pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
+def test_a_spectrum_solves_the_normal_equations(shape):
+    random = np.random.default_rng(0)
+    design, y, ones = (
+        random.normal(size=shape),
+        random.normal(size=shape[0]),
+        np.ones((shape[1], 1)),
+    )
+    root = random.normal(size=(shape[1], 30))
+    matrix = root @ root.T
+    prior = Quadratic(sparse.csr_array(matrix), matrix.diagonal(), 0 * ones[:, 0], ones, np.r_[0.1])
+    normal = design.T @ design + 0.3 * np.linalg.inv(np.linalg.inv(matrix) + ones @ ones.T / 0.1)
+    spectrum = spectrum_of(design, prior)
+    np.testing.assert_allclose(spectrum.solve(y, 0.3), np.linalg.solve(normal, design.T @ y))
+    np.testing.assert_allclose(spectrum.variance(0.3), np.diag(np.linalg.inv(normal)))
+
+
+def test_krylov_solves_and_probed_error_bars_are_close():
+    random, size = np.random.default_rng(0), 1500
+    matrix = sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(size, size))
+    design = np.exp(-(((np.arange(size) - random.uniform(0, size, (40, 1))) / 30) ** 2))
+    prior = Quadratic(
+        aslinearoperator(matrix), matrix.diagonal(), np.zeros(size), np.zeros((size, 0))
+    )
+    spectrum, y = spectrum_of(design, prior), design @ random.normal(size=size)
+    covariance = np.linalg.inv(design.T @ design + 0.3 * matrix.toarray())
+    exact = covariance @ design.T @ y
+    assert np.linalg.norm(spectrum.solve(y, 0.3) - exact) < 0.05 * np.linalg.norm(exact)
+    assert np.sqrt(np.mean((spectrum.variance(0.3) / covariance.diagonal() - 1) ** 2)) < 0.06
+
+
+def test_whitening_inverts_the_covariance():
+    random = np.random.default_rng(0)
+    weights, patterns = random.uniform(0.5, 2, 9), random.normal(size=(9, 3))
+    white = Whitening.of(weights, patterns)(np.eye(9))
+    covariance = np.diag(weights**-2.0) + patterns @ patterns.T
+    np.testing.assert_allclose(white @ covariance @ white.T, np.eye(9), atol=1e-12)
+
+
+def test_a_streamed_and_truncated_jacobian_reaches_the_same_minimum(monkeypatch):
+    case = small(200)
+    options = {"model": case.model, "unknowns": ("mua", "mus"), "phase_noise": 0.5}
+    options |= {"regularizer": "smoothness", "beta": 20, "tolerance": 1e-6}
+    dense = case.reconstruct(**options)
+    monkeypatch.setattr(jacobian, "ENTRIES", 6000)
+    monkeypatch.setattr(jacobian, "MODES", 60)  # of 128 rows
+    streamed = case.reconstruct(**options)
+    assert streamed.converged
+    assert streamed.history["objective"][-1] == pytest.approx(dense.history["objective"][-1], 1e-4)
+    np.testing.assert_allclose(streamed.medium.mua, dense.medium.mua, rtol=0.01)
+
+
+def test_the_likeliest_weight_is_the_one_that_drew_the_image_and_the_corner_is_a_corner():
+    random = np.random.default_rng(0)
+    design = random.normal(size=(400, 200)) * np.geomspace(100, 0.01, 200)
+    y = design @ random.normal(0, 0.5, 200) + random.normal(size=400)
+    spectrum = spectrum_of(design, Quadratic.of_diagonal(np.ones(200)))
+    curves = Curves.of(spectrum, y[:, None], (0, np.inf))
+    assert curves.likeliest() == pytest.approx(1 / 0.5**2, rel=0.3)
+
+    weights = np.geomspace(0.01, 1000, 200)
+    images = np.array([spectrum.solve(y, weight) for weight in weights])
+    norms = np.linalg.norm(images @ design.T - y, axis=1), np.linalg.norm(images, axis=1)
+    dx, dy = np.gradient(np.log(norms), axis=1)
+    curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
+    assert curves.corner() == pytest.approx(weights[curvature.argmax()], rel=0.1)
