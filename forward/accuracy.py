@@ -35,15 +35,18 @@ def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
     The outline and the medium stay as they are on `model.mesh`, so the error of drawing them on
     that mesh is not included. It costs about fifteen solves.
     """
-    model._require_probe()
-    n, coefficients = model._concrete(medium)
-    mua, mus, g = np.repeat(coefficients, 2**model.mesh.dim, axis=1)
+    model.solver.settings.require_probe()
+    n, coefficients = medium.n, model.coefficients(medium)
+    refined = np.repeat(coefficients, 2**model.mesh.dim, axis=1)
     finer = model.replace(mesh=model.mesh.refine(), engine="nested")
-    denser = model.replace(directions=4 * model._pairs, engine="nested")
-    for refined in (finer, denser):
-        refined._require_memory()
+    denser = model.replace(directions=4 * len(model.solver.harmonics), engine="nested")
+    finer.solver.subdomains(refined)  # refuse what will not fit before any solve
+    denser.solver.subdomains(coefficients)
     readings = np.asarray(model(medium))
     moves = []
-    for better in (np.asarray(finer(Medium(mua, mus, g, n))), np.asarray(denser(medium))):
+    for better in (
+        np.asarray(finer(Medium(refined[0], refined[1], refined[2], n))),
+        np.asarray(denser(medium)),
+    ):
         moves.append(abs(readings - better) / np.maximum(abs(better), np.finfo(float).tiny))
     return DiscretisationError(*moves)

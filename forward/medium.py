@@ -18,7 +18,8 @@ _LEAVES = ("mua", "mus", "g")
 class Medium:
     """Optical coefficients: an immutable pytree with leaves `mua`, `mus` and `g`.
 
-    Each leaf is one number or `(cells,)`. `mesh.average(function)` turns a function into one.
+    Each leaf is one number or `(cells,)`. `mesh.average(function)` turns a function into one. With
+    `mua` and `mus` both `(batch, cells)`, it is a batch for `jax.vmap`.
 
     Attributes:
         mua: absorption in 1/mm.
@@ -35,6 +36,14 @@ class Medium:
     def __post_init__(self) -> None:
         leaves = _fields(mua=self.mua, mus=self.mus, g=self.g)
         check_values(*leaves)
+        if any(leaf.ndim > 1 for leaf in leaves):
+            if leaves[0].ndim < 2 or leaves[1].ndim < 2:
+                raise InputError(
+                    f"mua, mus and g have shapes {[x.shape for x in leaves]}. Give one number "
+                    "or one per cell, with an image flattened in the order of the cells. For a "
+                    "batch to vmap over, give both mua and mus as (batch, cells)."
+                )
+            leaves = (jnp if _traced(leaves) else np).broadcast_arrays(*leaves)
         if _traced(self.n):
             raise InputError("n cannot be traced or differentiated. Pass it as a plain number.")
         n = number(self.n, "n")
@@ -145,20 +154,21 @@ def _refuse(value: np.ndarray, bad: np.ndarray, name: str, rule: str) -> None:
 
 
 def _fields(**values: Any) -> list[Any]:
-    """Each value as an array of shape `()` or `(cells,)`, with one number of cells among them."""
+    """Each value as an array `()`, `(cells,)` or `(batch, cells)`, with the same sizes in all."""
     arrays = {}
     for name, value in values.items():
         if callable(value):
             raise InputError(f"{name} is a function. Pass its cell means: mesh.average({name}).")
         array = jnp.asarray(value) if _traced(value) else real_array(value, name)
-        if array.ndim > 1 or not array.size or array.dtype.kind == "c":
+        if array.ndim > 2 or not array.size or array.dtype.kind == "c":
             raise InputError(
                 f"{name} must be one real number or one per cell, got {array.dtype} of shape "
-                f"{array.shape}. Flatten an image in the order of the cells; use vmap for a batch."
+                f"{array.shape}. Flatten an image in the order of the cells."
             )
         arrays[name] = array
     shapes = {name: array.shape for name, array in arrays.items() if array.ndim}
-    if len(set(shapes.values())) > 1:
+    longest = max(shapes.values(), key=len, default=())
+    if any(shape != longest[-len(shape) :] for shape in shapes.values()):
         raise InputError(
             f"Values per cell must have one length, got the shapes {shapes}. "
             "Make them all on the same mesh."

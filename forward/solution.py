@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.field import Snapshot
+from forward.stages.interior import Interior
+from forward.stages.online import OnlineStage
+from forward.stages.resolution import check_readings
 from forward.support.checks import coordinates
-from forward.support.errors import InputError, ResolutionWarning
-from forward.transport import Light
+from forward.support.errors import InputError, ResolutionWarning, warn
 
 _BALANCE = 1e-3
 
@@ -27,16 +27,17 @@ class Solution:
     """
 
     def __init__(
-        self, light: Light, batch: tuple[int, ...], cells: np.ndarray | None = None
+        self, online: OnlineStage, batch: tuple[int, ...], cells: np.ndarray | None = None
     ) -> None:
-        self._light: Light | None = light
-        self._batch, self._scheme = batch, light.transport.scheme
-        self.mesh, self.probe = self._scheme.mesh, self._scheme.probe
-        self.directions = self._scheme.directions
-        self._positive = not np.iscomplexobj(light.inflow) and bool((light.inflow >= 0).all())
-        self._chosen = None if cells is None else self._shape(light.fluence(np.flatnonzero(cells)))
+        self._online: OnlineStage | None = online
+        discretisation, inflow = online.offline.discretisation, online.inflow
+        self._batch, self._rule = batch, discretisation.rule
+        self.directions = discretisation.directions
+        self.mesh, self.probe = discretisation.settings.mesh, discretisation.settings.probe
+        self._positive = inflow is None or (np.isrealobj(inflow) and bool((inflow >= 0).all()))
+        self._chosen = None if cells is None else self._shape(online.fluence(np.flatnonzero(cells)))
         if cells is None:
-            if light.transport.exterior is None:
+            if online.offline.exterior is None:
                 self._finish()
             elif self.probe:
                 _ = self.readings
@@ -46,40 +47,40 @@ class Solution:
 
     def _finish(self) -> None:
         """Solve everywhere, check the energy balance, and let the factorisation go."""
-        if (light := self._light) is None:
+        if (online := self._online) is None:
             return
-        scheme, volumes = self._scheme, self.mesh.volumes
-        self._fluence = light.fluence(np.arange(len(volumes)))
-        self._snapshots: list[Snapshot] = [field.snapshot() for field in light.fields()]
-        self._escaped = np.sum([field.escaped() for field in light.fields()], axis=0)
-        self._absorbed = (light.transport.coefficients[0] * volumes) @ self._fluence
-        entering, scale = (
-            np.tensordot(scheme.flux, x, 2) + light.collimated
-            for x in (light.inflow, abs(light.inflow))
-        )
-        stored = 1j * scheme.modulation * (volumes @ self._fluence) if scheme.modulation else 0
+        walls, volumes = self._rule.walls, self.mesh.volumes
+        self._fluence = online.fluence(np.arange(len(volumes)))
+        self._interiors = [Interior(part) for part in online.parts()]
+        self._escaped = np.sum([part.escaped() for part in online.parts()], axis=0)
+        self._absorbed = (online.offline.coefficients[0] * volumes) @ self._fluence
+        entering = scale = np.ones(1)
+        if online.inflow is not None:
+            flux = walls.areas[:, None] * walls.flux[walls.kind]
+            entering = np.tensordot(flux, online.inflow, 2)
+            scale = np.tensordot(flux, abs(online.inflow), 2)
+        stored = self._rule.modulation * (volumes @ self._fluence)
         lost = abs(entering - self._escaped - self._absorbed - stored)
         self._balance = lost / np.where(scale > 0, scale, 1)
         if self.probe:
             _ = self.readings
-        self._light = None
+        self._online = None
         if not self._balance.max() <= _BALANCE:
-            warnings.warn(
+            warn(
                 f"Energy balances only within {self._balance.max():.2g} of what enters, against "
-                f"{_BALANCE:g} expected. Use smaller or less distorted cells, and the default "
-                "basis and matching.",
+                f"{_BALANCE:g} expected. Use the default basis and matching, or smaller and less "
+                "distorted cells; in a void, fewer cells.",
                 ResolutionWarning,
-                stacklevel=4,
             )
 
     @cached_property
     def readings(self) -> np.ndarray:
         """The power that leaves through each detector, `(..., detectors)`."""
-        if self.probe is None or self._light is None:
+        if self.probe is None or self._online is None:
             raise InputError("This model has no probe, so no readings. Pass one to Model.")
         if self._positive:
-            warn_if_negative(self._light.readings)
-        return self._shape(self._light.readings.T)
+            check_readings(self._online.readings)
+        return self._shape(self._online.readings.T)
 
     @property
     def fluence(self) -> np.ndarray:
@@ -106,25 +107,23 @@ class Solution:
         return self._shape(self._balance)
 
     def radiance_at(self, points: ArrayLike) -> np.ndarray:
-        """`(..., points, directions)` at `points` `(count, dim)`, from the cells' own basis.
+        """`(..., points, directions)` at `points` `(count, dim)`, from the cells' own fields.
 
-        A collimated beam has no finite radiance and is left out; in 2D, so is the light that it
-        has scattered within the point's own cell.
+        A collimated beam has no finite radiance and is left out.
         """
-        even, odd = self._evaluate(points)[0].swapaxes(0, 1)
+        even, odd = (self._rule.harmonics.values @ self._evaluate(points)[0]).swapaxes(0, 1)
         radiance = np.empty((len(even), len(self.directions), even.shape[2]), even.dtype)
-        radiance[:, self.directions._plus], radiance[:, self.directions._minus] = (
-            even + odd,
-            even - odd,
-        )
+        radiance[:, self.directions.plus] = even + odd
+        radiance[:, self.directions.minus] = even - odd
         return self._shape(radiance)
 
     def fluence_at(self, points: ArrayLike) -> np.ndarray:
-        """`(..., points)`. In 2D, a collimated beam adds its mean over the point's cell."""
+        """`(..., points)`. Beyond 1D, a collimated beam adds its mean over the point's cell."""
         radiance, beam = self._evaluate(points)
-        return self._shape(2 * self._scheme.geometry.harmonics.weights @ radiance[:, 0] + beam)
+        return self._shape(radiance[:, 0, 0] + beam)
 
     def _evaluate(self, points: ArrayLike) -> list[np.ndarray]:
+        """Even and odd harmonics `(points, 2, N, columns)`, and the unscattered fluence."""
         points = coordinates(points, self.mesh.dim, "points")
         cells = self.mesh.locate(points)
         if (cells < 0).any():
@@ -133,31 +132,14 @@ class Solution:
                 f"{points[cells.argmin()].tolist()}. Keep those with mesh.locate(points) >= 0."
             )
         self._finish()
-        rows, parts = [], []
-        for snapshot in self._snapshots:
-            rows.append(np.flatnonzero(np.isin(cells, snapshot.material.cells)))
-            own = cells[rows[-1]]
-            local = np.searchsorted(snapshot.material.cells, own)
-            parts.append(snapshot.at(local, points[rows[-1]], self.mesh.volumes[own]))
+        offsets = points - self.mesh.centers[cells]
+        rows = [np.flatnonzero(np.isin(cells, part.cells)) for part in self._interiors]
+        pairs = zip(self._interiors, rows, strict=True)
+        found = [part.at(cells[own], offsets[own]) for part, own in pairs]
         order = np.argsort(np.concatenate(rows))
-        return [np.concatenate(part)[order] for part in zip(*parts, strict=True)]
+        return [np.concatenate(parts)[order] for parts in zip(*found, strict=True)]
 
     def __repr__(self) -> str:
-        balance = "" if self._light else f", energy balance {self._balance.max():.1e}"
+        balance = "" if self._online else f", energy balance {self._balance.max():.1e}"
         count = int(np.prod(self._batch))
         return f"Solution({count} inflows, {len(self.mesh.cells):,} cells{balance})"
-
-
-def warn_if_negative(readings: np.ndarray) -> None:
-    """Readings are shares of a unit power, so anything below rounding is the scheme's error."""
-    if (
-        not np.iscomplexobj(readings)
-        and (negative := readings < -1e-12 * abs(readings).max()).any()
-    ):
-        warnings.warn(
-            f"{negative.sum()} of {readings.size} readings are negative, down to "
-            f"{readings.min():.2g}: the resolution is too low. Use smaller cells, more directions "
-            "or wider optodes; discretisation_error tells which.",
-            ResolutionWarning,
-            stacklevel=4,
-        )

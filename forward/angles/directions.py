@@ -27,7 +27,7 @@ class Directions:
         if self.vectors.ndim == 1:
             self.vectors = self.vectors[:, None]
         _check(self.vectors, self.weights)
-        self._plus, self._minus = _pairs(self.vectors, self.weights)
+        self.plus, self.minus = _pairs(self.vectors, self.weights)
         self.vectors.flags.writeable = self.weights.flags.writeable = False
 
     @classmethod

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import roots_legendre
 
-from forward.support.arrays import distinct
-
 _AZIMUTHS, _HEIGHTS = 120, 40
+# A perfect mirror is infinitely stiff against light that differs from its image. This share of
+# the reflected light returns the way it came, which keeps the stiffness finite.
+_STRAIGHT_BACK = 1e-4
 
 
 def reflectance(cosine: np.ndarray, n: float) -> np.ndarray:
@@ -22,29 +23,23 @@ def reflectance(cosine: np.ndarray, n: float) -> np.ndarray:
 def reflection(
     normals: np.ndarray, leaving: np.ndarray, flux: np.ndarray, n: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Per face: the matrix `(N, N)` from outflow to reflected inflow, and the share `(N,)` let out.
+    """Per wall: the matrix `(N, N)` from outflow to reflected inflow, and the share `(N,)` let out.
 
-    `leaving` `(faces, N, dim)` are the directions that leave through faces with outward `normals`,
-    and `flux` `(faces, N)` their weights in the power. The reflected power is a symmetric matrix
+    `leaving` `(walls, N, dim)` are the directions that leave through walls with outward `normals`,
+    and `flux` `(walls, N)` their weights in the power. The reflected power is a symmetric matrix
     with exact row sums, so energy is conserved and uniform radiance stays uniform.
     """
-    first, kind = distinct(*normals.round(13).T)
-    matrices, passed = [], []
-    for normal, vectors, weights in zip(normals[first], leaving[first], flux[first], strict=True):
-        if len(normal) == 1:
-            reflected, links = reflectance(vectors @ normal, n), np.eye(len(vectors))
-        else:
-            reflected, links = _sample(normal, vectors, n)
-        share = 1 - reflected
-        if share.any():
-            # The critical angle falls between directions: restore the exact total.
-            share *= _diffuse_transmittance(n) * weights.sum() / (share @ weights)
-        else:
-            share[(vectors @ normal).argmax()] = _diffuse_transmittance(n) * len(share) / 2
-        share = np.minimum(share, 1)
-        matrices.append(_balance(links, (1 - share) * weights) / weights[:, None])
-        passed.append(share)
-    return np.array(matrices)[kind], np.array(passed)[kind]
+    cosines = np.einsum("wpd,wd->wp", leaving, normals)
+    reflected, links = reflectance(cosines, n), np.eye(flux.shape[1])
+    if normals.shape[1] > 1:
+        arriving, links = _sample(normals, leaving, n)
+        np.divide(links.sum(axis=2), arriving, out=reflected, where=arriving > 0)
+    share = np.maximum(1 - reflected, 0)
+    share += ~share.any(axis=1, keepdims=True) * (cosines == cosines.max(axis=1, keepdims=True))
+    # The critical angle falls between directions: restore the exact total.
+    share *= (_diffuse_transmittance(n) * flux.sum(axis=1) / (share * flux).sum(axis=1))[:, None]
+    share = np.minimum(share, 1)
+    return _balance(links, (1 - share) * flux) / flux[..., None], share
 
 
 def _diffuse_transmittance(n: float) -> float:
@@ -55,35 +50,39 @@ def _diffuse_transmittance(n: float) -> float:
     return float((w * outside) @ (1 - reflectance(inside, n)) / n**2)
 
 
-def _sample(normal: np.ndarray, vectors: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
+def _sample(normals: np.ndarray, leaving: np.ndarray, n: float) -> tuple[np.ndarray, np.ndarray]:
     """Each direction stands for the part of the hemisphere nearest to it.
 
-    Returns the mean reflectance of each part, and the power that each mirrors into each other.
+    Returns the power `(walls, N)` that arrives in each part, and that which each mirrors into each
+    other, `(walls, N, N)`.
     """
+    walls, count = leaving.shape[:2]
     angle = ((np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS - 0.5)[:, None] * np.pi
     height = (np.arange(_HEIGHTS) + 0.5) / _HEIGHTS
     cosine, sideways = np.sqrt(1 - height**2) * np.array([np.cos(angle), np.sin(angle)])
-    samples = np.stack(np.broadcast_arrays(cosine, sideways, height), axis=-1)
-    lift = np.sqrt(np.maximum(1 - (vectors**2).sum(axis=1), 0))
-    frame = np.array([vectors @ normal, vectors @ [-normal[1], normal[0]], lift])
-    owner = (samples @ frame).argmax(axis=-1)
-    count = len(vectors)
-    pair = (owner * count + owner[::-1]).ravel()
-    arriving = np.bincount(owner.ravel(), cosine.ravel(), count)
-    links = np.bincount(pair, (cosine * reflectance(cosine, n)).ravel(), count**2)
-    links = links.reshape(count, count)
-    mean = np.divide(links.sum(axis=1), arriving, out=reflectance(frame[0], n), where=arriving > 0)
-    return np.minimum(mean, 1), links
+    samples = np.stack(np.broadcast_arrays(cosine, sideways, height), axis=-1).reshape(-1, 3)
+    frame = np.stack([normals, normals[:, ::-1] * [-1, 1]], axis=1) @ leaving.mT
+    lift = np.sqrt(np.maximum(1 - (frame**2).sum(axis=1, keepdims=True), 0))
+    owner = (samples @ np.concatenate([frame, lift], axis=1)).argmax(axis=2)
+    image = owner.reshape(walls, *cosine.shape)[:, ::-1].reshape(walls, -1)
+    owner += count * np.arange(walls)[:, None]
+    power = np.tile(cosine.ravel(), walls)
+    mirrored = np.tile((cosine * reflectance(cosine, n)).ravel(), walls)
+    arriving = np.bincount(owner.ravel(), power, walls * count)
+    links = np.bincount((owner * count + image).ravel(), mirrored, walls * count**2)
+    return arriving.reshape(walls, count), links.reshape(walls, count, count)
 
 
 def _balance(links: np.ndarray, sums: np.ndarray) -> np.ndarray:
-    """Scale a symmetric matrix towards the given row sums; what is left goes straight back."""
+    """Scale symmetric matrices towards the given row sums; what is left goes straight back."""
 
-    def shortfall() -> np.ndarray:
-        return sums / np.maximum(links.sum(axis=1), 1e-200)
+    def shortfall(scale: np.ndarray) -> np.ndarray:
+        return sums / np.maximum(scale * (links @ scale[..., None])[..., 0], 1e-100)
 
+    scale = np.ones_like(sums)
     for _ in range(40):
-        root = np.sqrt(shortfall())
-        links = links * root * root[:, None]
-    links = links * np.minimum.outer(shortfall(), shortfall())
-    return links + np.diag(sums - links.sum(axis=1))
+        scale = np.minimum(scale * np.sqrt(shortfall(scale)), 1e20)
+    short = shortfall(scale)
+    links = links * scale[:, None] * scale[..., None] * np.minimum(short[:, None], short[..., None])
+    links *= 1 - _STRAIGHT_BACK
+    return links + (sums - links.sum(axis=2))[..., None] * np.eye(sums.shape[1])

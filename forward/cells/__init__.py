@@ -1,6 +1,5 @@
-"""TFPM cells: exact solutions inside each cell, and the response matrix that they give.
+"""TFPM cells, as symmetric elements on the even part of the radiance, (ψ(Ω) + ψ(−Ω)) / 2.
 
-Shapes use F faces per cell and N opposite pairs of directions. Through each face one direction
-of every pair enters and the other leaves, so a cell's inflow and outflow are both `(F, N)`, and
-what leaves through a face enters the neighbour under the same index.
+Shapes use F faces per cell, and N even harmonics: one for each opposite pair of directions. A
+cell's unknowns stand in slots of up to N: its own mean first, then each face's mean.
 """

@@ -1,101 +1,127 @@
-"""The exact solutions x exp(-t/ν) of the transport equation along an axis, and their variation.
+"""The exact solutions φ exp(±κ t) of the transport equation along a face's normal.
 
-With μ the cosines to the axis and C the collision operator, μ x = ν C x. In even and odd
-harmonics C is diagonal, and this is the singular value problem of C_e^-1/2 μ C_o^-1/2. The slow,
-diffusive mode is then the largest, which keeps it accurate however little is absorbed.
+With E the collision operator on even harmonics and D = μ C⁻¹ μ its inverse on odd ones, between
+the cosines to the normal, they solve E φ = κ² D φ. All that a cell does is a function of κ².
+Single modes have no derivative where κ² repeats, but such functions have one: their slopes are
+divided differences.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from forward.angles.scattering import Harmonics
+from forward.cells.collision import Collision
+from forward.cells.shapes import line_sense
+from forward.support.arrays import distinct
+from forward.support.dual import Dual
 
-# Up to this size LAPACK's eigh uses QR sweeps, which keep the small values of a graded matrix.
-_GRADED_SIZE = 25
-# Closer than this, a difference quotient is worse than the mean of the two slopes.
-_CLOSE = 1e-5
-
-
-class Modes(NamedTuple):
-    """Decay lengths ν `(..., N)` in mm, and even and odd parts `(..., mode, harmonic)`."""
-
-    lengths: np.ndarray
-    even: np.ndarray
-    odd: np.ndarray
+# From κ² `(C, F, any)` to the values of several functions, `(functions, C, F, any)`.
+Functions = Callable[[np.ndarray], np.ndarray]
+# The relative step of a central difference on a smooth function of one number: good to 1e-9.
+STEP = 1e-4
 
 
-def find_modes(harmonics: Harmonics, cosines: np.ndarray, collision: np.ndarray) -> Modes:
-    """Solve a batch of problems: `cosines` `(count, N)`, `collision` `(count, 2, N)` in 1/mm."""
-    even_basis, odd_basis = harmonics.orthogonal
-    scale = 1 / np.sqrt(collision)
-    coupling = (even_basis.T * cosines[:, None, :]) @ odd_basis
-    coupling = coupling * (scale[:, 0, :, None] * scale[:, 1, None, :])
-    if np.iscomplexobj(coupling):
-        squares, left = np.linalg.eig(coupling @ coupling.mT)
-        # Decaying modes have arg ν in [-90°, 0]; put the branch cut far from there.
-        lengths = np.sqrt(1j * squares) / np.sqrt(1j)
-        even = left.mT
-        odd = even @ coupling / lengths[..., None]
-    elif cosines.shape[1] <= _GRADED_SIZE:
-        even = np.ascontiguousarray(np.linalg.eigh(coupling @ coupling.mT)[1].mT)
-        odd = even @ coupling
-        lengths = np.sqrt(np.einsum("cjk,cjk->cj", odd, odd))
-        odd /= lengths[..., None]
-    else:
-        left, lengths, odd = np.linalg.svd(coupling)
-        even = left.mT
-    even, odd = even * scale[:, None, 0], odd * scale[:, None, 1]
-    size = 1 / np.sqrt(np.einsum("cjk,cjk->cj", even, even.conj()).real)[..., None]
-    return Modes(lengths, even * size, odd * size)
+class Modes:
+    """The N modes along each of `normals` `(C, F, dim)`. Parallel faces of like cells share theirs.
 
-
-class Variation(NamedTuple):
-    """How the span of the decaying modes moves when the collision operator does.
-
-    Single eigenvectors have no derivative where decay lengths repeat, but their span has one.
-    A function f of the lengths, with mode j's value x_j f_j, varies as
-
-        Σ_i mirrored(x_i) f_j across[j, i] + Σ_i x_i ν_j f[ν_j, ν_i] within[j, i],
-
-    where f[.,.] is the divided difference, and mirroring negates the odd part.
+    Attributes:
+        rates: `(C, F, N)`, κ² in 1/mm².
+        shapes: `(C, F, N, N)`, the modes as columns.
+        expand: `(C, F, N, N)`, its inverse.
+        streaming: `(C, F, odd, N)`, the cosines μ to each normal.
     """
 
-    within: np.ndarray
-    across: np.ndarray
+    def __init__(self, collision: Collision, normals: np.ndarray, lines: np.ndarray) -> None:
+        harmonics, faces = collision.harmonics, lines.shape[1]
+        first, kind = distinct(lines.ravel(), collision.kinds.repeat(faces))
+        self._kind, self._sense, cell = kind.reshape(-1, faces), line_sense(normals), first // faces
+        axes = (normals * self._sense[..., None]).reshape(-1, normals.shape[2])[first]
+        self._streaming = harmonics.streaming(harmonics.cosines(axes), collision.size)
+        self._even, self._resist = collision.even[cell], collision.resist[cell]
+        even, resist = self._even.value, self._resist.value
+        diffusion = (self._streaming.mT * resist[:, None]) @ self._streaming
+
+        # Either of E and D may be singular, but this sum of them is not.
+        metric = diffusion.copy()
+        np.einsum("kii->ki", metric)[...] += even * abs(resist[:, :1]) ** 2
+        if np.iscomplexobj(metric):
+            right = np.linalg.eig(np.linalg.solve(metric, diffusion))[1]
+            # eig does not make the vectors of a repeated eigenvalue orthogonal.
+            left = np.linalg.inv(metric @ right).mT
+        else:
+            root = np.linalg.inv(np.linalg.cholesky(metric))
+            left = right = root.mT @ np.linalg.eigh(root @ diffusion @ root.mT)[1]
+        self._left, self._right, self._metric = left, right, metric
+        self._odd_right = self._streaming @ right
+        self._odd_left = self._odd_right if left is right else self._streaming @ left
+        # Rayleigh's quotients keep all the digits of the slowest mode and of the fastest.
+        self._weights = np.einsum("kij,ki,kij->kj", self._odd_left, resist, self._odd_right)
+        self._rates = np.einsum("kij,ki,kij->kj", left, even, right) / self._weights
+        self.rates = self._rates[self._kind]
+
+    @cached_property
+    def shapes(self) -> np.ndarray:
+        return self._right[self._kind]
+
+    @cached_property
+    def expand(self) -> np.ndarray:
+        return (self._left.mT @ self._metric)[self._kind]
+
+    @cached_property
+    def streaming(self) -> np.ndarray:
+        return self._streaming[self._kind] * self._sense[..., None, None]
+
+    @cached_property
+    def _changes(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Between the modes, the slopes of D and of E − κ² D, each `(C, F, N, N)`."""
+        changes = []
+        for even, resist in zip(self._even.slopes, self._resist.slopes, strict=True):
+            diffusion = (self._odd_left.mT * resist[:, None]) @ self._odd_right
+            pencil = (self._left.mT * even[:, None]) @ self._right
+            pencil -= diffusion * self._rates[:, None]
+            changes.append((diffusion[self._kind], pencil[self._kind]))
+        return changes
+
+    def operators(
+        self, functions: Functions, scale: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> Dual:
+        """Each function of D⁻¹E in the cells `rows`, between modes: `(functions, rows, F, N, N)`.
+
+        The functions must be smooth over changes in κ² of `scale` `(rows, F, 1)` plus κ² itself.
+        """
+        rates = self.rates[rows]
+        values = functions(rates)
+        diagonal = values[..., None] * np.eye(rates.shape[-1])
+        if not self._changes:
+            return Dual(diagonal)
+        divided = _divided(functions, rates, values, scale)
+        divided /= self._weights[self._kind[rows]][..., None]
+        return Dual(diagonal, (divided * pencil[rows] for _, pencil in self._changes))
+
+    def stiffnesses(self, functions: Functions, scale: np.ndarray) -> Dual:
+        """D times each function of D⁻¹E, between harmonics: `(functions, C, F, N, N)`."""
+        values = functions(self.rates)
+        back = self.expand.mT
+        if self._left is not self._right:
+            back = (self._metric @ self._right)[self._kind]
+        value = (back * (values * self._weights[self._kind])[..., None, :]) @ self.expand
+        if not self._changes:
+            return Dual(value)
+        divided = _divided(functions, self.rates, values, scale)
+        between = (d * values[..., None, :] + divided * pencil for d, pencil in self._changes)
+        return Dual(value, (back @ change @ self.expand for change in between))
 
 
-def vary(modes: Modes, collision: np.ndarray, change: np.ndarray) -> Variation:
-    """`collision` and its `change` are `(cells, 2, N)`; `modes` have axes `(cells, F)` in front."""
-    even, odd = (
-        dual(part, collision[:, None, parity], part * change[:, None, None, parity])
-        for parity, part in enumerate((modes.even, modes.odd))
-    )
-    own, other = modes.lengths[..., :, None], modes.lengths[..., None, :]
-    return Variation(-0.5 * (even + odd), (odd - even) * (0.5 * own / (own + other)))
-
-
-def dual(part: np.ndarray, collision: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The coefficients that expand `rows / collision` in the rows of `part`."""
-    weighted = part * collision[..., None, :]
-    if np.iscomplexobj(part):
-        # eig does not make the vectors of a repeated eigenvalue orthogonal.
-        return np.linalg.solve(weighted @ part.mT, part @ rows.mT).mT
-    return rows @ part.mT / np.einsum("...jk,...jk->...j", weighted, part)[..., None, :]
-
-
-def divided(lengths: np.ndarray, values: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """ν_j f[ν_j, ν_i], `(..., j, i)`, from f and its derivative in log ν, each `(..., N)`."""
-    own, other = lengths[..., :, None], lengths[..., None, :]
-    close = abs(own - other) <= _CLOSE * abs(own)
-    result = values[..., :, None] - values[..., None, :]
-    result *= own / np.where(close, 1, own - other)
-    diagonal = np.arange(values.shape[-1])
-    result[..., diagonal, diagonal] = stretch
-    close[..., diagonal, diagonal] = False
-    if close.any():
-        mean = (stretch[..., :, None] + stretch[..., None, :]) * (own / (own + other))
-        np.copyto(result, mean, where=close)
-    return result
+def _divided(
+    functions: Functions, rates: np.ndarray, values: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """The divided differences `(functions, C, F, N, N)`; between close rates, the mean slope."""
+    step = STEP * (scale + abs(rates))
+    half_slope = (functions(rates + step) - functions(rates - step)) / (4 * step)
+    gap = rates[..., None] - rates[..., None, :]
+    apart = abs(gap) > step[..., None]
+    result = half_slope[..., None] + half_slope[..., None, :]
+    return np.divide(values[..., None] - values[..., None, :], gap, out=result, where=apart)

@@ -1,31 +1,32 @@
 """Derivatives of the readings, by the discrete adjoint on the forward factorisation.
 
-One forward solve per source gives the inflow x of every cell, and one transposed solve per
-detector gives the weight λ of whatever a cell emits. A reading then changes by λᵀ dR x.
+One solve per source gives the face values x, and one per detector the weights λ of a load there.
+With K a cell's matrix and b a beam's load, a reading changes by λᵀ (db − dK x).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.cells.first_scatter import extinction_slope
-from forward.field import Field
+from forward.cells.condensed import Condensed
+from forward.light.beam import optical_depths
 from forward.light.rays import upstream
-from forward.support.arrays import sum_by
+from forward.stages.online import OnlineStage
+from forward.stages.system import FaceValues
+from forward.support.arrays import batches, sum_by
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
-from forward.transport import Light
 
 
 class _Tangent(NamedTuple):
-    """dR x `(cells, F N, sources)`, and the change `(segments, detectors)` that rays add."""
+    """−dK x for each group, `(C, width, sources)`; and what rays add, `(segments, detectors)`."""
 
-    cells: np.ndarray
+    cells: list[np.ndarray]
     rays: np.ndarray
 
 
@@ -54,9 +55,9 @@ class Jacobian(Derivatives):
     """
 
     def __init__(self, linear: Linearization) -> None:
-        super().__init__(linear._matrix)
-        scheme = linear._light.transport.scheme
-        self.readings, self.mesh, self.probe = linear.readings, scheme.mesh, scheme.probe
+        self.readings, self.mesh, self.probe = linear.readings, linear.mesh, linear.probe
+        pairs, cells = np.ones(self.readings.shape, bool), np.ones(len(self.mesh.volumes), bool)
+        super().__init__(lambda name: linear.rows(name, pairs, cells).reshape(*pairs.shape, -1))
 
     def __repr__(self) -> str:
         sources, detectors = self.readings.shape
@@ -69,14 +70,15 @@ class Linearization:
     It holds its factorisation for as long as it lives. Its products never form the Jacobian.
     """
 
-    def __init__(self, light: Light) -> None:
-        self._light, self._network = light, light.transport.inner
-        self._count = len(self._network.scheme.mesh.cells)
+    def __init__(self, online: OnlineStage) -> None:
+        self._online, self.readings = online, online.readings
+        self._stiffness, self._beam = online.offline.inner.stiffness, online.inner.load.beam
+        self._numbering = self._stiffness.numbering
+        settings = online.offline.discretisation.settings
+        self.mesh, self.probe = settings.mesh, settings.probe
         self._tangents: dict[str, _Tangent] = {}
-        self.readings = light.readings
-        beam = light.inner.shine and light.inner.shine.beam
-        self._ray_cell = beam.cell if beam else np.zeros(0, np.intp)
-        self._ray_source = beam.segments.source if beam else self._ray_cell
+        self._ray_cell = self._beam.segments.cell if self._beam else np.zeros(0, np.intp)
+        self._ray_source = self._beam.column if self._beam else self._ray_cell
 
     def jacobian(self) -> Jacobian:
         return Jacobian(self)
@@ -84,105 +86,105 @@ class Linearization:
     def jvp(self, mua: ArrayLike | None = None, mus: ArrayLike | None = None) -> np.ndarray:
         """The change `(sources, detectors)` for changes in 1/mm, each one number or `(cells,)`."""
         changes = {
-            name: _shaped(value, (self._count,), name, float)[self._network.region.cells]
+            name: _shaped(value, self.mesh.volumes.shape, name, float)
             for name, value in (("mua", mua), ("mus", mus))
             if value is not None
         }
         total = np.zeros_like(self.readings)
         for change, tangent in zip(changes.values(), self._prepare(list(changes)), strict=True):
-            total += np.tensordot(
-                change[:, None, None] * tangent.cells, self._weights, ([0, 1],) * 2
-            )
-            total += sum_by(
-                self._ray_source, change[self._ray_cell, None] * tangent.rays, len(total)
-            )
+            for cells, own, weights in self._by_group(tangent):
+                total += np.tensordot(change[cells, None, None] * own, weights, ([0, 1],) * 2)
+            rays = change[self._ray_cell, None] * tangent.rays
+            total += sum_by(self._ray_source, rays, len(total))
         return total
 
     def vjp(self, cotangent: ArrayLike) -> Derivatives:
         """Σ cotangent × Jacobian over sources and detectors, unconjugated: `.mua`, `.mus`."""
         weights = _shaped(cotangent, self.readings.shape, "cotangent", complex)
-        return Derivatives(lambda name: self._pull([name], weights)[0])
+        return Derivatives(lambda name: self.pull([name], weights)[0])
+
+    def pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:
+        """`vjp` for several coefficients at once, each `(cells,)`."""
+        pulled = []
+        for tangent in self._prepare(names):
+            rays = (cotangent[self._ray_source] * tangent.rays).sum(axis=1)
+            pulled.append(sum_by(self._ray_cell, rays, len(self.mesh.volumes)))
+            for cells, own, weights in self._by_group(tangent):
+                mixed = weights.reshape(-1, weights.shape[2]) @ cotangent.T
+                pulled[-1][cells] += np.einsum("cks,cks->c", mixed.reshape(own.shape), own)
+        return pulled
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The Jacobian in "mua" or "mus" for the mask `pairs` `(sources, detectors)` and the mask
         `cells`, as `(pairs, cells)`."""
-        return self._matrix(name)[pairs][:, cells]
-
-    def _pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:
-        mixed, cells = self._weights @ cotangent.T, self._network.region.cells
-        pulled = []
-        for tangent in self._prepare(names):
-            own = np.einsum("cks,cks->c", mixed, tangent.cells)
-            rays = (cotangent[self._ray_source] * tangent.rays).sum(axis=1)
-            pulled.append(np.zeros(self._count, own.dtype))
-            pulled[-1][cells] = own + sum_by(self._ray_cell, rays, len(cells))
-        return pulled
-
-    def _matrix(self, name: str) -> np.ndarray:
+        shape, place = (int(pairs.sum()), int(cells.sum())), np.cumsum(cells) - 1
         require_memory(
-            2 * self.readings.nbytes * self._count,
-            f"A Jacobian of shape {(*self.readings.shape, self._count)}",
+            2 * self.readings.itemsize * shape[0] * shape[1],
+            f"A Jacobian of {shape[0]:,} readings and {shape[1]:,} cells",
             "Use the products of model.linearize, or fewer cells or optodes.",
         )
-        (tangent,) = self._prepare([name])
-        own = tangent.cells.mT @ self._weights
-        np.add.at(own, (self._ray_cell, self._ray_source), tangent.rays)
-        matrix = np.zeros((*self.readings.shape, self._count), own.dtype)
-        matrix[..., self._network.region.cells] = own.transpose(1, 2, 0)
-        return matrix
+        (tangent,), matrix = self._prepare([name]), np.zeros(shape[::-1], self.readings.dtype)
+        for members, own, weights in self._by_group(tangent):
+            chosen = np.flatnonzero(cells[members])
+            for some in (chosen[part] for part in batches(len(chosen), pairs.size)):
+                matrix[place[members[some]]] = (own[some].mT @ weights[some])[:, pairs]
+        segment, detector = np.nonzero(pairs[self._ray_source] & cells[self._ray_cell, None])
+        pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
+        np.add.at(matrix, (place[self._ray_cell[segment]], pair), tangent.rays[segment, detector])
+        return matrix.T
+
+    def _by_group(self, tangent: _Tangent) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        cells = (group.cells for group in self._numbering.groups)
+        return zip(cells, tangent.cells, self._weights, strict=True)
 
     @cached_property
-    def _adjoint(self) -> Field:
-        return self._light.transport.adjoint()
+    def _adjoint(self) -> FaceValues:
+        return self._online.offline.adjoint()
 
-    @property
-    def _weights(self) -> np.ndarray:
-        """λ, `(cells, F N, detectors)`."""
-        weights = self._adjoint.inflow()
-        return weights.reshape(len(weights), -1, weights.shape[-1])
+    @cached_property
+    def _weights(self) -> list[np.ndarray]:
+        """λ for each group, `(C, width, detectors)`."""
+        vector = self._adjoint.vector()
+        return [vector[rows] for rows in self._numbering.rows]
 
     def _prepare(self, names: Sequence[str]) -> list[_Tangent]:
         """Tangents for several coefficients share most of their work."""
         if missing := [name for name in names if name not in self._tangents]:
-            inflow = self._light.inner.inflow()
-            flat = inflow.reshape(len(inflow), -1, inflow.shape[-1])
-            for name, cells in zip(
-                missing, self._network.responses.tangents(missing, flat), strict=True
-            ):
-                self._tangents[name] = _Tangent(cells, self._along_rays(name))
+            numbering, vector = self._numbering, -self._online.inner.vector()
+            shapes = [(*rows.shape, vector.shape[1]) for rows in numbering.rows]
+            found = [[np.empty(shape, vector.dtype) for shape in shapes] for _ in missing]
+
+            def apply(
+                cells: np.ndarray, batch: Condensed, which: np.ndarray, rows: np.ndarray
+            ) -> None:
+                for groups, slope in zip(found, batch.matrix.slopes, strict=True):
+                    change = slope[which] @ vector[rows]
+                    groups[numbering.group[cells[0]]][numbering.place[cells]] = change
+
+            self._stiffness.visit(np.arange(len(numbering.cells)), apply, missing)
+            for name, cells, rays in zip(missing, found, self._along_rays(missing), strict=True):
+                self._tangents[name] = _Tangent(cells, rays)
         return [self._tangents[name] for name in names]
 
-    def _along_rays(self, name: str) -> np.ndarray:
+    def _along_rays(self, names: Sequence[str]) -> list[np.ndarray]:
         """A cell changes what a ray scatters in it, and shades all that lies behind."""
-        shine = self._light.inner.shine
-        if shine is None:
-            return np.zeros((0, self.readings.shape[1]))
-        slope = extinction_slope(self._network.material, self._ray_cell, name)
-        change = -(slope * shine.beam.segments.length)[:, None] * self._behind
-        change[shine.bright] += self._read(shine.bright, shine.emission(name))
-        return change
-
-    def _read(self, segments: np.ndarray, emission: np.ndarray) -> np.ndarray:
-        return np.einsum("sk,skd->sd", emission, self._weights[self._ray_cell[segments]])
-
-    @cached_property
-    def _behind(self) -> np.ndarray:
-        """What each detector owes to the light that passes each segment's end."""
-        light = self._light
-        shine, exterior = light.inner.shine, light.transport.exterior
-        assert shine is not None
-        unscattered = shine.detected()
-        own = unscattered.copy()
-        own[shine.bright] += self._read(shine.bright, light.inner.emission)
-        links = np.zeros((len(light.inside), own.shape[1]), own.dtype)
-        links[light.inside] = own
-        if exterior and exterior.stretches:
+        online, beam = self._online, self._beam
+        if beam is None:
+            return [np.zeros((0, self.readings.shape[1]), self.readings.dtype)] * len(names)
+        weights, power = self._adjoint.vector(), beam.power[:, None]
+        unscattered = power * np.exp(-beam.depth)[:, None] * beam.segments.detected
+        links = np.zeros((len(online.inside), weights.shape[1]), weights.dtype)
+        links[online.inside] = unscattered + power * (beam.loads.T @ weights)
+        if (exterior := online.offline.exterior) and exterior.stretches:
             shadowed, sources = exterior.stretches.shadowed, exterior.stretches.sources
-            # Light given on a port is worth what its cell makes of it.
-            worth = self._adjoint.through(self._network.region.ports)
-            read = exterior.arriving[:, sources:].T @ worth + exterior.direct[sources:]
-            links[shadowed] = light.reaching[shadowed, None] * read
-        return upstream(light.chain.ray[::-1], links[::-1])[::-1][light.inside] + unscattered
+            read = exterior.arriving[:, sources:].T @ self._adjoint.ports
+            read += exterior.direct[sources:]
+            links[shadowed] = online.reaching[shadowed, None] * read
+        # What each detector owes to the light that passes each segment's end.
+        behind = upstream(online.chain.ray[::-1], links[::-1])[::-1][online.inside] + unscattered
+        depths = optical_depths(self._stiffness, beam.segments, names).slopes
+        pairs = zip(beam.scatter(self._stiffness, names)[1:], depths, strict=True)
+        return [power * (loads.T @ weights) - depth[:, None] * behind for loads, depth in pairs]
 
     def __repr__(self) -> str:
         return "Linearization({} sources, {} detectors)".format(*self.readings.shape)

@@ -1,4 +1,4 @@
-"""The solver as a JAX function: NumPy behind `pure_callback`, with the adjoint as `custom_vjp`."""
+"""The solver as a JAX function: NumPy behind a primitive, with the adjoint as `custom_vjp`."""
 
 from __future__ import annotations
 
@@ -8,21 +8,23 @@ import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
+from forward.cells.collision import COEFFICIENTS
 from forward.derivatives.adjoint import Linearization
-from forward.solution import warn_if_negative
+from forward.medium import check_values
+from forward.stages.online import OnlineStage
+from forward.stages.resolution import check_readings
+from forward.stages.solver import Solver
 from forward.support.errors import InputError
 from forward.support.memory import total_memory
 
-if TYPE_CHECKING:
-    from forward.model import Model
-
-_NAMES = ("mua", "mus", "g")
 _MOST_WAITING = 8
 
 
@@ -35,20 +37,20 @@ class _Waiting:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._held: weakref.WeakKeyDictionary[Model, dict[bytes, Linearization]]
+        self._held: weakref.WeakKeyDictionary[Solver, dict[bytes, Linearization]]
         self._held = weakref.WeakKeyDictionary()
 
-    def put(self, model: Model, n: float, values: np.ndarray, linear: Linearization) -> None:
-        room = max(1, min(_MOST_WAITING, 0.4 * total_memory() / model._footprint()))
+    def put(self, solver: Solver, n: float, values: np.ndarray, linear: Linearization) -> None:
+        room = max(1, min(_MOST_WAITING, 0.4 * total_memory() / solver.footprint()))
         with self._lock:
-            held = self._held.setdefault(model, {})
+            held = self._held.setdefault(solver, {})
             held[_key(n, values)] = linear
             while len(held) > room:
                 del held[next(iter(held))]
 
-    def take(self, model: Model, n: float, values: np.ndarray) -> Linearization | None:
+    def take(self, solver: Solver, n: float, values: np.ndarray) -> Linearization | None:
         with self._lock:
-            return self._held.get(model, {}).pop(_key(n, values), None)
+            return self._held.get(solver, {}).pop(_key(n, values), None)
 
 
 def _key(n: float, values: np.ndarray) -> bytes:
@@ -59,25 +61,25 @@ _waiting = _Waiting()
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def readings(model: Model, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array) -> jax.Array:
-    """`(sources, detectors)` for coefficients that are each `(cells,)`."""
-    return _call(_Solve(model, n, keep=False), (mua, mus, g))
+def readings(solver: Solver, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array) -> jax.Array:
+    """`(sources, detectors)` for coefficients that are each `(cells,)`, and not yet checked."""
+    return _run.bind(jnp.stack([mua, mus, g]), task=_Solve(solver, n, keep=False))
 
 
-def _forward(model: Model, n: float, *primals: Any) -> tuple[jax.Array, Any]:
-    leaves = tuple(primal.value for primal in primals)
+def _forward(solver: Solver, n: float, *primals: Any) -> tuple[jax.Array, Any]:
+    values = jnp.stack([primal.value for primal in primals])
     # The keys say which derivatives are wanted; unlike values, they stay static under jit.
-    wanted = {name: None for name, primal in zip(_NAMES, primals, strict=True) if primal.perturbed}
-    return _call(_Solve(model, n, keep=True), leaves), (leaves, wanted)
+    wanted = {name: None for name, x in zip(COEFFICIENTS, primals, strict=True) if x.perturbed}
+    return _run.bind(values, task=_Solve(solver, n, keep=True)), (values, wanted)
 
 
-def _backward(model: Model, n: float, residuals: Any, cotangent: Any) -> tuple[Any, ...]:
-    leaves, wanted = residuals
+def _backward(solver: Solver, n: float, residuals: Any, cotangent: Any) -> tuple[Any, ...]:
+    values, wanted = residuals
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return None, None, None
     names = tuple(wanted)
-    gradients = _call(_Pull(model, n, names), leaves, cotangent)
-    return tuple(gradients[names.index(name)] if name in names else None for name in _NAMES)
+    gradients = _run.bind(values, cotangent, task=_Pull(solver, n, names))
+    return tuple(gradients[names.index(name)] if name in names else None for name in COEFFICIENTS)
 
 
 readings.defvjp(_forward, _backward, symbolic_zeros=True)
@@ -85,16 +87,25 @@ readings.defvjp(_forward, _backward, symbolic_zeros=True)
 
 @dataclass(frozen=True)
 class _Task(ABC):
-    """NumPy work on one medium. Unlike closures, equal tasks share one compiled callback."""
+    """NumPy work on one medium `(3, cells)`, and perhaps on further matrices."""
 
-    model: Model
+    solver: Solver
     n: float
 
     @abstractmethod
-    def result(self) -> jax.ShapeDtypeStruct: ...
+    def result(self) -> tuple[tuple[int, int], type]: ...
 
     @abstractmethod
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray: ...
+
+    def linearize(self, values: np.ndarray) -> Linearization:
+        check_values(*values)
+        return Linearization(OnlineStage(self.solver.offline(self.n, values)))
+
+    def shape(self, *arrays: Any) -> jax.core.ShapedArray:
+        shape, dtype = self.result()
+        batch = np.broadcast_shapes(*(x.shape[:-2] for x in arrays))
+        return jax.core.ShapedArray((*batch, *shape), np.dtype(dtype))
 
     def __call__(self, *arrays: Any) -> np.ndarray:
         """Under vmap, run once per medium, with all the extras that share that medium.
@@ -102,10 +113,9 @@ class _Task(ABC):
         A callback cannot raise, so here bad coefficients give NaN.
         """
         values, *extras = map(np.asarray, arrays)
-        media, result = values.shape[:-2], self.result()
-        batch = np.broadcast_shapes(media, *(x.shape[:-2] for x in extras))
-        extras = [np.broadcast_to(x, (*batch, *x.shape[-2:])) for x in extras]
-        out = np.empty((*batch, *result.shape), result.dtype)
+        media, result = values.shape[:-2], self.shape(*arrays)
+        extras = [np.broadcast_to(x, (*result.shape[:-2], *x.shape[-2:])) for x in extras]
+        out = np.empty(result.shape, result.dtype)
         for index in np.ndindex(media):
             share = tuple(
                 i if size > 1 else slice(None) for i, size in zip(index, media, strict=True)
@@ -121,15 +131,16 @@ class _Task(ABC):
 class _Solve(_Task):
     keep: bool
 
-    def result(self) -> jax.ShapeDtypeStruct:
-        probe, dtype = self.model._require_probe(), complex if self.model.frequency_mhz else float
-        return jax.ShapeDtypeStruct((len(probe.sources), len(probe.detectors)), dtype)
+    def result(self) -> tuple[tuple[int, int], type]:
+        settings = self.solver.settings
+        probe, dtype = settings.require_probe(), complex if settings.frequency_mhz else float
+        return (len(probe.sources), len(probe.detectors)), dtype
 
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
-        linear = self.model._linearize(self.n, values, self.keep)
+        linear = self.linearize(values)
         if self.keep:
-            _waiting.put(self.model, self.n, values, linear)
-        warn_if_negative(linear.readings)
+            _waiting.put(self.solver, self.n, values, linear)
+        check_readings(linear.readings)
         return linear.readings
 
 
@@ -137,20 +148,38 @@ class _Solve(_Task):
 class _Pull(_Task):
     names: tuple[str, ...]
 
-    def result(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((len(self.names), len(self.model.mesh.cells)), float)
+    def result(self) -> tuple[tuple[int, int], type]:
+        return (len(self.names), len(self.solver.roi)), float
 
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
-        model, (cotangents,) = self.model, extras
-        linear = _waiting.take(model, self.n, values) or model._linearize(self.n, values, True)
+        (cotangents,) = extras
+        linear = _waiting.take(self.solver, self.n, values) or self.linearize(values)
         flat = cotangents.reshape(-1, *cotangents.shape[-2:])
-        pulled = np.array([linear._pull(self.names, one) for one in flat]).real
+        pulled = np.array([linear.pull(self.names, one) for one in flat]).real
         return pulled.reshape(*cotangents.shape[:-2], *pulled.shape[1:])
 
 
-def _call(task: _Task, leaves: tuple[Any, ...], *extras: Any) -> jax.Array:
-    """Run the task now, so that errors and Ctrl-C get through, or else when JAX has the values."""
-    if not any(isinstance(x, jax.core.Tracer) for x in (*leaves, *extras)):
-        return jnp.asarray(task.run(np.array(leaves), *map(np.asarray, extras)))
-    values = jnp.stack(leaves)
-    return jax.pure_callback(task, task.result(), values, *extras, vmap_method="expand_dims")
+# Outside jit, `pure_callback` would be compiled, and JAX's cache would keep every model alive. This
+# primitive runs its task at once there, which also lets errors and Ctrl-C through.
+_run = Primitive("otrecon_solver")
+
+
+def _at_once(*arrays: Any, task: _Task) -> jax.Array:
+    call = task.run if all(x.ndim == 2 for x in arrays) else task
+    return jnp.asarray(call(*map(np.asarray, arrays)))
+
+
+def _compiled(*arrays: Any, task: _Task) -> jax.Array:
+    return jax.pure_callback(task, task.shape(*arrays), *arrays)
+
+
+def _batched(arrays: Any, axes: Any, *, task: _Task) -> tuple[jax.Array, int]:
+    pairs = zip(arrays, axes, strict=True)
+    moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+    return _run.bind(*moved, task=task), 0
+
+
+_run.def_impl(_at_once)
+_run.def_abstract_eval(lambda *arrays, task: task.shape(*arrays))
+mlir.register_lowering(_run, mlir.lower_fun(_compiled, multiple_results=False))
+batching.primitive_batchers[_run] = _batched

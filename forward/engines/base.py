@@ -1,36 +1,41 @@
 """What an engine is given and what it must do.
 
-Cells exchange radiance through half-faces: index `cell * F + face`, N values each. With R the
-cells' responses and P the swap of twin half-faces, an engine solves (P - R) z = q for the inflow
-z on the interior half-faces, where q is what the cells emit by themselves. The adjoint is the
-same with R transposed, on the same factors.
+Each cell has a matrix on the unknowns of its faces, and an engine solves with their sum. Faces on
+the border to another part of the mesh are *ports*: they are numbered last, and not eliminated.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from forward.support.arrays import sum_by
+from forward.support.arrays import ramps
 
 
 @dataclass(frozen=True)
 class Graph:
-    """`twins` `(cells, F)` is -1 where a half-face is not interior.
+    """Half-face `cell * F + face` has `sizes` unknowns, from row `at` of its cell's matrix.
 
-    `ports` are the half-faces through which the rest of a mesh will be attached. `centers`
-    `(cells, any)` and the mask `first` are only hints for the order of elimination.
+    Attributes:
+        twins: `(cells, F)`, the half-face across, or -1 at a wall or a port.
+        sizes, at: `(cells, F)`.
+        widths: `(cells,)`, the rows of each matrix. Engines ignore those beyond the faces'.
+        ports: half-faces.
+        centers, first: `(cells, dim)` and a mask; only hints for the order of elimination.
     """
 
     twins: np.ndarray
+    sizes: np.ndarray
+    at: np.ndarray
+    widths: np.ndarray
     ports: np.ndarray
     centers: np.ndarray
-    first: np.ndarray | None = None
+    first: np.ndarray
 
     def adjacency(self) -> sparse.csr_matrix:
         count, faces = self.twins.shape
@@ -43,57 +48,64 @@ class Graph:
         return connected_components(self.adjacency(), directed=False)[1]
 
 
-@dataclass(frozen=True)
-class Load:
-    """Radiance `(cells, F, N, columns)` on a few `cells`, sorted and without repeats."""
+class Matrices(NamedTuple):
+    """The cells' matrices, flat in `pool` from `base` `(cells,)`. If they are real and `symmetric`,
+    their sum is positive definite."""
 
-    cells: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def on_faces(cls, halves: np.ndarray, values: np.ndarray, faces: int) -> Load:
-        """From `(halves, N, columns)`; values on the same half-face add up."""
-        cells, row = np.unique(halves // faces, return_inverse=True)
-        summed = sum_by(row * faces + halves % faces, values, len(cells) * faces)
-        return cls(cells, summed.reshape(len(cells), faces, *values.shape[1:]))
-
-    def add_to(self, values: np.ndarray, cells: np.ndarray) -> None:
-        """Add this load to `values`, which stand on the sorted `cells`."""
-        _, there, here = np.intersect1d(cells, self.cells, assume_unique=True, return_indices=True)
-        values[there] += self.values[here]
-
-    def at(self, cells: np.ndarray, dtype: np.typing.DTypeLike) -> np.ndarray:
-        values = np.zeros((len(cells), *self.values.shape[1:]), dtype)
-        self.add_to(values, cells)
-        return values
-
-    def __add__(self, other: Load) -> Load:
-        cells = np.union1d(self.cells, other.cells)
-        values = self.at(cells, np.result_type(self.values, other.values))
-        other.add_to(values, cells)
-        return Load(cells, values)
+    pool: np.ndarray
+    base: np.ndarray
+    symmetric: bool
 
 
 class Factors(Protocol):
-    """The outcome of an offline stage."""
+    """The outcome of an offline stage. `schur` is what it leaves of the matrix, on the ports."""
 
-    def solve(self, emitted: Load, wanted: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Inflow `(wanted, F, N, columns)` in the sorted cells; zero on faces not interior."""
+    schur: np.ndarray
 
-    def port_response(self) -> np.ndarray:
-        """The matrix from inflow to outflow on the graph's ports, `(ports N, ports N)`."""
+    def condense(self, load: np.ndarray, lit: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """Eliminate a load `(unknowns, columns)` that lies on the faces of the cells `lit`.
+
+        The result's last rows are the load that is left on the ports.
+        """
+
+    def substitute(
+        self, work: np.ndarray, ports: np.ndarray, wanted: np.ndarray, transpose: bool = False
+    ) -> np.ndarray:
+        """The values `(unknowns, columns)`, from what `condense` gave and the values on the ports.
+
+        They need only be right on the faces of the cells `wanted`.
+        """
 
     def export(self) -> dict[str, np.ndarray]:
         """The arrays from which `Plan.factorize` restores these factors."""
 
 
 class Plan(Protocol):
-    """The index work for one graph, shared by all media."""
+    """The index work for one graph, shared by all media. It numbers the `unknowns`: each
+    half-face's run from `starts` `(cells, F)`."""
 
-    def entries(self, pairs: int) -> float:
+    starts: np.ndarray
+    unknowns: int
+
+    def entries(self) -> float:
         """About how many numbers a factorisation holds at its peak."""
 
     def factorize(
-        self, table: np.ndarray, kind: np.ndarray, saved: Mapping[str, np.ndarray] | None = None
+        self, matrices: Matrices, saved: Mapping[str, np.ndarray] | None = None
     ) -> Factors:
-        """The offline stage, for the responses `table[kind]`, each `(F N, F N)`."""
+        """The offline stage."""
+
+
+def assemble(
+    graph: Graph, starts: np.ndarray, unknowns: int, matrices: Matrices
+) -> sparse.csr_array:
+    """The sum of the cells' matrices."""
+    sizes, counts = graph.sizes.ravel(), graph.sizes.sum(axis=1)
+    at, number = (x.repeat(sizes) + ramps(sizes) for x in (graph.at, starts))
+    cell = np.repeat(np.arange(len(counts)), counts)
+    each = counts[cell]
+    column = (np.cumsum(counts) - counts)[cell].repeat(each) + ramps(each)
+    values = matrices.pool[
+        (matrices.base[cell] + at * graph.widths[cell]).repeat(each) + at[column]
+    ]
+    return sparse.csr_array((values, (number.repeat(each), number[column])), (unknowns,) * 2)

@@ -1,115 +1,94 @@
-"""Collimated light in one part of a mesh, before and at its first scattering."""
+"""Collimated light in some cells: what it loads them with, and what is left of it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from forward.cells.first_scatter import FirstScatter, extinction, extinction_slope
-from forward.cells.response import Responses
-from forward.engines.base import Load
+from forward.cells.condensed import Condensed
+from forward.cells.profiles import (
+    mean_decay,
+)
+from forward.cells.stiffness import Stiffness
+from forward.light.first_scatter import extinction, first_scatter
 from forward.light.rays import Segments
-from forward.support.arrays import batches, sum_by
+from forward.support.dual import Dual
 
 # Light scattered from a ray this faint is outshone by what was scattered before.
 _DARK = 1e-18
 
 
-class Beam:
-    """The `segments` that lie in the cells of `responses`, and their optical `depth`."""
-
-    def __init__(self, responses: Responses, segments: Segments) -> None:
-        self.responses, self.segments = responses, segments
-        self.cell = np.searchsorted(responses.material.cells, segments.cell)
-        self.rate = extinction(responses.material, self.cell)
-        self.depth = self.rate * segments.length
-
-    def scatter(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, FirstScatter]]:
-        """The `chosen` segments in batches: each batch's places in `chosen`, and its scattering."""
-        material = self.responses.material
-        order = np.argsort(self.cell[chosen], kind="stable")
-        for part in batches(len(order), material.size**2, 1 << 19):
-            some = chosen[order[part]]
-            cells, which = np.unique(self.cell[some], return_inverse=True)
-            basis = self.responses.basis(cells)
-            yield (
-                order[part],
-                FirstScatter(material, basis, which, self.segments[some], self.rate[some]),
-            )
+def optical_depths(stiffness: Stiffness, segments: Segments, names: Sequence[str] = ()) -> Dual:
+    collision = stiffness.rule.collision(segments.cell, 1, stiffness.coefficients, names)
+    return extinction(collision) * segments.length
 
 
 @dataclass(frozen=True)
-class Shine:
-    """A beam whose segments start with `power`, and count towards `column` of so many `columns`."""
+class Beam:
+    """The `segments` of rays in the cells of a stiffness, at their places `cells` there.
 
-    beam: Beam
+    Each has an optical `depth`, starts with `power`, and counts towards one `column` of so many
+    `columns`. `loads` `(rows, segments)` is what each adds to a vector, per unit of that power.
+    """
+
+    segments: Segments
+    cells: np.ndarray
+    depth: np.ndarray
     power: np.ndarray
     column: np.ndarray
     columns: int
+    loads: sparse.csc_array
+
+    @classmethod
+    def through(
+        cls, stiffness: Stiffness, segments: Segments, power: np.ndarray, sources: int
+    ) -> Beam:
+        cells = np.searchsorted(stiffness.numbering.cells, segments.cell)
+        depth = optical_depths(stiffness, segments).value
+        unknown = sparse.csc_array((0, 0))
+        beam = cls(segments, cells, depth, power, segments.source, sources, unknown)
+        return replace(beam, loads=beam.scatter(stiffness)[0])
 
     @property
     def bright(self) -> np.ndarray:
-        return np.flatnonzero(abs(self.power) > _DARK)
+        return np.flatnonzero(abs(self.power * self.segments.weight) > _DARK)
 
-    def _per_cell(self, chosen: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells of the `chosen` segments, and the sums `(cells, columns, ...)` of values."""
-        cells, row = np.unique(self.beam.cell[chosen], return_inverse=True)
-        sums = sum_by(row * self.columns + self.column[chosen], values, len(cells) * self.columns)
-        return cells, sums.reshape(len(cells), self.columns, *values.shape[1:])
+    def scatter(self, stiffness: Stiffness, names: Sequence[str] = ()) -> list[sparse.csc_array]:
+        """The `loads`, and then their slopes in the named coefficients of each segment's cell."""
+        bright = self.bright
+        found = [[np.zeros(0, np.intp)] * (3 + len(names))]
 
-    def emission(self, name: str | None = None) -> np.ndarray:
-        """What the `bright` segments emit, `(bright, F N)`, or its slope in their own cell."""
-        beam, bright, material = self.beam, self.bright, self.beam.responses.material
-        result = np.empty((len(bright), material.size), material.dtype)
-        for rows, scatter in beam.scatter(bright):
-            if name is None:
-                result[rows] = scatter.emission()
-            else:
-                slope = extinction_slope(material, beam.cell[bright[rows]], name)
-                result[rows] = scatter.emission_slope(name, slope)
-        return result * self.power[bright, None]
+        def condense(
+            items: np.ndarray, batch: Condensed, which: np.ndarray, rows: np.ndarray
+        ) -> None:
+            segments = self.segments[bright[items]]
+            load = batch.load(which, first_scatter(batch, which, segments)[..., None])
+            load = load * segments.weight[:, None, None]
+            at = rows, bright[items].repeat(rows.shape[1])
+            found.append([x.ravel() for x in (*at, load.value, *load.slopes)])
 
-    def load(self, emission: np.ndarray) -> Load:
-        material = self.beam.responses.material
-        cells, values = self._per_cell(self.bright, emission)
-        return Load(cells, values.mT.reshape(-1, material.faces, material.pairs, self.columns))
+        stiffness.visit(self.cells[bright], condense, names)
+        row, column, *values = map(np.concatenate, zip(*found, strict=True))
+        shape = stiffness.numbering.size, len(self.cells)
+        return [sparse.csc_array((x, (row, column)), shape) for x in values]
 
-    def detected(self) -> np.ndarray:
-        """The unscattered light that each segment brings to each detector."""
-        return (self.power * np.exp(-self.beam.depth))[:, None] * self.beam.segments.detected
+    def by_column(self, values: np.ndarray) -> sparse.csr_array:
+        """`values` `(segments,)` times their power, each in its column: `(segments, columns)`."""
+        at = np.arange(len(values)), self.column
+        return sparse.csr_array((self.power * values, at), (len(values), self.columns))
 
     def readings(self) -> np.ndarray:
-        return sum_by(self.column, self.detected(), self.columns)
+        """The unscattered light on each detector, `(columns, detectors)`."""
+        return self.by_column(np.exp(-self.depth)).T @ self.segments.detected
 
     def escaped(self) -> np.ndarray:
-        leaving = self.power * np.exp(-self.beam.depth) * self.beam.segments.escaping
-        return sum_by(self.column, leaving, self.columns)
+        return self.by_column(np.exp(-self.depth)).T @ self.segments.escaping
 
-    def deposit(self, wanted: np.ndarray) -> np.ndarray:
-        """Fluence × volume `(wanted, columns)` of the light that no face has seen scattered."""
-        beam = self.beam
-        chosen = self.bright[np.isin(beam.cell[self.bright], wanted)]
-        values = np.empty(len(chosen), beam.depth.dtype)
-        for rows, scatter in beam.scatter(chosen):
-            values[rows] = scatter.path + scatter.deposit()
-        cells, sums = self._per_cell(chosen, values * self.power[chosen])
-        return sum_by(np.searchsorted(wanted, cells), sums, len(wanted))
-
-    def in_slab(self, cells: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
-        """At `points` in `cells` of a 1D mesh: the even and odd radiance `(points, 2, N, columns)`
-        that was scattered in the point's own cell, and the unscattered fluence."""
-        beam, material = self.beam, self.beam.responses.material
-        matches = [np.flatnonzero(cells == beam.cell[segment]) for segment in self.bright]
-        point = np.concatenate([np.zeros(0, np.intp), *matches])
-        chosen = np.repeat(self.bright, [len(match) for match in matches])
-        parts = np.empty((len(chosen), 2, material.pairs), material.dtype)
-        for rows, scatter in beam.scatter(chosen):
-            parts[rows] = scatter.slab_radiance(points[point[rows]])
-        distance = abs(points[point] - beam.segments.start[chosen])[:, 0]
-        index, count = point * self.columns + self.column[chosen], len(cells) * self.columns
-        scattered = sum_by(index, parts * self.power[chosen, None, None], count)
-        direct = sum_by(index, self.power[chosen] * np.exp(-beam.rate[chosen] * distance), count)
-        scattered = scattered.reshape(len(cells), self.columns, 2, material.pairs)
-        return [np.moveaxis(scattered, 1, -1), direct.reshape(len(cells), self.columns)]
+    def deposit(self, cells: int) -> np.ndarray:
+        """Fluence × volume `(cells, columns)` of the unscattered light."""
+        path = self.segments.weight * self.segments.length * mean_decay(0 * self.depth, self.depth)
+        at = self.cells, self.column
+        return sparse.coo_array((self.power * path, at), (cells, self.columns)).toarray()

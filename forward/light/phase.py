@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -9,9 +13,14 @@ from forward.probe import Probe
 from forward.support.errors import InputError
 
 
+def _module(readings: ArrayLike) -> Any:
+    """NumPy, unless JAX is tracing the readings."""
+    return jnp if isinstance(readings, jax.core.Tracer) else np
+
+
 def amplitude(readings: ArrayLike) -> np.ndarray:
     """The magnitude of each reading."""
-    return np.abs(np.asarray(readings))
+    return abs(_module(readings).asarray(readings))
 
 
 def phase_lag(readings: ArrayLike, probe: Probe | None = None) -> np.ndarray:
@@ -21,7 +30,8 @@ def phase_lag(readings: ArrayLike, probe: Probe | None = None) -> np.ndarray:
     grows without jumps from its nearest detector to its farthest. That takes detectors which are
     next in distance to differ by less than 180 degrees.
     """
-    lag = -np.angle(np.asarray(readings), deg=True)
+    xp = _module(readings)
+    lag = -xp.angle(xp.asarray(readings), deg=True)
     if probe is None:
         return lag % 360 % 360  # twice, as a lag just below 0 rounds to 360
     distance = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=2)
@@ -31,8 +41,7 @@ def phase_lag(readings: ArrayLike, probe: Probe | None = None) -> np.ndarray:
             "detectors. Pass the probe that they were taken with."
         )
     lag = (lag + 90) % 360 - 90  # noise can make the nearest lag slightly negative
-    for index in np.ndindex(lag.shape[:-1]):
-        row, order = lag[index], np.argsort(distance[index[-1]])
-        order = order[np.isfinite(row[order])]
-        row[order] = np.unwrap(row[order], period=360)
-    return lag
+    # Missing readings go last, where they spoil no others.
+    order = xp.argsort(xp.where(xp.isfinite(lag), distance, np.inf), axis=-1)
+    unwrapped = xp.unwrap(xp.take_along_axis(lag, order, -1), period=360)
+    return xp.take_along_axis(unwrapped, xp.argsort(order, axis=-1), -1)

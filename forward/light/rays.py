@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from forward.angles.fresnel import reflectance
+from forward.light.optodes import Patches
 from forward.mesh import Mesh
-from forward.probe import Patches
 from forward.support.arrays import sum_by
 
 _RAYS_PER_FACE = 4
@@ -21,16 +21,17 @@ _FAINTEST, _MOST_BOUNCES = 1e-7, 60
 class Segments:
     """The straight pieces of rays, one per cell crossed, ray by ray in the order of flight.
 
-    `weight` is the share of its source's power that a segment would carry through a void. Of
-    what reaches its end, `escaping` leaves the body and `detected` `(segments, detectors)` is read.
-    `entry` is the face of its cell at which it starts, if that is on the boundary, and else -1.
+    In a void, a segment would carry the share `weight` of its source's power. At its end the share
+    `escaping` would leave the body, and `detected` `(segments, detectors)` would be read. It starts
+    at `offset` from its cell's centroid: on the face `entry` if that is a wall, and else that is
+    -1.
     """
 
     ray: np.ndarray
     source: np.ndarray
     cell: np.ndarray
     entry: np.ndarray
-    start: np.ndarray
+    offset: np.ndarray
     direction: np.ndarray
     length: np.ndarray
     weight: np.ndarray
@@ -60,9 +61,7 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
     steps, entry = [], face
     while len(ray):
         cosines = np.einsum("rfd,rd->rf", faces.normals[cell], direction)
-        gaps = np.einsum(
-            "rfd,rfd->rf", faces.normals[cell], faces.ends[cell, :, 0] - point[:, None]
-        )
+        gaps = np.einsum("rfd,rfd->rf", faces.normals[cell], faces.centers[cell] - point[:, None])
         reach = np.divide(gaps, cosines, out=np.full(gaps.shape, np.inf), where=cosines > 1e-12)
         face, length = reach.argmin(axis=1), np.maximum(reach.min(axis=1), 0)
         cosine, twin = cosines[np.arange(len(ray)), face], faces.twins[cell, face]
@@ -83,6 +82,7 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
     ray, cell, entry, face, start, direction, length, kept, escaping, cosine = (
         x[order] for x in columns
     )
+    escaping = escaping * weight[ray] * kept
     out = np.flatnonzero(escaping)
     exits = start[out] + length[out, None] * direction[out]
     seen = _seen(mesh, detectors, (cell * count + face)[out], exits, width[ray[out]] / cosine[out])
@@ -93,7 +93,7 @@ def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segment
         source[ray],
         cell,
         entry,
-        start,
+        start - mesh.centers[cell],
         direction,
         length,
         weight[ray] * kept,
@@ -117,8 +117,7 @@ def _seen(
 ) -> np.ndarray:
     """The share `(exits, detectors)` of each spot, so many mm long, that each detector covers."""
     faces = mesh.faces
-    sorter = np.argsort(faces.boundary)
-    slot = sorter[np.searchsorted(faces.boundary, halves, sorter=sorter)]
+    slot = faces.slots.flat[halves]
     if mesh.dim == 1:
         shares = (detectors.slot[:, None] == slot).astype(float)
     else:

@@ -21,6 +21,7 @@ class Faces:
         twins: `(C, F)`, the half-face across, or -1 on the boundary.
         normals: `(C, F, dim)`, outward unit normals, exactly opposite for twins.
         areas: `(C, F)`, lengths in mm; 1 in 1D.
+        centers: `(C, F, dim)`, centroids.
         ends: `(C, F, 2, dim)`, start and end points.
         boundary: `(B,)`, half-faces in order with the body on their left, outer loop first.
         loops: `(L + 1,)`, loop `k` is `boundary[loops[k]:loops[k + 1]]`.
@@ -29,6 +30,7 @@ class Faces:
     twins: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
+    centers: np.ndarray
     ends: np.ndarray
     boundary: np.ndarray
     loops: np.ndarray
@@ -36,6 +38,13 @@ class Faces:
     def __post_init__(self) -> None:
         for array in vars(self).values():
             frozen(array)
+
+    @property
+    def slots(self) -> np.ndarray:
+        """`(C, F)`, each half-face's place in `boundary`, or -1."""
+        slots = np.full(self.twins.shape, -1)
+        slots.flat[self.boundary] = np.arange(len(self.boundary))
+        return slots
 
     @property
     def boundary_ends(self) -> np.ndarray:
@@ -59,6 +68,7 @@ def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
         twins=twins,
         normals=np.tile([[-1.0], [1.0]], (len(cells), 1, 1)),
         areas=np.ones(cells.shape),
+        centers=points[cells],
         ends=np.repeat(points[cells][:, :, None], 2, axis=2),
         boundary=np.array([2 * order[0], 2 * order[-1] + 1]),
         loops=np.arange(3),
@@ -86,7 +96,7 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     along = ends[:, :, 1] - ends[:, :, 0]
     areas = plane.norm(along)
     normals = np.stack([along[..., 1], -along[..., 0]], axis=-1) / areas[..., None]
-    return Faces(twins, normals, areas, ends, boundary, loops)
+    return Faces(twins, normals, areas, ends.mean(axis=2), ends, boundary, loops)
 
 
 def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,11 +12,9 @@ from scipy.special import roots_legendre
 from forward.medium import Medium
 from forward.mesh import as_mask
 from forward.solution import Solution
+from forward.stages.offline import OfflineStage
+from forward.stages.online import OnlineStage
 from forward.support.errors import InputError
-from forward.transport import Light, Transport
-
-if TYPE_CHECKING:
-    from forward.model import Model
 
 InflowFunction = Callable[[np.ndarray, np.ndarray], ArrayLike]
 _POINTS_PER_FACE = 32
@@ -29,10 +27,13 @@ class Factorization:
     that an inflow array follows, and `directions` is the set in use.
     """
 
-    def __init__(self, model: Model, medium: Medium, transport: Transport) -> None:
-        self.model, self.medium, self._transport = model, medium, transport
-        self.directions, self.normals = transport.scheme.directions, transport.scheme.normals
-        self.positions = model.mesh.faces.boundary_ends.mean(axis=1)
+    def __init__(self, model: Any, medium: Medium, offline: OfflineStage) -> None:
+        self.model, self.medium, self.offline = model, medium, offline
+        self._settings = offline.discretisation.settings
+        self._walls = offline.discretisation.rule.walls
+        self.directions, self.normals = offline.discretisation.directions, self._walls.normals
+        faces = self._settings.mesh.faces
+        self.positions = faces.centers.reshape(-1, self.normals.shape[1])[faces.boundary]
 
     def solve(
         self,
@@ -51,17 +52,16 @@ class Factorization:
         """
         mask = None if cells is None else as_mask(self.model.mesh, cells, "cells")
         if inflow is None:
-            sources = len(self.model._require_probe().sources)
-            return Solution(Light(self._transport), (sources,), mask)
+            sources = len(self._settings.require_probe().sources)
+            return Solution(OnlineStage(self.offline), (sources,), mask)
         values = self._on_faces(inflow)
-        entering = self._transport.scheme.entering
-        flat = values.reshape(-1, *values.shape[-2:])[
-            :, np.arange(len(entering))[:, None], entering
-        ]
+        leaves = self._walls.leaves[self._walls.kind]
+        entering = np.where(leaves, self.directions.minus, self.directions.plus)
+        flat = np.take_along_axis(values.reshape(-1, *values.shape[-2:]), entering[None], 2)
         if not np.isfinite(flat).all():
             raise InputError("The inflow holds NaN or infinity. Pass 0 where no light enters.")
-        light = Light(self._transport, np.ascontiguousarray(np.moveaxis(flat, 0, -1)))
-        return Solution(light, values.shape[:-2], mask)
+        online = OnlineStage(self.offline, np.ascontiguousarray(np.moveaxis(flat, 0, -1)))
+        return Solution(online, values.shape[:-2], mask)
 
     def _on_faces(self, inflow: object) -> np.ndarray:
         if callable(inflow):
@@ -79,10 +79,10 @@ class Factorization:
 
     def _average(self, function: InflowFunction) -> np.ndarray:
         """Sample the function on each face in the way that the scheme matches faces."""
-        scheme = self._transport.scheme
-        midpoint = scheme.matching == "midpoint" or scheme.mesh.dim == 1
+        settings = self._settings
+        midpoint = settings.matching == "midpoint" or settings.mesh.dim == 1
         nodes, weights = roots_legendre(1 if midpoint else _POINTS_PER_FACE)
-        half = np.diff(scheme.mesh.faces.boundary_ends, axis=1)[:, 0] / 2
+        half = np.diff(settings.mesh.faces.boundary_ends, axis=1)[:, 0] / 2
         points = self.positions + nodes[:, None, None] * half
         values = np.asarray(function(points[:, :, None], self.directions.vectors[None, None]))
         shape = (*points.shape[:2], len(self.directions))

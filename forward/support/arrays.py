@@ -20,6 +20,17 @@ def distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[rank], kind
 
 
+def members(kind: np.ndarray) -> list[np.ndarray]:
+    """The indices that hold each value of `kind`, in rising order of both."""
+    order = np.argsort(kind, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(kind[order])) + 1) if len(kind) else []
+
+
+def ramps(counts: np.ndarray) -> np.ndarray:
+    """`arange(count)` for each of `counts`, joined."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
 def sum_by(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     """Row i of the result, `(count, ...)`, is the sum of the rows of `values` with index i."""
     rows = len(index)

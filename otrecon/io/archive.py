@@ -18,7 +18,7 @@ import numpy as np
 
 from forward.support.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 _INDEX = "otrecon.json"
 
 PathLike = str | os.PathLike[str]

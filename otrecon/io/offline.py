@@ -10,9 +10,9 @@ import numpy as np
 
 from forward.angles.directions import Directions
 from forward.engines import Layered
-from forward.model import Model, RestrictedModel
+from forward.model import Model, RestrictedModel, factorize, restrict, with_sizes
 from forward.stages.factorization import Factorization
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from otrecon.io.codec import decode, encode
 
 # These names are the file format: add to them, but never rename one.
@@ -32,13 +32,14 @@ def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     if isinstance(directions, Directions):
         record["directions"] = (directions.vectors, directions.weights)
     record["engine"] = engine.first if isinstance(engine, Layered) else engine
+    record |= {"angular": model.angular, "sizes": model.solver.sizes}
     if isinstance(model, RestrictedModel):
-        exterior = model._outside and model._outside.network.export()
+        exterior = model.solver.exterior and model.solver.exterior.system.export()
         record |= {"background": model.background, "roi": model.roi, "exterior": exterior}
     kind = "restricted-model"
     if isinstance(obj, Factorization):
         kind = "factorization"
-        record |= {"medium": obj.medium, "interior": obj._transport.inner.export()}
+        record |= {"medium": obj.medium, "interior": obj.offline.inner.export()}
     arrays: dict[str, np.ndarray] = {}
     return kind, encode(record, "offline", arrays), arrays
 
@@ -47,14 +48,23 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     if kind not in ("factorization", "restricted-model"):
         raise KeyError(kind)
     record = decode(header, arrays)
+    if "angular" not in record:
+        warn(
+            "This file has format 1, whose factors no longer fit. Its offline stage runs "
+            "again from the saved model: save it anew to skip that next time."
+        )
+        record |= {"angular": None, "sizes": None, "exterior": None, "interior": None}
     directions, engine = record["directions"], record["engine"]
     model = Model(
         directions=Directions(*directions) if isinstance(directions, tuple) else directions,
         engine=engine if isinstance(engine, str) else Layered(engine),
+        angular=record["angular"],
         **{name: record[name] for name in _PLAIN},
     )
+    if record["sizes"] is not None:
+        model = with_sizes(model, record["sizes"])
     if "roi" in record:
-        model = RestrictedModel(model, record["background"], record["roi"], record["exterior"])
+        model = restrict(model, record["background"], record["roi"], record["exterior"])
     if kind == "factorization":
-        return model._factorize(record["medium"], record["interior"])
+        return factorize(model, record["medium"], record["interior"])
     return model

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from forward.light.optodes import nearest_boundary
 from forward.mesh import Mesh, plane
-from forward.probe import nearest_boundary
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
 from otrecon.io.archive import PathLike

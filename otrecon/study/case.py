@@ -70,7 +70,7 @@ class Case:
                 f"model's {self.mesh}. Raise it, or write 1 to simulate on the model's own mesh."
             )
         for model in (self.model, self.fine_model):
-            model._require_memory()
+            model.solver.prepare()
 
     def _region(self, roi: Any) -> np.ndarray | None:
         if roi in ("whole", "proposed"):

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from skfem.models import laplace, mass
 
-from forward.probe import patches
+from forward.light.optodes import patches
 
 LIGHT_SPEED = 299_792.458  # mm per microsecond
 

@@ -36,26 +36,29 @@ ORDERING = "COLAMD"
 def case_one(example, engine):
     """Like each method below: offline and online seconds, and the fluence."""
     model = example.model.replace(engine=engine)
-    model._scheme(1.0)
+    model.solver.discretisation(1.0)
     offline, stage = settled(lambda: model.factorize(example.medium))
     return offline, *settled(lambda: stage.solve(example.inflow).fluence)
 
 
 def case_two(example, engine):
     model, medium = example.model.replace(engine=engine), example.medium
-    model._scheme(1.0)
+    model.solver.discretisation(1.0)
     offline, part = settled(lambda: model.restrict(medium, example.roi))
     return offline, *settled(lambda: part.factorize(medium).solve(example.inflow).fluence)
 
 
 def baseline(example, method):
     model = example.model
-    if 12 * len(model.mesh.cells) * (model.mesh.cells.shape[1] * model._pairs) ** 2 > MATRIX_BYTES:
+    if (
+        12 * len(model.mesh.cells) * (model.mesh.cells.shape[1] * len(model.solver.harmonics)) ** 2
+        > MATRIX_BYTES
+    ):
         raise MemoryError
     system = Assembled(model, example.medium)
     inflow = model.factorize(example.medium)._on_faces(example.inflow)
     *times, solved = method(system.matrix, system.right_side(inflow[None])[:, 0], ORDERING)
-    return *times, system.fluence(solved)[0]
+    return *times, system.fluence(solved, inflow[None])[0]
 
 
 def direct(matrix, right, ordering):

@@ -16,7 +16,8 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import otrecon as ot
-from forward.cells.response import Responses
+from forward.cells.stiffness import Stiffness
+from forward.engines.base import Matrices
 from tests.benchmarks.fits import phantom
 from tests.benchmarks.harness import (
     best_ordering,
@@ -38,23 +39,23 @@ from tests.forward.sparse_baseline import Assembled
 RANDOM = np.random.default_rng(0)
 
 
-def stages(example):
-    """Functions for the cell responses, and for the factorisation given those."""
-    model = example.model
-    n, coefficients = model._concrete(example.medium)
-    region = model._regions[0]
-    material = model._scheme(n).material(region.cells, coefficients)
-    cells = Responses(material)
-    return lambda: Responses(material), lambda: region.plan.factorize(cells.table, cells.kind)
+def stages(model, medium):
+    """Functions for the elements, and for the factorisation given those."""
+    coefficients, rule = model.coefficients(medium), model.solver.discretisation(medium.n).rule
+    (whole,) = model.solver.subdomains(coefficients)
+    cells = Stiffness(rule, whole.numbering, coefficients)
+    matrices = Matrices(cells.pool, cells.base, rule.symmetric)
+    return (
+        lambda: Stiffness(rule, whole.numbering, coefficients),
+        lambda: whole.plan.factorize(matrices),
+    )
 
 
-def factorisation_flops(model):
-    total = 0
-    for level in model._regions[0].plan.tree.levels:
-        for group in level:
-            n, e = group.sides[0].inner.shape[1] * model._pairs, group.open_faces * model._pairs
-            total += group.span.shape[1] * (6 * n**3 + 4 * n * n * e + 2 * n * e * e)
-    return total
+def factorisation_flops(model, medium):
+    """What a Cholesky factorisation in our order needs, whatever we spend."""
+    levels = model.solver.subdomains(model.coefficients(medium))[0].plan.tree.levels
+    sizes = [(len(f.outer), f.inner, f.outer.shape[1]) for level in levels for f in level]
+    return sum(count * (n**3 / 3 + n * n * m + n * m * m) for count, n, m in sizes)
 
 
 def with_probe(example):
@@ -70,10 +71,10 @@ def changed(medium, roi):
 def case_one():
     example = ot.paper.example3(40)
     model, medium = example.model, example.medium
-    setup = once(lambda: model._scheme(1.0))[0]
+    setup = once(lambda: (model.solver.prepare(), model.solver.discretisation(1.0)))[0]
     system = Assembled(model, medium)
     ordering = fresh(best_ordering, system.matrix)
-    cells, factorise = stages(example)
+    cells, factorise = stages(model, medium)
     table(
         f"Case I, Example 3 at 40×40; SuperLU with {ordering}",
         "What",
@@ -87,7 +88,7 @@ def case_one():
     ours_online, lu = model.factorize(medium), superlu(system.matrix, ordering)
     inflow = RANDOM.random((32, len(ours_online.positions), 24))
     right = system.right_side(inflow)
-    same(ours_online.solve(inflow).fluence, system.fluence(lu.solve(right)))
+    same(ours_online.solve(inflow).fluence, system.fluence(lu.solve(right), inflow))
     online = lambda: ours_online.solve(inflow), lambda: lu.solve(right)
     batch, theirs = seconds(*online, repeats=15)
     ratio("Online, 32 sources, against SuperLU's solves", batch, theirs)
@@ -96,7 +97,7 @@ def case_one():
     single = seconds(lambda: ours_online.solve(inflow[0]), lambda: lu.solve(right[:, 0]))
     ratio("Online, 1 source, against SuperLU's solve", *single)
     ilu, iterate, solved = ilu_gmres(system.matrix, right[:, 0], ordering)
-    same(ours_online.solve(inflow[:1]).fluence, system.fluence(solved), 1e-6)
+    same(ours_online.solve(inflow[:1]).fluence, system.fluence(solved, inflow[:1]), 1e-6)
     ratio(
         "Online per source, against GMRES with its ILU, as the paper counts",
         batch / 32,
@@ -104,23 +105,18 @@ def case_one():
     )
     ratio("Online per source, against GMRES with the ILU given", batch / 32, iterate)
 
-    # Not one of SuperLU's own orderings: our dissection, handed to it.
-    levels, faces = model._regions[0].plan.tree.levels, model.mesh.faces
-    closing = np.concatenate([group.sides[0].inner.ravel() for level in levels for group in level])
-    halves = np.r_[faces.boundary, np.c_[closing, faces.twins.ravel()[closing]].ravel()]
-    order = (halves[:, None] * 12 + np.arange(12)).ravel()
-    dissected = system.matrix[order][:, order].tocsc()
+    # Not one of SuperLU's own orderings: our dissection, in which the unknowns are numbered.
     given = seconds(
-        lambda: splu(dissected, permc_spec="NATURAL", diag_pivot_thresh=0.01), repeats=3
+        lambda: splu(system.matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01), repeats=3
     )
     ratio("Factorisation, against SuperLU given our ordering", ours, given[0])
     cost(
-        "Cell responses, as a share of the offline stage",
+        "Elements, as a share of the offline stage",
         *seconds(cells, lambda: model.factorize(medium), repeats=11),
     )
     square = RANDOM.random((2000, 2000))
     ours, product = seconds(factorise, lambda: square @ square)
-    rate, peak = factorisation_flops(model) / ours, 2 * 2000**3 / product
+    rate, peak = factorisation_flops(model, medium) / ours, 2 * 2000**3 / product
     print(f"\nSet-up once per mesh: {setup:.2g} s. Factorising runs at {rate / 1e9:.0f} GFLOP/s,")
     print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
 
@@ -207,7 +203,7 @@ def peak_of(gradient):
         jax.grad(lambda mua: model(example.medium.replace(mua=mua)).sum())(example.medium.mua)
     else:
         example.solve()
-    return resident("VmHWM"), example.model._footprint() / 1e9
+    return resident("VmHWM"), example.model.solver.footprint() / 1e9
 
 
 def memory_of_iterations():
@@ -252,7 +248,7 @@ def slab():
         system = Assembled(example.model, example.medium)
         right, ordering = system.right_side(inflow), fresh(best_ordering, system.matrix)
         ours, lu = example.model.factorize(example.medium), superlu(system.matrix, ordering)
-        same(ours.solve(inflow).fluence, system.fluence(lu.solve(right)))
+        same(ours.solve(inflow).fluence, system.fluence(lu.solve(right), inflow))
         ratio(
             f"{cells:,}", *seconds(lambda a=ours: a.solve(inflow), lambda a=lu, b=right: a.solve(b))
         )

@@ -33,9 +33,10 @@ def slabs():
 
 
 def squares():
-    table("Squares: rms error", "Case", "24 directions", "48", "48, random mesh", "64")
+    table("Squares: rms error", "Case", "24 directions", "48", "48, random mesh", "64", "48, auto")
     for case in references.load("square")["cases"]:
         options = [(24, {}), (48, {}), (48, {"distortion": "random"}), (64, {})]
+        options.append((48, {"angular": "auto"}))
         errors = [references.square_errors(case, count, **mesh) for count, mesh in options]
         modulated = bool(case["frequency_mhz"])
         row(case["id"], *(f"{rms:.1%}" + f", {phase:.2f}°" * modulated for rms, phase in errors))
@@ -47,6 +48,10 @@ def laws():
         spread, balance = references.turning_spread(g, n)
         row(f"Turning the probe, g = {g}, n = {n}; energy", f"{spread:.1%}; {balance:.0e}")
     row("Swapping source and detector", f"{references.swap_change():.1%}")
+    row(
+        "A swap on a polygon with a clear patch; the scales",
+        "{:.0e}; {:.1%}".format(*references.reciprocity()),
+    )
     row("Light lost round a void", f"{references.void_loss(ot.Mesh.disc(20, 1.25)):.0e}")
     gaps = [engines_against_sparse(d, e, s) for d in (1, 2) for e in EPS for s in range(5)]
     row("Engines and cases against a sparse solve", f"{max(gaps):.0e}")
@@ -58,24 +63,23 @@ def examples():
         errors = example1_errors(directions, range(6))
         order = -np.polyfit(range(6), np.log2(errors), 1)[0]
         row(directions, f"{errors[0]:.1e}", f"{errors[-1]:.1e}", f"{order:.2f}")
+    sides = (10, 20, 40, 80)
     table(
-        "Example 2: error at 40×40 (order from 20×20)",
+        "Example 2: error at 40×40 (order from 10×10 to 80×80)",
         "Mesh",
         "Basis, matching",
         *(f"ε = {e:g}" for e in EPS),
         "Largest",
+        "Largest on each mesh",
     )
     for distortion in (None, "random", "trapezoidal"):
         for basis, matching in (("xy", "midpoint"), ("normal", "average")):
             scheme = {"distortion": distortion, "basis": basis, "matching": matching}
-            errors = np.array(
-                [
-                    [ot.paper.example2(side, eps=e, **scheme).error() for side in (20, 40)]
-                    for e in EPS
-                ]
-            )
-            cells = (f"{b:.1e} ({np.log2(a / b):.1f})" for a, b in [*errors, errors.max(axis=0)])
-            row(distortion or "uniform", f"{basis}, {matching}", *cells)
+            errors = [[ot.paper.example2(n, eps=e, **scheme).error() for n in sides] for e in EPS]
+            errors.append(np.max(errors, axis=0))
+            cells = (f"{x[2]:.1e} ({np.log2(x[0] / x[3]) / 3:.1f})" for x in errors)
+            largest = ", ".join(f"{x:.1e}" for x in errors[-1])
+            row(distortion or "uniform", f"{basis}, {matching}", *cells, largest)
     table(
         "The diffusion limit on 10×10 cells: largest relative error",
         "Mesh",

@@ -1,6 +1,7 @@
-"""Values from independent solvers, read from ../shared/reference, and our error against them.
+"""Values from independent solvers, read from tests/reference, and our error against them.
 
-Slabs: PythonicDISORT 1.8 (n = 1) and iadpython 0.5.3 (n = 1.4). Squares: MCX-CL Monte Carlo.
+Slabs: PythonicDISORT 1.8 (n = 1) and iadpython 0.5.3 (n = 1.4). Squares, boxes and the head:
+Monte Carlo by MCX-CL (Qianqian Fang and co-workers). Each file names its source and definitions.
 """
 
 import json
@@ -14,12 +15,11 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 
-FOLDER = Path(__file__).resolve().parents[3] / "shared" / "reference"
+FOLDER = Path(__file__).resolve().parents[1] / "reference"
 
 
 def load(name):
-    path = FOLDER / f"{name}.json"
-    return json.loads(path.read_text()) if path.exists() else {"cases": []}
+    return json.loads((FOLDER / f"{name}.json").read_text())
 
 
 def slab_readings(case, directions=64, engine="nested"):
@@ -47,7 +47,7 @@ def absorbing_slab(depth, n):
     return np.array([reflected, transmitted]) / entering
 
 
-def square_errors(case, directions=48, cell=1, **mesh_options):
+def square_errors(case, directions=48, cell=1, angular="all", **mesh_options):
     """The rms relative error of the amplitudes, and the largest of the phase in degrees."""
     mesh = Mesh.rectangle((20, 20), cell, **mesh_options)
     regular = Mesh.rectangle((20, 20), cell)
@@ -56,7 +56,8 @@ def square_errors(case, directions=48, cell=1, **mesh_options):
         mask = regular.box(*zip(region["x_mm"], region["y_mm"], strict=True))
         medium = medium.paint(mask, region["mua"], region["mus"], region["g"])
     probe = Probe([(0, 10)], load("square")["detectors"], light=case["light"])
-    readings = Model(mesh, probe, directions, case["frequency_mhz"]).solve(medium).readings[0]
+    model = Model(mesh, probe, directions, case["frequency_mhz"], angular=angular)
+    readings = model.solve(medium).readings[0]
     rms = np.sqrt(np.mean((abs(readings) / case["readings"] - 1) ** 2))
     return rms, np.degrees(abs(np.angle(readings) + case.get("phase_lag_rad", 0)).max())
 
@@ -86,3 +87,15 @@ def void_loss(mesh, light="diffuse", n=1.0):
     """The light lost by a body without absorption that has a void inside."""
     medium = Medium(0, 1, n=n).paint(mesh.circle(mesh.centers.mean(axis=0), 7), mus=0)
     return abs(Model(mesh, Probe.ring(mesh, 5, 4, light)).solve(medium).escaped - 1).max()
+
+
+def reciprocity(angular="all", frequency=0):
+    """On a polygon with a clear patch: what a swap changes beyond one scale per optode, and the
+    range of those scales."""
+    mesh = Mesh.polygon([(0, 0), (24, 3), (29, 16), (13, 25), (-3, 14)], 2)
+    optodes = Probe.ring(mesh, 11).sources
+    medium = Medium(0.01, 2, 0.5, 1.4).paint(mesh.circle((15, 10), 6), mua=0.001, mus=0.005)
+    model = Model(mesh, Probe(optodes, optodes), frequency_mhz=frequency, angular=angular)
+    ratio = np.asarray(model(medium) / model(medium).T)
+    scales = ratio[:, 0]
+    return abs(ratio * scales / scales[:, None] - 1).max(), np.ptp(abs(scales)) / abs(scales).min()

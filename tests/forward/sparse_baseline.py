@@ -1,44 +1,43 @@
-"""The TFPM system assembled as one sparse matrix, for general solvers to be compared with."""
+"""The cells' matrices assembled as one sparse matrix, for general solvers to be compared with."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from forward.cells.response import Responses
+from forward.cells.stiffness import Stiffness
 
 
 class Assembled:
-    """inflow - (neighbour's or mirror's) outflow = given, for the inflow of every cell."""
+    """`matrix` is on the unknowns of the shared faces. No engine takes part in building it."""
 
     def __init__(self, model, medium):
-        n, coefficients = model._concrete(medium)
-        self.scheme = scheme = model._scheme(n)
-        mesh = model.mesh
-        responses = Responses(scheme.material(np.arange(len(mesh.cells)), coefficients))
-        self.fluence_rows = responses.fluence[responses.kind]
-        self.pairs = pairs = scheme.flux.shape[1]
-        twins, rim = mesh.faces.twins.ravel(), mesh.faces.boundary
-        links = np.tile(np.eye(pairs), (len(twins), 1, 1))
-        links[rim] = 0 if scheme.mirror is None else scheme.mirror
-        origin = np.where(twins >= 0, twins, np.arange(len(twins)))
-        exchange = sparse.bsr_array((links, origin, np.arange(len(twins) + 1))).tocsr()
-        exchange.eliminate_zeros()
-        cells = np.arange(len(mesh.cells) + 1)
-        response = sparse.bsr_array((responses.table[responses.kind], cells[:-1], cells)).tocsr()
-        self.matrix = sparse.csc_matrix(sparse.eye_array(response.shape[0]) - exchange @ response)
+        coefficients = model.coefficients(medium)
+        self.discretisation = model.solver.discretisation(medium.n)
+        self.numbering = numbering = model.solver.subdomains(coefficients)[0].numbering
+        self.stiffness = Stiffness(self.discretisation.rule, numbering, coefficients)
+        whole = 0
+        for group, rows in zip(numbering.groups, numbering.rows, strict=True):
+            parts = np.broadcast_arrays(
+                self.stiffness.matrices(group.cells), rows[:, :, None], rows[:, None]
+            )
+            values, *at = (part.ravel() for part in parts)
+            whole = whole + sparse.csr_array((values, at), (numbering.size,) * 2)
+        self.matrix = sparse.csc_matrix(whole[: numbering.unknowns, : numbering.unknowns])
+        self._fluence = whole[-len(numbering.cells) :, : numbering.unknowns]
+
+    def _load(self, inflow):
+        """From `(batch, boundary faces, directions)`."""
+        directions, walls = self.discretisation.directions, self.discretisation.rule.walls
+        entering = np.where(walls.leaves[walls.kind], directions.minus, directions.plus)
+        given = np.take_along_axis(inflow, entering[None], axis=2)
+        return self.stiffness.inflow_loads @ given.reshape(len(inflow), -1).T
 
     def right_side(self, inflow):
-        """From `(batch, boundary faces, directions)`."""
-        rim = self.scheme.mesh.faces.boundary
-        given = np.zeros((self.scheme.mesh.cells.size, self.pairs, len(inflow)))
-        entering = np.take_along_axis(inflow, self.scheme.entering[None], axis=2)
-        given[rim] = entering.transpose(1, 2, 0)
-        return given.reshape(-1, len(inflow))
+        return self._load(inflow)[: self.numbering.unknowns]
 
-    def fluence(self, solved):
-        return np.einsum(
-            "ck,cks->sc", self.fluence_rows, solved.reshape(*self.fluence_rows.shape, -1)
-        )
+    def fluence(self, solved, inflow):
+        direct = self._load(inflow)[-len(self.numbering.cells) :]
+        return (direct - self._fluence @ solved.reshape(-1, len(inflow))).T
 
     def solve(self, inflow):
-        return self.fluence(spsolve(self.matrix, self.right_side(inflow).astype(self.matrix.dtype)))
+        return self.fluence(spsolve(self.matrix, self.right_side(inflow)), inflow)

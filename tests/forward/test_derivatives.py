@@ -7,8 +7,8 @@ from forward.derivatives import autodiff
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
-from forward.network import Network
 from forward.probe import Probe
+from forward.stages.system import System
 from forward.support.errors import InputError
 from tests.forward.problems import PHYSICS, gap, setup
 
@@ -116,11 +116,11 @@ def test_jit_and_vmap(restricted):
 @pytest.mark.parametrize("transform", [jax.grad, jax.jacrev, lambda f: jax.jit(jax.grad(f))])
 def test_backward_pass_reuses_the_factorisation_and_frees_it(transform, monkeypatch):
     mesh, probe, medium, _ = setup(2, "plain")
-    model, built, build = Model(mesh, probe, 8), [], Network._build
-    monkeypatch.setattr(Network, "_build", lambda *args: built.append(build(*args)))
+    model, built, build = Model(mesh, probe, 8), [], System._build
+    monkeypatch.setattr(System, "_build", lambda *args: built.append(build(*args)))
     jax.block_until_ready(transform(loss_of(model))(medium))
     assert len(built) == 1
-    assert not autodiff._waiting._held[model]
+    assert not autodiff._waiting._held[model.solver]
 
 
 def test_bad_values_raise_eagerly_and_give_nan_under_jit():

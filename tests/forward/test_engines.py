@@ -88,8 +88,8 @@ def test_readings_and_gradients_never_touch_the_exterior():
     restricted = Model(mesh, probe, 16, frequency).restrict(background, roi)
     medium = background.paint(roi, mua=0.1)
     expected = restricted.jacobian(medium).mua
-    outside = restricted._outside.network
-    outside.factors = outside.responses.table = None
+    outside = restricted.solver.exterior.system
+    outside.factors = outside.stiffness.pool = None
     assert np.array_equal(restricted.jacobian(medium).mua, expected)
     solution = restricted.solve(medium)
     assert np.isfinite(solution.readings).all()
@@ -111,8 +111,8 @@ def test_chosen_cells(dim, engine):
 
 def test_layers_are_those_of_the_papers_figure():
     mesh = Mesh.rectangle((6, 6), 1)
-    annular = Model(mesh, engine="layered")._regions[0].graph
+    annular = Model(mesh, engine="layered").solver.subdomains(None)[0].graph
     assert np.bincount(grow_layers(annular)).tolist() == [20, 12, 4]
     first = np.isin(np.arange(36), [7, 28])
-    general = Model(mesh, engine=Layered(first))._regions[0].graph
+    general = Model(mesh, engine=Layered(first)).solver.subdomains(None)[0].graph
     assert np.bincount(grow_layers(general)).tolist() == [2, 8, 12, 8, 4, 2]

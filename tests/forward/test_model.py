@@ -65,7 +65,7 @@ def test_what_will_not_fit_is_refused_before_it_starts(monkeypatch):
     model = Model(Mesh.rectangle((100, 100), 1), PROBE.__class__([(0, 5)], [(5, 0)]), 256)
     with pytest.raises(InputError, match=r"needs about .* GB .* fewer directions"):
         model(TISSUE)
-    assert not model._schemes
+    assert not model.solver._discretisations
 
 
 def test_unit_slips_warn():
@@ -144,3 +144,21 @@ def test_discretisation_error_sees_each_kind_of_error():
     fine = MODEL.replace(mesh=finest)(Medium(uneven.mua[MESH.locate(finest.centers)], 1))
     true = np.linalg.norm(MODEL(uneven) / fine - 1)
     assert 0.5 < np.linalg.norm(discretisation_error(MODEL, uneven).cells) / true < 1.5
+
+
+@pytest.mark.parametrize(
+    ("radius", "cell", "mua", "musp", "frequency"),
+    [(12, 1, 0.3, 1, 0), (12, 2, 0.1, 1, 0), (20, 2.7, 0.005, 1.2, 1500)],
+)
+def test_thick_cells_warn_and_name_a_size_that_will_do(radius, cell, mua, musp, frequency):
+    def spread(cell):
+        mesh = Mesh.disc(radius, cell)
+        model = Model(mesh, Probe.ring(mesh, 8, 4), frequency_mhz=frequency, angular="auto")
+        readings = np.asarray(model(Medium.from_reduced(mua, musp, 0.9, 1.4)))
+        same = np.array([np.roll(row, -i) for i, row in enumerate(readings)])
+        return abs(same / same[0] - 1).max()
+
+    with pytest.warns(ResolutionWarning, match="too thick") as caught:
+        assert spread(cell) > 0.2
+    with warnings.catch_warnings(action="error"):
+        assert spread(float(str(caught[0].message).split()[-2])) < 0.2

@@ -3,8 +3,10 @@ import pytest
 from scipy.special import expn
 
 from forward.angles.directions import Directions, choose
-from forward.angles.scattering import Harmonics
-from forward.cells.response import Responses
+from forward.angles.fresnel import reflection
+from forward.angles.harmonics import Harmonics
+from forward.cells.collision import Collision
+from forward.cells.element import Element
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
@@ -20,9 +22,7 @@ SKEWED = {
 
 
 def cases(name):
-    found = [pytest.param(case, id=case["id"]) for case in references.load(name)["cases"]]
-    skip = pytest.mark.skip(reason="needs the reference values in ../shared/reference")
-    return found or [pytest.param(None, marks=skip)]
+    return [pytest.param(case, id=case["id"]) for case in references.load(name)["cases"]]
 
 
 @pytest.mark.parametrize("case", cases("slab"))
@@ -38,8 +38,9 @@ def test_slabs(case, engine):
 
 
 @pytest.mark.parametrize("case", cases("square"))
-def test_squares(case):
-    rms, phase = references.square_errors(case)
+@pytest.mark.parametrize("angular", ["all", "auto"])
+def test_squares(case, angular):
+    rms, phase = references.square_errors(case, angular=angular)
     assert rms < (0.05 if case["id"] == "weak_scattering_diffuse" else 0.04)
     assert phase < 0.3
 
@@ -155,15 +156,14 @@ def test_uniform_light_stays_uniform_without_absorption(name, mus):
 
 
 @pytest.mark.parametrize("name", SKEWED)
-def test_no_cell_amplifies_light_much(name):
-    """Exponentials alone reach factors above 1000 in thin, skewed cells."""
-    mesh = SKEWED[name]
-    scheme, every = Model(mesh)._scheme(1), np.arange(len(mesh.cells))
-    root = np.sqrt(scheme.geometry.flux.reshape(len(every), -1))
-    for mus in np.logspace(-5, 0, 8):
-        cells = Responses(scheme.material(every, np.outer([0, mus, 0], np.ones(len(every)))))
-        scaled = root[:, :, None] * cells.table[cells.kind] / root[:, None]
-        assert np.linalg.norm(scaled, 2, axis=(1, 2)).max() < 3
+def test_no_cell_amplifies_light(name):
+    """Collocation reaches factors above 1000 in thin, skewed cells. A positive energy cannot."""
+    solver, count = Model(SKEWED[name]).solver, len(SKEWED[name].cells)
+    for mus in np.logspace(-5, 3, 9):
+        coefficients = np.outer([0, mus, 0], np.ones(count))
+        collision = Collision(solver.harmonics, 12, coefficients, 0.0, np.zeros(count))
+        energies = np.linalg.eigvalsh(Element(solver.shapes, collision).energy([12] * 5).value)
+        assert (energies[:, 0] > -1e-14 * energies[:, -1]).all()
 
 
 def test_clear_layer_reads_alike_on_regular_and_distorted_cells():
@@ -181,20 +181,37 @@ def test_clear_layer_reads_alike_on_regular_and_distorted_cells():
 )
 def test_kernel_conserves_energy_and_keeps_reduced_scattering(directions):
     harmonics, g = Harmonics(directions), 0.95
-    shapes, weights = harmonics.on_directions, np.tile(harmonics.weights, 2)
-    kernel = (shapes * (1 - harmonics.losses(np.array([g])).ravel())) @ shapes.T * weights
+    (even, odd), weights = harmonics.values, np.tile(harmonics.weights, 2)
+    shapes, coefficients = np.block([[even, odd], [even, -odd]]), np.array([[0], [1], [g]])
+    collision = Collision(harmonics, len(harmonics), coefficients, 0.0, np.zeros(1))
+    losses = np.r_[collision.even.value[0], 1 / collision.resist.value[0]]
+    kernel = (shapes * (1 - losses)) @ shapes.T * weights
     vectors = np.r_[harmonics.vectors, -harmonics.vectors]
     assert weights @ kernel == pytest.approx(weights)
     assert gap(kernel @ vectors, g * vectors) < 1e-12
 
 
 def test_mirrors_reflect_by_fresnels_law_on_slanted_faces():
-    scheme = Model(SKEWED["disc"], None, 48)._scheme(1.4)
-    reflected = np.einsum("bq,bqp->bp", scheme.flux, scheme.mirror)
-    assert gap(reflected + scheme.escape, scheme.flux) < 1e-12
+    harmonics, faces = Harmonics(choose(48, 2)), SKEWED["disc"].faces
+    normals = faces.normals.reshape(-1, 2)[faces.boundary]
+    cosines = harmonics.cosines(normals)
+    leaving, flux = (
+        np.sign(cosines)[..., None] * harmonics.vectors,
+        harmonics.weights * abs(cosines),
+    )
+    mirror, passed = reflection(normals, leaving, flux, 1.4)
+    reflected = np.einsum("bq,bqp->bp", flux, mirror)
+    assert gap(reflected + passed * flux, flux) < 1e-12
     # Walsh's formula gives 0.529 for uniform light inside.
-    assert reflected.sum(axis=1) / scheme.flux.sum(axis=1) == pytest.approx(0.529, abs=1e-3)
-    entering = scheme.directions.vectors[scheme.entering]
-    tangent = np.einsum("bpd,bd->bp", entering, scheme.normals[:, ::-1] * [1, -1])
-    kept = np.einsum("bq,bqp,bp->b", scheme.flux * tangent, scheme.mirror, -tangent)
+    assert reflected.sum(axis=1) / flux.sum(axis=1) == pytest.approx(0.529, abs=1e-3)
+    tangent = np.einsum("bpd,bd->bp", leaving, normals[:, ::-1] * [1, -1])
+    kept = np.einsum("bq,bqp,bp->b", flux * tangent, mirror, -tangent)
     assert (kept / (reflected * tangent**2).sum(axis=1)).min() > 0.9
+
+
+@pytest.mark.parametrize("angular", ["all", "auto"])
+@pytest.mark.parametrize("frequency", [0, 200])
+def test_readings_are_reciprocal_up_to_a_scale_per_optode(angular, frequency):
+    asymmetry, scales = references.reciprocity(angular, frequency)
+    assert asymmetry < 1e-9
+    assert scales < 0.02

@@ -4,10 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from matplotlib.path import Path
 
+from forward.light.optodes import patches
 from forward.medium import Medium
 from forward.mesh import Mesh, plane
 from forward.model import Model
-from forward.probe import Probe, patches
+from forward.probe import Probe
 from forward.support.errors import InputError
 from tests.forward.outlines import ELL, area, circle, spiral, untangled
 

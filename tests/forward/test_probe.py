@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from forward.light.optodes import patches
 from forward.mesh import Mesh
-from forward.probe import Probe, patches
+from forward.probe import Probe
 from forward.support.errors import InputError, UnitWarning
 from tests.forward.outlines import ELL, circle
 

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from forward import model as models
 from forward.engines import nested
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
+from forward.stages import solver
 from tests.forward.problems import gap, setup, tissue
 from tests.forward.sparse_baseline import Assembled
 
@@ -31,7 +31,7 @@ def test_parallelograms_give_what_general_cells_do(transform, light, frequency):
         mesh = Mesh(points, GRID.cells)
         probe = probe or Probe.ring(mesh, 3, 0.7, light)
         model = Model(mesh, probe, 16, frequency)
-        assert model._scheme(1.4).geometry.symmetric == (not shake)
+        assert (model.solver.shapes.kinds.max() == 0) == (not shake)
         jacobian = model.jacobian(medium)
         found.append((model(medium), model.solve(medium).fluence, jacobian.mua, jacobian.mus))
     assert max(map(gap, *found)) < 1e-7
@@ -49,7 +49,8 @@ def test_identical_cells_share_their_derivatives(distortion):
 
 def test_sweeps_in_threads_and_small_steps(monkeypatch):
     monkeypatch.setattr(nested, "_THREADED", 0)
-    monkeypatch.setattr(nested, "_ROWS", 100)
+    monkeypatch.setattr(nested, "_BATCH", 1000)
+    monkeypatch.setattr(nested, "_WIDE", 20)
     mesh = Mesh.disc(8, 1.5)
     random, model = np.random.default_rng(0), Model(mesh, directions=8)
     medium, inflow = tissue(mesh, random), random.random((3, len(mesh.faces.boundary), 8))
@@ -63,7 +64,7 @@ def test_readings_of_an_inner_region_take_no_sweep(monkeypatch):
     roi, model = mesh.circle((3, 2.5), 1.5), Model(mesh, probe, 16)
     medium = background.paint(roi, mua=0.1)
     expected, restricted = model(medium), model.restrict(background, roi)
-    monkeypatch.delattr(nested.NestedFactors, "_sweep")
+    monkeypatch.delattr(nested, "share")
     assert gap(restricted.solve(medium).readings, expected) < 1e-10
 
 
@@ -71,7 +72,7 @@ def test_readings_of_an_inner_region_take_no_sweep(monkeypatch):
 @pytest.mark.parametrize("restricted", [False, True])
 def test_the_memory_estimate_is_near_the_peak(engine, side, restricted, monkeypatch):
     estimates = []
-    monkeypatch.setattr(models, "require_memory", lambda needed, *_: estimates.append(needed))
+    monkeypatch.setattr(solver, "require_memory", lambda needed, *_: estimates.append(needed))
     mesh = Mesh.rectangle((side, side), 1)
     model, medium = Model(mesh, engine=engine), tissue(mesh, np.random.default_rng(0))
     tracemalloc.start()

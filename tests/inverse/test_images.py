@@ -1,5 +1,7 @@
 """Reconstructions against known phantoms, from noisy data on a finer mesh."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -115,8 +117,8 @@ def test_rules_for_beta():
     assert contrast(stiff, case.centre, 5, 3) < 0.5 * contrast(result, case.centre, 5, 3)
 
 
-@pytest.mark.filterwarnings("ignore::otrecon.DataWarning")
 def test_bounds_hold_and_distant_ones_change_little():
+    warnings.simplefilter("ignore", ot.DataWarning)  # a mark would lose to the module's
     free, loose = small().reconstruct(), small().reconstruct(bounds={"mua": (0.001, 0.2)})
     assert np.linalg.norm(loose.medium.mua - free.medium.mua) < 0.1 * np.linalg.norm(
         free.medium.mua - 0.01

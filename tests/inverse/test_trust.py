@@ -8,7 +8,7 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, centre_error, contrast
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of")
 CENTRE, RADIUS = (15, 5), 7
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import otrecon as ot
-from forward.engines.nested import NestedPlan
+from forward.engines.nested import NestedFactors
 from otrecon.io.archive import read_archive, write_archive
 from tests.forward.problems import gap, scattered_region, setup
 
@@ -31,8 +31,8 @@ def test_offline_stages_come_back_without_being_computed(
         ot.save(tmp_path / f"{name}.npz", obj)
 
     with monkeypatch.context() as patch:
-        patch.delattr(NestedPlan, "_merge_all")
-        patch.delattr("forward.engines.layered._condense")
+        patch.delattr(NestedFactors, "_merge_all")
+        patch.delattr("forward.engines.layered._eliminate")
         whole, part, restricted = (ot.load(tmp_path / f"{name}.npz") for name in range(3))
     for found in (whole.solve(), part.solve(), restricted.solve(medium)):
         assert gap(found.readings, expected.readings) < 1e-9
@@ -55,7 +55,7 @@ def test_another_process_reuses_a_restricted_model(tmp_path):
 
 
 @pytest.mark.parametrize("spoil", [lambda x: 1.01 * x, lambda x: x[:-1]])
-@pytest.mark.parametrize("part", ["storage", "table", "fluence", "root"])
+@pytest.mark.parametrize("part", ["storage", "table", "root"])
 def test_factors_from_another_solver_are_computed_again(part, spoil, tmp_path):
     mesh, probe, medium, _ = setup(2, "plain")
     model, path = ot.Model(mesh, probe, 12), tmp_path / "model.npz"
@@ -68,10 +68,10 @@ def test_factors_from_another_solver_are_computed_again(part, spoil, tmp_path):
     assert gap(restricted.solve(medium).fluence, model.solve(medium).fluence) < 1e-9
 
 
-@pytest.mark.filterwarnings("ignore:The saved factors")
 def test_format_1_opens():
     """Saved from a restricted model of a slab, 3 mm in three cells, with 4 directions."""
-    factorization = ot.load(Path(__file__).with_name("factorization-format-1.npz"))
+    with pytest.warns(UserWarning, match="format 1"):
+        factorization = ot.load(Path(__file__).with_name("factorization-format-1.npz"))
     model = ot.Model(ot.Mesh.slab([0, 1, 2, 3]), ot.Probe([0], [0, 3]), 4)
     assert factorization.model.roi.tolist() == [False, True, False]
     assert gap(factorization.solve().readings, model(ot.Medium([0.01, 0.1, 0.01], 1))) < 1e-9

@@ -94,3 +94,11 @@ def test_papers_scheme_is_the_default_one_on_rectangles():
         for basis in ("normal", "xy")
     )
     assert gap(xy, normal) < 1e-12
+
+
+@pytest.mark.parametrize(("distortion", "order"), [("random", 0.5), ("trapezoidal", 0.75)])
+def test_the_default_scheme_converges_on_thin_distorted_cells(distortion, order):
+    """Without the skew term, the error on trapezoids is the same on every mesh."""
+    scheme = {"distortion": distortion, "basis": "normal", "matching": "average"}
+    coarse, fine = (paper.example2(side, 12, **scheme).error(grid=50) for side in (10, 40))
+    assert np.log(coarse / fine) / np.log(4) > order

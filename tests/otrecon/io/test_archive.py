@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from forward.support.errors import InputError
-from otrecon.io.archive import archive_versions, atomic_write, read_archive, write_archive
+from otrecon.io.archive import FORMAT, archive_versions, atomic_write, read_archive, write_archive
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 plain = st.recursive(
@@ -61,7 +61,7 @@ def by_hand(path, number, array):
 def test_formats(tmp_path):
     assert read_archive(by_hand(tmp_path / "a", 1, [7]))[2]["x"].tolist() == [7]
     with pytest.raises(InputError, match="Upgrade"):
-        read_archive(by_hand(tmp_path / "a", 2, [7]))
+        read_archive(by_hand(tmp_path / "a", FORMAT + 1, [7]))
     with pytest.raises(InputError, match="pickle"):
         read_archive(by_hand(tmp_path / "a", 1, np.array([None])))
     np.savez(tmp_path / "b.npz", x=1)

@@ -11,48 +11,57 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from forward.angles.directions import Directions
+from forward.support.dual import Dual
+
+# A direction parallel to a face is tilted this far, so that the face has a say in it.
+_GRAZING = 1e-4
 
 
 class Harmonics:
-    """Orthonormal polynomials on the N opposite pairs of a direction set.
+    """Orthonormal polynomials on the N opposite pairs of a direction set, by rising degree.
 
     A radiance is split into its even and odd parts, psi(±direction) = even ± odd. Axis 0 of
-    `degrees` `(2, N)`, `orthogonal` and `values` (both `(2, pairs, N)`) is that parity.
-    `on_directions` `(2 N, 2 N)` holds them all, at each pair's first direction and then its second.
+    `degrees` `(2, N)`, `orthogonal` and `values` (both `(2, pairs, N)`) is that parity. The first
+    even harmonic is 1, so its coefficient is the fluence.
     """
 
     def __init__(self, directions: Directions) -> None:
-        self.vectors = directions.vectors[directions._plus]
-        self.weights = directions.weights[directions._plus]
+        self.vectors = directions.vectors[directions.plus]
+        self.weights = directions.weights[directions.plus]
         root = np.sqrt(2 * self.weights)[:, None]
         self.orthogonal, self.degrees = _lanczos(self.vectors, root)
         self.values = self.orthogonal / root
-        even, odd = self.values
-        self.on_directions = np.block([[even, odd], [even, -odd]])
         self.order = _beam_order(directions)
 
-    def losses(self, g: np.ndarray) -> np.ndarray:
-        """The share of `mus` that each harmonic loses, `(cells, 2, N)`."""
-        return 1 - g[:, None, None] ** self.degrees
+    def __len__(self) -> int:
+        return len(self.weights)
 
-    def collision_slope(self, name: str, mus: np.ndarray, g: np.ndarray) -> np.ndarray:
-        """The derivative of mua + mus (1 - g**l) in the named coefficient, `(cells, 2, N)`."""
-        if name == "mua":
-            return np.ones((len(g), *self.degrees.shape))
-        if name == "mus":
-            return self.losses(g)
-        return -mus[:, None, None] * _power_slope(g[:, None, None], self.degrees)
+    def count(self, degree: np.ndarray) -> np.ndarray:
+        """How many even harmonics there are up to each `degree`."""
+        return np.searchsorted(self.degrees[0], degree, side="right")
 
-    def beam_moments(
-        self, g: np.ndarray, count: int | None = None, slope: bool = False
-    ) -> np.ndarray:
-        """The first Legendre moments `(cells, count)` of what a beam scatters, or their slope in g.
+    def odd_count(self, even: int) -> int:
+        """How many odd harmonics the first `even` ones stream into."""
+        if even == len(self):
+            return even
+        return int(np.searchsorted(self.degrees[1], self.degrees[0, even - 1] + 1, side="right"))
+
+    def cosines(self, normals: np.ndarray) -> np.ndarray:
+        """Of each pair's first direction to `normals` `(..., dim)`, never quite 0: `(..., N)`."""
+        cosines = normals @ self.vectors.T
+        return np.where(abs(cosines) < _GRAZING, _GRAZING, cosines)
+
+    def streaming(self, cosines: np.ndarray, even: int) -> np.ndarray:
+        """Multiplication by `cosines` `(..., N)`, as matrices `(..., odd, even)` on harmonics."""
+        into = self.orthogonal[1, :, : self.odd_count(even)]
+        return (into.T * cosines[..., None, :]) @ self.orthogonal[0, :, :even]
+
+    def beam_moments(self, g: Dual) -> Dual:
+        """The Legendre moments `(cells, order)` of what a beam scatters.
 
         Delta-M: the forward peak that the directions cannot resolve stays in the beam.
         """
-        power = _power_slope if slope else np.power
-        peak = power(np.maximum(g, 0), self.order)
-        return power(g[:, None], np.arange(count or self.order)) - peak[:, None]
+        return g[:, None] ** np.arange(self.order) - (g * (g.value > 0))[:, None] ** self.order
 
     def beam_lobes(self, beams: np.ndarray) -> np.ndarray:
         """(2l+1) P_l(direction · beam) in the harmonics of its parity, `(beams, order, N)`."""
@@ -63,10 +72,6 @@ class Harmonics:
         # A lobe is orthogonal to all lower degrees. What quadrature error puts there would add
         # power, current and false anisotropy.
         return lobes * (self.degrees[degree % 2] >= degree[:, None])
-
-
-def _power_slope(base: np.ndarray, exponent: np.ndarray | int) -> np.ndarray:
-    return exponent * base ** np.maximum(exponent - 1, 0)
 
 
 def _lanczos(vectors: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,68 @@
+"""Which degree of polynomials in the direction each face needs, from the medium round it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from forward.mesh import Mesh
+
+EVERY_DIRECTION = 10_000
+_DEGREES = np.array([0, 2, 4, EVERY_DIRECTION])
+# Knudsen numbers from which degree 2, degree 4 and every direction are needed.
+_KNUDSEN = (0.3, 0.6, 1.2)
+# The transport mean free paths within which they are needed, of each thing that makes light
+# anisotropic.
+_REACH = {"optode": (6.0, 4.0, 2.5), "wall": (2.5, 0.0, 0.0), "clear": (2.5, 2.5, 1.0)}
+
+
+def diffusive_rate(coefficients: np.ndarray, modulation: complex = 0) -> np.ndarray:
+    """The rate `(cells,)` in 1/mm at which diffuse light changes, √|3 μa (μa + μs′)|."""
+    mua, mus, g = coefficients
+    return np.sqrt(3 * abs((mua + modulation) * (mua + mus * (1 - g))))
+
+
+def typical(mesh: Mesh, values: np.ndarray) -> float:
+    """The median over the body's volume."""
+    return float(np.quantile(values, 0.5, weights=mesh.volumes, method="inverted_cdf"))
+
+
+def cell_degrees(mesh: Mesh, coefficients: np.ndarray) -> np.ndarray:
+    """What each cell's own medium needs, `(cells,)`.
+
+    Light is nearly isotropic where its mean free path is short beside the length over which it
+    changes: that of the cell's medium, of the typical one, or half the body's mean chord.
+    """
+    mua, mus, g = coefficients
+    rate = diffusive_rate(coefficients)
+    across = mesh.faces.areas.flat[mesh.faces.boundary].sum() / (2 * mesh.volumes.sum())
+    rate = np.maximum(rate, max(typical(mesh, rate), across))
+    return _DEGREES[(rate > np.multiply.outer(_KNUDSEN, mua + mus * (1 - g))).sum(axis=0)]
+
+
+def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> np.ndarray:
+    """The degree `(cells, F)` of each shared face. `optodes` are half-faces where light enters or
+    is read."""
+    faces, count = mesh.faces, len(mesh.volumes)
+    mua, mus, g = coefficients
+    across = faces.twins // faces.twins.shape[1]
+    across = np.where(across >= 0, across, np.arange(count)[:, None])
+    own = np.maximum(cell_degrees(mesh, coefficients), 2)  # degree 0 would save little here
+    degrees = np.maximum(own[:, None], own[across])
+
+    # Optical distances from each centroid to its faces, and so between cells.
+    reach = np.linalg.norm(faces.centers - mesh.centers[:, None], axis=2)
+    reach *= (mua + mus * (1 - g))[:, None] + 1e-12
+    cell, face = np.nonzero(faces.twins >= 0)
+    steps = reach[cell, face] + reach.flat[faces.twins[cell, face]]
+    graph = sparse.csr_array((steps, (cell, across[cell, face])), (count, count + 1))
+    clear = np.flatnonzero(degrees == EVERY_DIRECTION)
+    for name, halves in (("optode", optodes), ("wall", faces.boundary), ("clear", clear)):
+        first = np.full(count + 1, np.inf)
+        np.minimum.at(first, halves // reach.shape[1], reach.flat[halves])
+        seeded = sparse.vstack([graph, sparse.csr_array(np.where(first < np.inf, first, 0)[None])])
+        distance = dijkstra(seeded.tocsr(), indices=count, limit=4 * max(_REACH[name]))
+        between = (distance[:count, None] + distance[across]) / 2
+        degrees = np.maximum(degrees, _DEGREES[sum(between < x for x in _REACH[name])])
+    return degrees

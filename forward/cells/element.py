@@ -1,0 +1,114 @@
+"""The symmetric element: the energy of a cell, as a matrix on its slots.
+
+    V (Ω·∇u)ᵀ C⁻¹ (Ω·∇u) + V ūᵀ E ū + Σ_faces (area / depth) (stepᵀ O step + restᵀ Q rest) + skew
+
+The gradient is that of the best linear function. A face's `step` is its mean less the cell's mean
+ū, and its `rest` is what the linear function leaves of that. O and Q come from the exact modes
+along the face's normal. On intervals and rectangles this is the scheme of Fu and Tang.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import groupby, product
+
+import numpy as np
+
+from forward.cells.collision import Collision
+from forward.cells.modes import Modes
+from forward.cells.profiles import at_point, energies, profiles, through_zero
+from forward.cells.shapes import Shapes
+from forward.support.dual import Dual, join
+
+
+class Element:
+    """A batch of C cells with F faces each."""
+
+    def __init__(self, shapes: Shapes, collision: Collision) -> None:
+        self.shapes, self.collision = shapes, collision
+        harmonics = collision.harmonics
+        # Ω's components, `(dim, odd, N)`.
+        self.streaming = harmonics.streaming(harmonics.vectors.T, collision.size)
+
+    @cached_property
+    def modes(self) -> Modes:
+        return Modes(self.collision, self.shapes.normals, self.shapes.lines)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each face's part in the cell's constant terms, `(C, F, 1)`: a half on a box."""
+        shapes = self.shapes
+        return (shapes.areas * shapes.depths / shapes.volumes[:, None])[..., None]
+
+    def energy(self, sizes: Sequence[int]) -> Dual:
+        """The matrix `(C, Σ sizes, Σ sizes)` on the first `sizes` harmonics of each slot."""
+        shapes, collision = self.shapes, self.collision
+        count, size = len(shapes.volumes), collision.size
+        squares, volumes = shapes.depths[..., None] ** 2, shapes.volumes[:, None, None, None]
+
+        # Each term is a matrix between slots times one between harmonics.
+        per_face = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
+        weighted = self.streaming.mT[:, None] * collision.resist[:, None, None, None]
+        stream = (weighted @ self.streaming).map(lambda x: x.reshape(count, -1, size, size))
+        mean = collision.even[:, None, None] * np.eye(size)
+        anisotropic = 0 * mean + np.diag(np.arange(size) > 0)
+        between_harmonics = join([per_face[0], per_face[1], stream, mean, anisotropic], axis=1)
+
+        conductance = (shapes.areas / shapes.depths)[:, None, None]
+        step, rest = shapes.step.T, (shapes.step - shapes.linear).mT
+        gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
+        crossed = gradients[:, :, None, :, None] * gradients[:, None, :, None, :]
+        own = np.arange(len(sizes)) == 0
+        between_slots = np.concatenate(
+            [
+                conductance * step[:, None] * step,
+                conductance * rest[:, :, None] * rest[:, None],
+                volumes * crossed.reshape(*crossed.shape[:3], -1),
+                volumes * np.outer(own, own)[..., None],
+                (shapes.skews[:, None, None] * gradients @ gradients.mT)[..., None],
+            ],
+            axis=3,
+        )
+        return between_harmonics.map(lambda terms: _kronecker_sum(between_slots, terms, sizes))
+
+    def radiance(
+        self, slots: np.ndarray, rows: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Even and odd harmonics `(points, harmonics, columns)` from `slots` `(C, 1 + F, N,
+        columns)`, at `offsets` `(points, dim)` from the centroids of the cells `rows`."""
+        shapes, modes = self.shapes, self.modes
+        depths = shapes.depths[rows, :, None]
+        t = shapes.normals[rows] @ offsets[..., None] / depths
+        even_linear, even_rest, odd_linear, odd_rest = through_zero(
+            lambda z: profiles(z, at_point(z, t), at_point(z, t), self.shares[rows]),
+            modes.rates[rows] * depths**2,
+        )[..., None]
+        linear, rest = (
+            (modes.expand @ np.einsum("cfs,csnk->cfnk", part, slots))[rows]
+            for part in (shapes.linear, shapes.step - shapes.linear)
+        )
+        gradient = np.einsum("cfd,cfnk->cdnk", shapes.gradients, slots[:, 1:])
+        even = slots[rows, 0] + np.einsum("pd,pdnk->pnk", offsets, gradient[rows])
+        even += (modes.shapes[rows] @ (even_linear * linear + even_rest * rest)).sum(axis=1)
+        streamed = (modes.streaming @ modes.shapes / shapes.depths[..., None, None])[rows]
+        slope = (streamed @ (odd_linear * linear + odd_rest * rest)).sum(axis=1)
+        slope += (self.streaming @ gradient).sum(axis=1)[rows]
+        return even, -self.collision.resist.value[rows, :, None] * slope
+
+
+def _kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """Σ slots ⊗ harmonics, from `(C, S, S, terms)` and `(C, terms, N, N)`, cut to `sizes`."""
+    count, terms = harmonics.shape[:2]
+    runs, slot, row = [], 0, 0
+    for size, equal in groupby(sizes):
+        number = len(list(equal))
+        runs.append((slice(slot, slot + number), slice(row, row + number * size), number, size))
+        slot, row = slot + number, row + number * size
+    matrix = np.empty((count, row, row), harmonics.dtype)
+    for (a, rows, m, p), (b, columns, n, q) in product(runs, repeat=2):
+        left, right = slots[:, a, b], harmonics[..., :p, :q]
+        block = left.reshape(count, -1, terms) @ right.reshape(count, terms, -1)
+        out = matrix[:, rows, columns].reshape(count, m, p, n, q)  # a view: it only splits axes
+        out[...] = block.reshape(count, m, n, p, q).swapaxes(2, 3)
+    return matrix

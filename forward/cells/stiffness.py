@@ -1,0 +1,136 @@
+"""From a medium to the matrices of all its cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from forward.cells.condensed import Condensed, ElementRule
+from forward.cells.groups import Numbering
+from forward.support.arrays import batches, distinct, members
+from forward.support.dual import Dual
+from forward.support.progress import progress
+from forward.support.threads import run_all
+
+# Numbers in the matrices of one batch.
+_BATCH = 1 << 19
+
+
+# Is given some items, the batch of their cells, each item's row in that batch, and each item's
+# rows `(items, width)` in a vector.
+Visitor = Callable[[np.ndarray, Condensed, np.ndarray, np.ndarray], None]
+
+
+class Stiffness:
+    """The matrices of some cells, for the whole mesh's `coefficients` `(3, cells)`.
+
+    Identical cells are computed once. All matrices lie flat in `pool`, each cell's from `base`.
+    """
+
+    def __init__(
+        self,
+        rule: ElementRule,
+        numbering: Numbering,
+        coefficients: np.ndarray,
+        pool: np.ndarray | None = None,
+    ) -> None:
+        self.rule, self.numbering, self.coefficients = rule, numbering, coefficients
+        self.base, firsts, end = np.empty(len(numbering.cells), np.intp), [], 0
+        for group in numbering.groups:
+            first, kind = distinct(group.pattern, *coefficients[:, group.cells])
+            local = np.searchsorted(numbering.cells, group.cells)
+            self.base[local] = end + kind * group.width**2
+            end += len(first) * group.width**2
+            firsts.append(local[first])
+        if pool is not None:
+            self.pool = pool.reshape(end)
+            return
+        self.pool, cells = np.empty(end, type(rule.modulation)), np.concatenate(firsts)
+
+        def store(items: np.ndarray, batch: Condensed, *_: np.ndarray) -> None:
+            start, matrices = self.base[cells[items[0]]], batch.matrix.value
+            self.pool[start : start + matrices.size] = matrices.ravel()
+
+        self.visit(cells, store)
+
+    def matrices(self, cells: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        """Of `cells` that are all in one group, `(cells, rows, width)`."""
+        width = self.numbering.groups[self.numbering.group[cells[0]]].width
+        within = np.arange(width**2).reshape(width, width)[rows]
+        return self.pool[self.base[cells, None, None] + within]
+
+    def visit(
+        self, cells: np.ndarray, task: Visitor, names: Sequence[str] = (), merge: bool = True
+    ) -> None:
+        """Give `task` the elements of `cells` in batches, with slopes in `names`.
+
+        Cells are places in the numbering, and may repeat. With `merge`, identical ones share a row.
+        """
+        numbering, key = self.numbering, self.base[cells] if merge else cells
+        work = []
+        for items in members(numbering.group[cells]):
+            items = items[np.argsort(key[items], kind="stable")]
+            group = numbering.groups[numbering.group[cells[items[0]]]]
+            size = (sum(group.slots) ** 2 + 30 * group.inner**2 + 500) * (1 + len(names))
+            work += [items[part] for part in batches(len(items), size, _BATCH)]
+
+        def run(items: np.ndarray) -> None:
+            index, places = numbering.group[cells[items[0]]], numbering.place[cells[items]]
+            _, first, which = np.unique(key[items], return_index=True, return_inverse=True)
+            group = numbering.groups[index][places[first]]
+            batch = Condensed(self.rule, group, self.coefficients, names)
+            task(items, batch, which, numbering.rows[index][places])
+
+        with progress(len(work), "elements") as bar:
+            run_all(run, work, bar.update)
+
+    @cached_property
+    def inflow_loads(self) -> sparse.csc_array:
+        """From an inflow `(walls × pairs, any)` to its load on a vector."""
+        numbering, pairs = self.numbering, len(self.rule.harmonics)
+        parts = [[np.zeros(0, np.intp)] * 3]
+
+        def condense(
+            walls: np.ndarray, batch: Condensed, which: np.ndarray, rows: np.ndarray
+        ) -> None:
+            group, every = batch.group, np.arange(len(walls))
+            terminal = (rows == numbering.unknowns + walls[:, None]).argmax(axis=1)
+            own = terminal - sum(group.sizes)
+            on_slots = np.zeros((len(walls), len(group.slots), group.inner, pairs))
+            on_slots[every, 1 + own] = batch.wall_loads[which, own]
+            values = batch.load(which, Dual(on_slots)).value
+            values[every, terminal] -= batch.wall_echoes[which, own]
+            at = rows[..., None], pairs * walls[:, None, None] + np.arange(pairs)
+            parts.append([x.ravel() for x in np.broadcast_arrays(values, *at)])
+
+        self.visit(numbering.wall_cells, condense)
+        values, row, column = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csc_array(
+            (values, (row, column)), (numbering.size, len(numbering.walls) * pairs)
+        )
+
+    def terminals(self, transpose: bool = False) -> sparse.csr_array:
+        """The terminals' rows `(walls + cells, size)` of the whole matrix, or of its transpose."""
+        return self._terminal_columns if transpose and not self.rule.symmetric else self._terminals
+
+    @cached_property
+    def _terminals(self) -> sparse.csr_array:
+        return self._assemble_terminals(lambda cells, last: self.matrices(cells, last))
+
+    @cached_property
+    def _terminal_columns(self) -> sparse.csr_array:
+        return self._assemble_terminals(lambda cells, last: self.matrices(cells).mT[:, last])
+
+    def _assemble_terminals(self, pick: Callable[..., np.ndarray]) -> sparse.csr_array:
+        numbering, parts = self.numbering, []
+        for group, rows in zip(numbering.groups, numbering.rows, strict=True):
+            last = slice(sum(group.sizes), None)
+            values = pick(np.searchsorted(numbering.cells, group.cells), last)
+            at = rows[:, last, None] - numbering.unknowns, rows[:, None]
+            parts.append([x.ravel() for x in np.broadcast_arrays(values, *at)])
+        values, row, column = map(np.concatenate, zip(*parts, strict=True))
+        shape = numbering.size - numbering.unknowns, numbering.size
+        return sparse.csr_array((values, (row, column)), shape)

@@ -1,0 +1,164 @@
+"""From a medium to its offline stage, with all that a model keeps from one medium to the next."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from forward.angles.degrees import EVERY_DIRECTION, face_degrees
+from forward.angles.directions import choose
+from forward.angles.harmonics import Harmonics
+from forward.cells.collision import COEFFICIENTS
+from forward.cells.shapes import Shapes
+from forward.light.optodes import cover
+from forward.stages.discretisation import Discretisation
+from forward.stages.offline import Exterior, OfflineStage
+from forward.stages.resolution import check_medium
+from forward.stages.settings import Settings
+from forward.stages.subdomain import Subdomain, divide
+from forward.stages.system import Saved, System, table_batch
+from forward.support.errors import InputError
+from forward.support.memory import require_memory
+
+# A slab has so few inflows that tabulating them all is the fastest online stage.
+_FEW_INFLOWS = 64
+
+
+class Solver:
+    """Media come as an index `n` and checked `coefficients` `(3, cells)`: mua, mus and g.
+
+    `sizes` `(cells, F)` are the harmonics that each face keeps, or None while they follow the
+    medium. A restricted solver has a mask `roi`, and unless that is everything, an `exterior`.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.roi = settings, np.ones(len(settings.mesh.volumes), bool)
+        self.sizes: np.ndarray | None = None
+        self.exterior: Exterior | None = None
+        self._discretisations: dict[float, Discretisation] = {}
+        self._latest: tuple[np.ndarray, list[Subdomain]] | None = None
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        return Shapes.of(self.settings.mesh)
+
+    @cached_property
+    def harmonics(self) -> Harmonics:
+        """For counting: the refractive index moves directions in 1D, but not their degrees."""
+        return Harmonics(choose(self.settings.directions, self.settings.mesh.dim))
+
+    @cached_property
+    def _optodes(self) -> np.ndarray:
+        """The half-faces through which light may enter or be read."""
+        mesh, probe = self.settings.mesh, self.settings.probe
+        if probe is None:
+            return mesh.faces.boundary
+        return mesh.faces.boundary[np.concatenate([x.slot for x in cover(mesh, probe)])]
+
+    def face_sizes(self, coefficients: np.ndarray) -> np.ndarray:
+        if self.sizes is not None:
+            return self.sizes
+        mesh, angular = self.settings.mesh, self.settings.angular
+        degrees = np.array(angular if isinstance(angular, int) else EVERY_DIRECTION)
+        if angular == "auto":
+            degrees = face_degrees(mesh, coefficients, self._optodes)
+        return self.harmonics.count(degrees) * (mesh.faces.twins >= 0)
+
+    def subdomains(self, coefficients: np.ndarray) -> list[Subdomain]:
+        """The region, then the exterior if there is one. What will not fit is refused here."""
+        settings, sizes, latest = self.settings, self.face_sizes(coefficients), self._latest
+        if latest is None or not np.array_equal(latest[0], sizes):
+            # The cells' own matrices are a lower bound, and planning needs memory too.
+            self._require(float((sizes.sum(axis=1) ** 2).sum()) / 4)
+            pairs = len(self.harmonics)
+            parts = divide(settings.mesh, self.shapes, self.roi, sizes, pairs, settings.engine)
+            latest = sizes, parts
+            self._require(self._entries(latest[1]))
+            self._latest = latest
+        return latest[1]
+
+    def prepare(self) -> None:
+        """Plan before the medium is known, where that is possible: a JAX callback cannot refuse."""
+        if self.sizes is not None or self.settings.angular != "auto":
+            self.subdomains(np.zeros(0))
+
+    def footprint(self) -> float:
+        """Bytes at the peak of the latest solve, with derivatives."""
+        return self._bytes * self._entries(self._latest[1]) if self._latest else 0.0
+
+    @property
+    def _bytes(self) -> int:
+        return 16 if self.settings.frequency_mhz else 8
+
+    def _entries(self, subdomains: list[Subdomain]) -> float:
+        probe = self.settings.probe
+        optodes = max(len(probe.sources), len(probe.detectors)) if probe else 0
+        return sum(part.entries(optodes) for part in subdomains)
+
+    def _require(self, entries: float) -> None:
+        settings = self.settings
+        remedy = "Use fewer directions (memory grows as their square) or larger cells"
+        remedy += ', or angular="auto"' * (settings.angular != "auto")
+        remedy += ', or engine="nested"' * (settings.engine != "nested")
+        what = f"A model of {len(self.roi):,} cells and {2 * len(self.harmonics)} directions"
+        require_memory(self._bytes * entries, what, remedy + ".")
+
+    def discretisation(self, n: float) -> Discretisation:
+        if n not in self._discretisations:
+            directions = choose(self.settings.directions, self.settings.mesh.dim, n)
+            self._discretisations[n] = Discretisation(self.settings, self.shapes, directions, n)
+        return self._discretisations[n]
+
+    def with_sizes(self, sizes: np.ndarray) -> Solver:
+        """A solver whose faces keep these `sizes`, whatever the medium."""
+        solver = object.__new__(Solver)
+        vars(solver).update(vars(self), sizes=sizes, shapes=self.shapes)
+        return solver
+
+    def restricted(self, n: float, background: np.ndarray, roi: np.ndarray, saved: Saved) -> Solver:
+        """Case II, offline."""
+        solver = self.with_sizes(self.face_sizes(background))
+        solver.roi, solver.exterior, solver._latest = roi, None, None
+        for outside in solver.subdomains(background)[1:]:
+            discretisation = self.discretisation(n)
+            check_medium(discretisation, background)
+            system = System(discretisation.rule, outside, background, saved)
+            solver.exterior = Exterior(discretisation, system)
+        return solver
+
+    def offline(
+        self, n: float, coefficients: np.ndarray, saved: Saved = None, inflows: bool = False
+    ) -> OfflineStage:
+        """With `inflows`, also prepare for any light on the boundary."""
+        if self.exterior:
+            coefficients = self._within_region(coefficients, self.exterior.system)
+        subdomains = self.subdomains(coefficients)
+        count = len(self.settings.mesh.faces.boundary) * len(self.harmonics)
+        tabulate = inflows and not self.exterior
+        if tabulate := tabulate and (self.settings.engine != "nested" or count <= _FEW_INFLOWS):
+            table = count * subdomains[0].plan.unknowns
+            self._require(self._entries(subdomains) + table + 4 * table_batch(table))
+        discretisation = self.discretisation(n)
+        if not self.exterior:
+            check_medium(discretisation, coefficients)
+        inner = System(discretisation.rule, subdomains[0], coefficients, saved)
+        if tabulate:
+            inner.tabulate()
+        return OfflineStage(discretisation, inner, self.exterior)
+
+    def _within_region(self, coefficients: np.ndarray, outside: System) -> np.ndarray:
+        """The coefficients, with the background's own outside the region."""
+        fixed = outside.stiffness.coefficients
+        # Not equality: a round trip through a logarithm, or through 32 bits, changes the last bit.
+        slack = np.where(coefficients == coefficients.astype(np.float32), 2.0**-22, 1e-12)
+        changed = (abs(coefficients - fixed) > slack * abs(fixed)) & ~self.roi
+        if changed.any():
+            row, cell = np.argwhere(changed)[0]
+            raise InputError(
+                f"{COEFFICIENTS[row]} differs from the background in {changed[row].sum()} "
+                f"cells outside the region: cell {cell} has {coefficients[row, cell]:.12g}, "
+                f"expected {fixed[row, cell]:.12g}. Restrict to a larger roi, or use the "
+                "full model."
+            )
+        return np.where(self.roi, coefficients, fixed)

@@ -1,0 +1,163 @@
+"""The equations of one subdomain, factorised; and their solution for one load."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from forward.cells.condensed import Condensed, ElementRule
+from forward.cells.stiffness import Stiffness
+from forward.engines.base import Matrices
+from forward.light.loads import Load
+from forward.stages.subdomain import Subdomain
+from forward.support.arrays import batches
+from forward.support.errors import warn
+
+Saved = Mapping[str, np.ndarray] | None
+
+
+class System:
+    """A subdomain filled from the whole mesh's `coefficients` `(3, cells)`: its `stiffness`, and
+    the engine's `factors` of it. Both may come from arrays that `export` gave."""
+
+    def __init__(
+        self, rule: ElementRule, subdomain: Subdomain, coefficients: np.ndarray, saved: Saved = None
+    ) -> None:
+        self.subdomain, self.numbering = subdomain, subdomain.numbering
+        self.table: np.ndarray | None = None
+        if saved is not None:
+            try:
+                self._build(rule, coefficients, saved)
+                if self._is_sound():
+                    return
+            except (KeyError, IndexError, ValueError):
+                pass
+            warn(
+                "The saved factors do not fit this release's solver, so the offline stage runs "
+                "again from the saved model. Save it anew to skip that next time."
+            )
+        self._build(rule, coefficients, None)
+
+    def _build(self, rule: ElementRule, coefficients: np.ndarray, saved: Saved) -> None:
+        pool = None if saved is None else saved["table"]
+        self.stiffness = Stiffness(rule, self.numbering, coefficients, pool)
+        matrices = Matrices(self.stiffness.pool, self.stiffness.base, rule.symmetric)
+        self.factors = self.subdomain.plan.factorize(matrices, saved)
+
+    def export(self) -> dict[str, np.ndarray]:
+        return {"table": self.stiffness.pool} | self.factors.export()
+
+    def _is_sound(self) -> bool:
+        """Whether restored arrays still solve this release's equations, on random values."""
+        numbering, stiffness, random = self.numbering, self.stiffness, np.random.default_rng(0)
+        every, ports = np.arange(len(numbering.cells)), self.subdomain.ports
+        sample, checks = random.choice(every, 16), []
+
+        def compare(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
+            checks.append((stiffness.matrices(sample[items]), batch.matrix.value[which]))
+
+        stiffness.visit(sample, compare)
+        values = np.zeros((numbering.size, 1))
+        values[: numbering.unknowns] = random.random((numbering.unknowns, 1))
+        load = np.zeros_like(values, stiffness.pool.dtype)
+        for index, rows in enumerate(numbering.rows):
+            cells = every[numbering.group == index]
+            for part in batches(len(cells), rows.shape[1] ** 2, 1 << 22):
+                np.add.at(load, rows[part], stiffness.matrices(cells[part]) @ values[rows[part]])
+        values, border = values[: numbering.unknowns], slice(numbering.unknowns - ports, None)
+        work = self.factors.condense(load[: numbering.unknowns], every)
+        checks.append((work[border], self.factors.schur @ values[border]))
+        checks.append((self.factors.substitute(work, values[border], every), values))
+        return all(np.linalg.norm(a - b) <= 1e-6 * np.linalg.norm(b) for a, b in checks)
+
+    def tabulate(self) -> None:
+        """Solve once for every inflow, so that any face's values are then one product.
+
+        These are the paper's matrices H, multiplied through its local systems.
+        """
+        numbering, loads = self.numbering, self.stiffness.inflow_loads[: self.numbering.unknowns]
+        every, self.table = np.arange(len(numbering.cells)), np.empty(loads.shape, loads.dtype)
+        for part in batches(loads.shape[1], loads.shape[0], table_batch(self.table.size)):
+            work = self.factors.condense(loads[:, part].toarray(), numbering.wall_cells)
+            self.table[:, part] = self.factors.substitute(work, work[:0], every)
+
+
+def table_batch(entries: int) -> int:
+    """Numbers that `tabulate` solves for at once. Each batch reads all the factors, so they are
+    few."""
+    return min(entries, max(1 << 23, entries // 12))
+
+
+class FaceValues:
+    """The solution of a `system` under a `load`, worked out for the cells that are asked for.
+
+    `on_ports` is the load that elimination leaves there. The values there are 0 until `close`.
+    """
+
+    def __init__(self, system: System, load: Load, transpose: bool = False) -> None:
+        self.system, self.load, self.transpose = system, load, transpose
+        numbering, stiffness = system.numbering, system.stiffness
+        vector = load.vector(stiffness, transpose)
+        self._direct, self._work = vector[numbering.unknowns :], vector[: numbering.unknowns]
+        self._tabulated = system.table is not None and load.inflow is not None
+        if not self._tabulated:
+            self._work = system.factors.condense(self._work, load.lit(stiffness), transpose)
+        self.on_ports = self._work[numbering.unknowns - system.subdomain.ports :]
+        self.close(np.zeros_like(self.on_ports))
+
+    def close(self, ports: np.ndarray) -> None:
+        self.ports, self._solved = ports, np.zeros(len(self.system.numbering.cells), bool)
+        self._values = ports[:0]
+
+    def values(self, cells: np.ndarray | None = None) -> np.ndarray:
+        """`(unknowns, columns)`, right on the faces of `cells`; by default of all.
+
+        The last solve serves while it can.
+        """
+        system = self.system
+        cells = np.arange(len(self._solved)) if cells is None else cells
+        if not self._solved[cells].all():
+            self._solved[:] = self._tabulated
+            self._solved[cells] = True
+            if system.table is not None and self.load.inflow is not None:
+                self._values = system.table @ self.load.inflow.reshape(system.table.shape[1], -1)
+            else:
+                self._values = system.factors.substitute(
+                    self._work, self.ports, cells, self.transpose
+                )
+        return self._values
+
+    def vector(self) -> np.ndarray:
+        """`(rows, columns)`: the values of all faces, then the strengths of the terminals."""
+        values, diffuse = self.values(), self.load.diffuse
+        cells = np.zeros((len(self._solved), values.shape[1]))
+        return np.concatenate([values, diffuse, cells])
+
+    def _outputs(self, terminals: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        if not len(cells):
+            return self._direct[:0]
+        rows = self.system.stiffness.terminals(self.transpose)[terminals]
+        return self._direct[terminals] - rows[:, : len(self._work)] @ self.values(cells)
+
+    def read(self, sensors: np.ndarray) -> np.ndarray:
+        """The scattered light that escapes, weighted by `sensors` `(walls, any)`: `(columns,
+        any)`."""
+        walls = np.flatnonzero(sensors.any(axis=1))
+        return self._outputs(walls, self.system.numbering.wall_cells[walls]).T @ sensors[walls]
+
+    def readings(self, detectors: np.ndarray) -> np.ndarray:
+        return self.read(detectors) + (self.load.beam.readings() if self.load.beam else 0)
+
+    def escaped(self) -> np.ndarray:
+        scattered = self.read(np.ones((len(self.load.diffuse), 1)))[:, 0]
+        return scattered + (self.load.beam.escaped() if self.load.beam else 0)
+
+    def fluence(self, cells: np.ndarray) -> np.ndarray:
+        """Cell means, `(cells, columns)`."""
+        numbering = self.system.numbering
+        fluence = self._outputs(len(numbering.walls) + cells, cells)
+        if self.load.beam:
+            volumes = self.system.stiffness.rule.shapes.volumes[numbering.cells[cells], None]
+            fluence += self.load.beam.deposit(len(numbering.cells))[cells] / volumes
+        return fluence
