@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from forward.medium import Medium
 from forward.model import Model
@@ -37,8 +38,11 @@ def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
     """
     model.solver.settings.require_probe()
     n, coefficients = medium.n, model.coefficients(medium)
-    refined = np.repeat(coefficients, 2**model.mesh.dim, axis=1)
     finer = model.replace(mesh=model.mesh.refine(), engine="nested")
+    parents = model.mesh.locate(finer.mesh.centers)
+    astray = parents < 0  # just beyond a curved wall
+    parents[astray] = KDTree(model.mesh.centers).query(finer.mesh.centers[astray])[1]
+    refined = coefficients[:, parents]
     denser = model.replace(directions=4 * len(model.solver.harmonics), engine="nested")
     finer.solver.subdomains(refined)  # refuse what will not fit before any solve
     denser.solver.subdomains(coefficients)

@@ -32,13 +32,15 @@ class Model:
     Args:
         mesh: the body.
         probe: its sources and detectors. Without one, only `factorize` is of use.
-        directions: an even count, or a `Directions` set.
+        directions: an even count, or a `Directions` set; by default 24, and 48 in 3D. There the
+            count rounds up to a set that exists: 24, 48, 80, 96, 120, 144, 168, 200, ...
         frequency_mhz: the modulation; 0 is steady light, and any other gives complex readings.
         engine: "nested", or the paper's "layered", or `Layered(first)`.
         basis: cells' modes that decay along each face's "normal", or the paper's "xy".
         matching: neighbours agree on a face's "average", or as in the paper at its "midpoint".
-        angular: what each face keeps: "all" directions, which is the default; polynomials in the
-            direction up to an even degree; or "auto", to choose face by face from the medium.
+        angular: what each face keeps: "all" directions; polynomials in the
+            direction up to an even degree; or "auto", to choose face by face from the medium. The
+            default is "all", and "auto" in 3D.
     """
 
     mesh: Mesh
@@ -57,7 +59,7 @@ class Model:
         self,
         mesh: Mesh,
         probe: Probe | None = None,
-        directions: int | Directions = 24,
+        directions: int | Directions | None = None,
         frequency_mhz: float = 0,
         engine: str | Layered = "nested",
         *,
@@ -68,14 +70,14 @@ class Model:
         settings = Settings(
             mesh, probe, directions, frequency_mhz, engine, basis, matching, angular
         )
-        vars(self).update(vars(settings), solver=Solver(settings))
+        vars(self).update(settings.arguments(), solver=Solver(settings))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Model is immutable. Use model.replace({name}=...).")
 
     def replace(self, **settings: Any) -> Model:
         """A full model with some of the constructor's arguments changed."""
-        return Model(**vars(self.solver.settings) | settings)
+        return Model(**self.solver.settings.arguments() | settings)
 
     def adapted(self, medium: Medium) -> Model:
         """A model whose faces keep the degrees that `angular="auto"` chooses for this medium.

@@ -18,17 +18,18 @@ class Probe:
     Args:
         sources: `(sources, dim)` positions in mm.
         detectors: `(detectors, dim)` positions in mm.
-        width: of every optode, in mm along the boundary. It has no effect in 1D.
+        width: of every optode in mm, or a pair: the sources' and the detectors'. In 2D it is a
+            length along the boundary. In 3D an optode covers the boundary within half of it.
         light: "diffuse", or "collimated" along the inward normal.
     """
 
     sources: np.ndarray
     detectors: np.ndarray
-    width: float
+    width: Any
     light: str
 
     def __init__(
-        self, sources: ArrayLike, detectors: ArrayLike, width: float = 2, light: str = "diffuse"
+        self, sources: ArrayLike, detectors: ArrayLike, width: ArrayLike = 2, light: str = "diffuse"
     ) -> None:
         sources, detectors = _positions(sources, "sources"), _positions(detectors, "detectors")
         if sources.shape[1] != detectors.shape[1]:
@@ -38,35 +39,51 @@ class Probe:
             )
         if light not in ("diffuse", "collimated"):
             raise InputError(f'light must be "diffuse" or "collimated", got {light!r}.')
-        vars(self).update(
-            sources=sources, detectors=detectors, width=length(width, "width"), light=light
-        )
+        vars(self).update(sources=sources, detectors=detectors, width=_width(width), light=light)
+
+    @property
+    def widths(self) -> tuple[float, float]:
+        """Of the sources and of the detectors, in mm."""
+        return self.width if isinstance(self.width, tuple) else (self.width, self.width)
 
     @classmethod
-    def ring(cls, mesh: Mesh, count: int, width: float = 2, light: str = "diffuse") -> "Probe":
-        """`count` sources evenly round a 2D mesh, with a detector half a step after each.
+    def ring(
+        cls,
+        mesh: Mesh,
+        count: int,
+        width: ArrayLike = 2,
+        light: str = "diffuse",
+        *,
+        z: ArrayLike | None = None,
+    ) -> "Probe":
+        """`count` sources evenly round a mesh, with a detector half a step after each.
 
         The ring runs counter-clockwise, from the boundary point in +x of the body's centroid.
+        In 3D there is one ring at each height `z`, by default the centroid's, at even angles.
         """
-        if not isinstance(mesh, Mesh) or mesh.dim != 2:
+        if not isinstance(mesh, Mesh) or mesh.dim == 1 or (mesh.dim == 2 and z is not None):
             raise InputError(
-                f"A ring needs a 2D Mesh, got {mesh!r:.60}. On a slab, list the positions: "
-                "Probe([0], [0, thickness])."
+                f"A ring needs a 2D Mesh, or with z a 3D one, got {mesh!r:.60}. On a slab, list "
+                "the positions: Probe([0], [0, thickness])."
             )
         if number(count, "count") < 1 or count != int(count):
             raise InputError(f"count must be a whole number of sources, 1 or more, got {count}.")
+        if mesh.dim == 3:
+            positions = _rings(mesh, 2 * int(count), z)
+            return cls(positions[::2], positions[1::2], width, light)
         loop = mesh.faces.boundary_ends[: mesh.faces.loops[1], 0]
         arc, (side, first) = plane.arc_lengths(loop), plane.east_point(loop)
         steps = arc[-1] * np.arange(2 * count) / (2 * count)
         positions = plane.along_loop(loop, arc[side] + plane.norm(first - loop[side]) + steps)
-        _check_width(mesh, length(width, "width"))
+        _check_width(mesh, np.max(_width(width)))
         return cls(positions[::2], positions[1::2], width, light)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Probe, (self.sources, self.detectors, self.width, self.light)
 
     def __repr__(self) -> str:
-        width = f", {self.width:g} mm wide" if self.sources.shape[1] == 2 else ""
+        widths = " and ".join(f"{x:g}" for x in np.atleast_1d(self.width))
+        width = f", {widths} mm wide" if self.sources.shape[1] > 1 else ""
         return (
             f"Probe({len(self.sources)} {self.light} sources, "
             f"{len(self.detectors)} detectors{width})"
@@ -77,12 +94,35 @@ def _positions(value: ArrayLike, name: str) -> np.ndarray:
     array = real_array(value, name)
     if array.ndim < 2:
         array = array.reshape(-1, 1)
-    if array.ndim != 2 or array.shape[1] not in (1, 2) or not len(array):
+    if array.ndim != 2 or array.shape[1] not in (1, 2, 3) or not len(array):
         raise InputError(
-            f"{name} must have shape (count, 1) or (count, 2) with at least one optode, got "
-            f"{array.shape}. 3D positions are not supported."
+            f"{name} must have shape (count, 1), (count, 2) or (count, 3) with at least one "
+            f"optode, got {array.shape}."
         )
     return array
+
+
+def _width(value: ArrayLike) -> float | tuple[float, float]:
+    if isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (2,):
+        return length(value[0], "The sources' width"), length(value[1], "The detectors' width")
+    return length(value, "width")
+
+
+def _rings(mesh: Mesh, count: int, z: ArrayLike | None) -> np.ndarray:
+    """Where so many spokes from the body's vertical axis leave it, at each height."""
+    centroid = np.average(mesh.centers, axis=0, weights=mesh.volumes)
+    heights = real_array(centroid[2] if z is None else z, "z").ravel()
+    angles = np.tile(2 * np.pi * np.arange(count) / count, len(heights))
+    inner = np.c_[np.tile(centroid[:2], (len(angles), 1)), heights.repeat(count)]
+    if (outside := mesh.locate(inner) < 0).any():
+        raise InputError(
+            f"The centre of the ring at {plane.show(inner[outside.argmax()])} is outside the body. "
+            "Give heights within it, or list the positions."
+        )
+    step = np.c_[np.cos(angles), np.sin(angles), 0 * angles] * np.ptp(mesh.points, axis=0).max()
+    for _ in range(40):
+        inner, step = inner + step * (mesh.locate(inner + step) >= 0)[:, None], step / 2
+    return inner
 
 
 def _check_width(mesh: Mesh, width: float) -> None:
@@ -98,12 +138,12 @@ def _check_width(mesh: Mesh, width: float) -> None:
 def warn_if_in_metres(mesh: Mesh, probe: Probe) -> None:
     """Catch the slips that still leave every optode on the boundary."""
     if mesh.dim > 1:
-        _check_width(mesh, probe.width)
+        _check_width(mesh, max(probe.widths))
     extent = np.ptp(mesh.points, axis=0).max()
     span = np.ptp(np.r_[probe.sources, probe.detectors], axis=0).max()
     if mesh.dim == 1 and extent < 0.2:
         found = f"The slab is only {extent:g} mm thick"
-    elif mesh.dim > 1 and 0 < span < min(0.002 * extent, probe.width):
+    elif mesh.dim > 1 and 0 < span < min(0.002 * extent, *probe.widths):
         found = f"All the optodes lie within {span:.2g} mm, on a body {extent:g} mm across"
     else:
         return

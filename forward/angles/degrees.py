@@ -13,8 +13,11 @@ _DEGREES = np.array([0, 2, 4, EVERY_DIRECTION])
 # Knudsen numbers from which degree 2, degree 4 and every direction are needed.
 _KNUDSEN = (0.3, 0.6, 1.2)
 # The transport mean free paths within which they are needed, of each thing that makes light
-# anisotropic.
-_REACH = {"optode": (6.0, 4.0, 2.5), "wall": (2.5, 0.0, 0.0), "clear": (2.5, 2.5, 1.0)}
+# anisotropic. Below 3D unknowns are cheap, so the rule is generous, and starts at degree 2.
+_REACH = (
+    {"optode": (6, 4, 2.5), "wall": (2.5, 0, 0), "clear": (2.5, 2.5, 1)},
+    {"optode": (4, 0, 0), "wall": (2.5, 0, 0), "clear": (2.5, 0, 0)},
+)
 
 
 def diffusive_rate(coefficients: np.ndarray, modulation: complex = 0) -> np.ndarray:
@@ -48,7 +51,7 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
     mua, mus, g = coefficients
     across = faces.twins // faces.twins.shape[1]
     across = np.where(across >= 0, across, np.arange(count)[:, None])
-    own = np.maximum(cell_degrees(mesh, coefficients), 2)  # degree 0 would save little here
+    own = np.maximum(cell_degrees(mesh, coefficients), 0 if mesh.dim == 3 else 2)
     degrees = np.maximum(own[:, None], own[across])
 
     # Optical distances from each centroid to its faces, and so between cells.
@@ -58,11 +61,16 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
     steps = reach[cell, face] + reach.flat[faces.twins[cell, face]]
     graph = sparse.csr_array((steps, (cell, across[cell, face])), (count, count + 1))
     clear = np.flatnonzero(degrees == EVERY_DIRECTION)
-    for name, halves in (("optode", optodes), ("wall", faces.boundary), ("clear", clear)):
+    for name, halves in (
+        ("optode", optodes),
+        ("wall", faces.boundary[~faces.open]),
+        ("clear", clear),
+    ):
+        within = _REACH[mesh.dim == 3][name]
         first = np.full(count + 1, np.inf)
         np.minimum.at(first, halves // reach.shape[1], reach.flat[halves])
         seeded = sparse.vstack([graph, sparse.csr_array(np.where(first < np.inf, first, 0)[None])])
-        distance = dijkstra(seeded.tocsr(), indices=count, limit=4 * max(_REACH[name]))
+        distance = dijkstra(seeded.tocsr(), indices=count, limit=2 * max(within))
         between = (distance[:count, None] + distance[across]) / 2
-        degrees = np.maximum(degrees, _DEGREES[sum(between < x for x in _REACH[name])])
+        degrees = np.maximum(degrees, _DEGREES[sum(between < x for x in within)])
     return degrees

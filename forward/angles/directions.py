@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
+from forward.angles.sphere import sphere_counts, sphere_rule
 from forward.support.errors import InputError
 
 _MOST = 1024
@@ -77,6 +78,9 @@ def choose(directions: int | Directions, dim: int, n: float = 1.0) -> Directions
     count = _count(directions, "directions", 2, least=4)
     if dim == 1:
         return _slab(count // 2, n)
+    if dim == 3:
+        counts = sphere_counts(_MOST)
+        return Directions(*sphere_rule(min((x for x in counts if x >= count), default=counts[-1])))
     # Ray effects in the plane cost more than polar error, so there are few levels. Each gets
     # azimuths in proportion to its weight, in fours so that x and y are treated alike.
     sines, weights = _polar_rule(1 + sum(count >= least for least in (16, 128, 320)))

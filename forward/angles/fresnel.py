@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import roots_legendre
 
+from forward.mesh.plane import frames
+
 _AZIMUTHS, _HEIGHTS = 120, 40
 # A perfect mirror is infinitely stiff against light that differs from its image. This share of
 # the reflected light returns the way it came, which keeps the stiffness finite.
@@ -57,14 +59,22 @@ def _sample(normals: np.ndarray, leaving: np.ndarray, n: float) -> tuple[np.ndar
     other, `(walls, N, N)`.
     """
     walls, count = leaving.shape[:2]
-    angle = ((np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS - 0.5)[:, None] * np.pi
-    height = (np.arange(_HEIGHTS) + 0.5) / _HEIGHTS
-    cosine, sideways = np.sqrt(1 - height**2) * np.array([np.cos(angle), np.sin(angle)])
+    if normals.shape[1] == 2:
+        angle = ((np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS - 0.5)[:, None] * np.pi
+        height = (np.arange(_HEIGHTS) + 0.5) / _HEIGHTS
+        cosine, sideways = np.sqrt(1 - height**2) * np.array([np.cos(angle), np.sin(angle)])
+        frame = np.stack([normals, normals[:, ::-1] * [-1, 1]], axis=1) @ leaving.mT
+        lift = np.sqrt(np.maximum(1 - (frame**2).sum(axis=1, keepdims=True), 0))
+        frame, opposite = np.concatenate([frame, lift], axis=1), np.arange(_AZIMUTHS)[::-1]
+    else:
+        rings = 4 * round(np.sqrt(count) + 1)  # about fifty samples for each direction
+        angle = (np.arange(2 * rings) + 0.5)[:, None] * np.pi / rings
+        cosine = (np.arange(rings) + 0.5) / rings + 0 * angle
+        sideways, height = np.sqrt(1 - cosine**2) * np.array([np.cos(angle), np.sin(angle)])
+        frame, opposite = frames(normals) @ leaving.mT, np.roll(np.arange(2 * rings), rings)
     samples = np.stack(np.broadcast_arrays(cosine, sideways, height), axis=-1).reshape(-1, 3)
-    frame = np.stack([normals, normals[:, ::-1] * [-1, 1]], axis=1) @ leaving.mT
-    lift = np.sqrt(np.maximum(1 - (frame**2).sum(axis=1, keepdims=True), 0))
-    owner = (samples @ np.concatenate([frame, lift], axis=1)).argmax(axis=2)
-    image = owner.reshape(walls, *cosine.shape)[:, ::-1].reshape(walls, -1)
+    owner = (samples @ frame).argmax(axis=2)
+    image = owner.reshape(walls, *cosine.shape)[:, opposite].reshape(walls, -1)
     owner += count * np.arange(walls)[:, None]
     power = np.tile(cosine.ravel(), walls)
     mirrored = np.tile((cosine * reflectance(cosine, n)).ravel(), walls)

@@ -49,6 +49,8 @@ class Element:
 
         # Each term is a matrix between slots times one between harmonics.
         per_face = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
+        if shapes.normals.shape[2] == 3:
+            per_face += self._isotropy()
         weighted = self.streaming.mT[:, None] * collision.resist[:, None, None, None]
         stream = (weighted @ self.streaming).map(lambda x: x.reshape(count, -1, size, size))
         mean = collision.even[:, None, None] * np.eye(size)
@@ -71,6 +73,30 @@ class Element:
             axis=3,
         )
         return between_harmonics.map(lambda terms: _kronecker_sum(between_slots, terms, sizes))
+
+    def _isotropy(self) -> Dual:
+        """Changes `(2, C, F, N, N)` to O and Q, under which diffuse light fades alike in all
+        directions.
+
+        Without them it is 10% too dim along the axes and too bright along the diagonals. They fade
+        out where light is not diffuse on the scale of a cell, by a weight that has no frequency in
+        it.
+        """
+        collision, depths = self.collision, self.shapes.depths
+        mua, reduced, resist = (
+            collision.mua[:, None],
+            collision.reduced[:, None],
+            collision.resist[:, :1],
+        )
+        thick, steady = (10 * depths * reduced) ** 2, 3 * depths**2 * mua * reduced
+        weight = (1 - mua / reduced) ** 2 * thick / ((1 + thick) * (1 + steady**2)) * resist * 3
+        squares = 3 * depths**2 * collision.absorption[:, None] / resist
+        odd = squares / (3 + squares * 0.2)
+        # The slowest mode along a normal is measured by the mean of μ² u.
+        cosines = np.tensordot(self.shapes.normals, self.streaming, 1)
+        pressure = cosines[..., :1].mT @ cosines
+        changes = join([(-odd * weight)[None], ((odd - 1.5) * weight)[None]], axis=0)
+        return changes[..., None, None] * (pressure.mT * pressure)
 
     def radiance(
         self, slots: np.ndarray, rows: np.ndarray, offsets: np.ndarray

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forward.cells.shapes import Shapes
+from forward.mesh import Faces
 from forward.support.arrays import distinct, members
 
 
@@ -42,20 +43,30 @@ class Group:
 
 
 def group_cells(
-    shapes: Shapes, cells: np.ndarray, sizes: np.ndarray, wall_slot: np.ndarray, pairs: int
+    shapes: Shapes, cells: np.ndarray, sizes: np.ndarray, faces: Faces, pairs: int
 ) -> list[Group]:
-    """`sizes` and `wall_slot` are `(all cells, F)`. A cell with a wall keeps every direction
-    inside; any other keeps as many harmonics as its richest face."""
-    rank = np.where(wall_slot[cells] >= 0, pairs + 1, sizes[cells])
+    """`sizes` are `(all cells, F)`. A cell at the surface keeps every direction inside; any other
+    keeps as many harmonics as its richest face."""
+    wall_slot, is_open = faces.slots, faces.open
+    rank = np.where(wall_slot[cells] >= 0, pairs + 1 + is_open[wall_slot[cells]], sizes[cells])
     pattern = distinct(shapes.kinds[cells], *rank.T)[1]
     order = np.argsort(-rank, axis=1, kind="stable")
     rank = np.take_along_axis(rank, order, 1)
     groups = []
     for rows in members(distinct(*rank.T)[1]):
         own = rank[rows[0]][rank[rows[0]] > 0].tolist()
-        walls = own.count(pairs + 1)
-        faces, inner = order[rows, : len(own)], min(own[0], pairs)
-        groups.append(Group(cells[rows], faces, pattern[rows], walls, inner, tuple(own[walls:])))
+        walls = sum(size > pairs for size in own)
+        inner = pairs if pairs + 1 in own else max(own[walls:], default=1)
+        groups.append(
+            Group(
+                cells[rows],
+                order[rows, : len(own)],
+                pattern[rows],
+                walls,
+                inner,
+                tuple(own[walls:]),
+            )
+        )
     return groups
 
 

@@ -11,6 +11,9 @@ from forward.support.arrays import distinct
 
 # The third moment, in units of the cell's size, from which the skew term has its full strength.
 _FULL_SKEW = 0.4
+# For cut cells that are far from convex: the defect of their gradient that is left as it is, and
+# the least depth of a face, as a share of the width.
+_CRUMPLED, _SHALLOWEST = 0.7, 0.05
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,12 @@ class Shapes:
         widths = volumes / areas.max(axis=1)
         depths = np.einsum("cfd,cfd->cf", normals, offsets)
         gradients = normals * (areas / volumes[:, None])[..., None]
+        if mesh.dim == 3:
+            # A cut wall is not quite flat. Restore linear functions, unless it is too crumpled.
+            defect = offsets.mT @ gradients - np.eye(3)
+            mended = np.linalg.norm(defect, axis=(1, 2), keepdims=True) < _CRUMPLED
+            gradients = gradients @ np.linalg.inv(np.eye(3) + defect * mended)
+            depths = np.maximum(depths, _SHALLOWEST * widths[:, None])
 
         moment = np.einsum("cf,cfi,cfj,cfk->cijk", areas, normals, offsets, offsets, optimize=True)
         size = np.linalg.norm(moment.reshape(len(areas), -1), axis=1)

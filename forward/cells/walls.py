@@ -8,6 +8,7 @@ from forward.angles.fresnel import reflection
 from forward.angles.harmonics import Harmonics
 from forward.mesh import Mesh
 from forward.support.arrays import batches, distinct
+from forward.support.threads import run_all
 
 
 class Walls:
@@ -33,16 +34,21 @@ class Walls:
         self.slot = faces.slots
         self.areas = faces.areas.ravel()[faces.boundary]
         self.normals = faces.normals.reshape(-1, mesh.dim)[faces.boundary]
-        first, self.kind = distinct(*self.normals.round(13).T)
+        first, self.kind = distinct(*self.normals.round(13).T, faces.open)
         normals = self.normals[first]
         cosines = harmonics.cosines(normals)
         self.leaves, self.flux = cosines > 0, harmonics.weights * abs(cosines)
         mirror, self.passed = np.zeros((len(first), pairs, pairs)), np.ones_like(self.flux)
         if n > 1:
             leaving = np.sign(cosines)[..., None] * harmonics.vectors
-            for some in batches(len(first), pairs, 1 << 9):
+
+            def reflect(part: slice) -> None:
+                some = closed[part]
                 found = reflection(normals[some], leaving[some], self.flux[some], n)
                 mirror[some], self.passed[some] = found
+
+            closed = np.flatnonzero(~faces.open[first])
+            run_all(reflect, batches(len(closed), pairs**2, 1 << 14))
         admitted = self.flux[..., None] * np.linalg.inv(np.eye(pairs) + mirror)
         even = harmonics.values[0]
         self.load = 2 * even.T @ admitted

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from forward.angles.fresnel import reflectance
-from forward.light.optodes import Patches
 from forward.mesh import Mesh
-from forward.support.arrays import sum_by
 
-_RAYS_PER_FACE = 4
 # A ray is dropped once reflections leave this little of it. The energy balance shows the loss.
 _FAINTEST, _MOST_BOUNCES = 1e-7, 60
+
+
+class Launch(NamedTuple):
+    """Rays that leave `start` `(rays, dim)` on the walls `slot`, along the inward normal.
+
+    Each scatters the share `weight` of its `source`'s power. Unscattered, it is read as the share
+    `direct`, spread over a `spot` of so many mm in 2D or mm² in 3D.
+    """
+
+    slot: np.ndarray
+    start: np.ndarray
+    source: np.ndarray
+    weight: np.ndarray
+    direct: np.ndarray
+    spot: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,64 +56,46 @@ class Segments:
         return Segments(*(getattr(self, field.name)[which] for field in fields(self)))
 
 
-def trace(mesh: Mesh, sources: Patches, detectors: Patches, n: float) -> Segments:
-    """Split each source into narrow rays along the inward normal, and follow their reflections."""
-    faces, count = mesh.faces, mesh.cells.shape[1]
-    each = _RAYS_PER_FACE if mesh.dim > 1 else 1
-    piece = np.repeat(np.arange(len(sources.slot)), each)
-    cell, face = np.divmod(faces.boundary[sources.slot[piece]], count)
-    covered = (sources.stop - sources.start)[piece]
-    along = sources.start[piece] + covered * (np.arange(len(piece)) % each + 0.5) / each
-    ends = faces.ends[cell, face]
-    point = ends[:, 0] + along[:, None] * (ends[:, 1] - ends[:, 0])
-    width, source = faces.areas[cell, face] * covered / each, sources.optode[piece]
-    weight = width / np.bincount(source, width)[source]
-
-    ray: np.ndarray = np.arange(len(piece))
+def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float) -> Segments:
+    """Follow rays and their reflections. `seen(slots, points, spots)` says what detectors cover."""
+    faces, count, slots = mesh.faces, mesh.faces.twins.shape[1], mesh.faces.slots
+    cell, entry = np.divmod(faces.boundary[launch.slot], count)
+    point, direction = launch.start, -faces.normals[cell, entry]
+    ray: np.ndarray = np.arange(len(cell))
     kept: np.ndarray = np.ones(len(ray))
-    direction, bounces = -faces.normals[cell, face], 0 * ray
-    steps, entry = [], face
+    steps, bounces = [], 0 * ray
     while len(ray):
         cosines = np.einsum("rfd,rd->rf", faces.normals[cell], direction)
         gaps = np.einsum("rfd,rfd->rf", faces.normals[cell], faces.centers[cell] - point[:, None])
         reach = np.divide(gaps, cosines, out=np.full(gaps.shape, np.inf), where=cosines > 1e-12)
         face, length = reach.argmin(axis=1), np.maximum(reach.min(axis=1), 0)
         cosine, twin = cosines[np.arange(len(ray)), face], faces.twins[cell, face]
-        wall = twin < 0
-        onward = np.where(wall, reflectance(cosine, n) if n > 1 else 0, 1)
-        steps.append((ray, cell, entry, face, point, direction, length, kept, 1 - onward, cosine))
+        wall, slot = twin < 0, slots[cell, face]
+        onward = np.where(wall, reflectance(cosine, n) * ~faces.open[slot] * (n > 1), 1)
+        steps.append((ray, cell, entry, slot, point, direction, length, kept, 1 - onward, cosine))
         point = point + length[:, None] * direction
         direction = direction - (2 * wall * cosine)[:, None] * faces.normals[cell, face]
         cell, kept, bounces = np.where(wall, cell, twin // count), kept * onward, bounces + wall
         alive = (kept > _FAINTEST) & (bounces <= _MOST_BOUNCES)
-        entry = np.where(wall, face, -1)[alive]
-        ray, cell, point, direction, kept, bounces = (
-            x[alive] for x in (ray, cell, point, direction, kept, bounces)
-        )
+        entry, point, direction = np.where(wall, face, -1)[alive], point[alive], direction[alive]
+        ray, cell, kept, bounces = ray[alive], cell[alive], kept[alive], bounces[alive]
 
     columns = [np.concatenate(column) for column in zip(*steps, strict=True)]
-    order = np.argsort(columns[0], kind="stable")
-    ray, cell, entry, face, start, direction, length, kept, escaping, cosine = (
-        x[order] for x in columns
-    )
-    escaping = escaping * weight[ray] * kept
-    out = np.flatnonzero(escaping)
+    ray, cell, entry, slot, start, direction, length, kept, passed, cosine = columns
+    out = np.flatnonzero(passed)
     exits = start[out] + length[out, None] * direction[out]
-    seen = _seen(mesh, detectors, (cell * count + face)[out], exits, width[ray[out]] / cosine[out])
-    detected = np.zeros((len(ray), seen.shape[1]))
-    detected[out] = escaping[out, None] * seen
-    return Segments(
-        ray,
-        source[ray],
-        cell,
-        entry,
-        start - mesh.centers[cell],
-        direction,
-        length,
-        weight[ray] * kept,
-        escaping,
-        detected,
-    )
+    shares = seen(slot[out], exits, launch.spot[ray[out]] / cosine[out])
+    shares *= (launch.direct[ray] * kept * passed)[out, None]
+    # A ray that scatters nothing matters only up to the last place where it is read.
+    read, last = out[shares.any(axis=1)], np.where(launch.weight, len(ray), -1)
+    np.maximum.at(last, ray[read], read)
+    order = np.flatnonzero(np.arange(len(ray)) <= last[ray])
+    order = order[np.argsort(ray[order], kind="stable")]
+    detected = np.zeros((len(order), shares.shape[1]))
+    detected[passed[order] != 0] = shares[np.searchsorted(out, order[passed[order] != 0])]
+    weight = launch.weight[ray] * kept
+    columns = [ray, launch.source[ray], cell, entry, start - mesh.centers[cell], direction, length]
+    return Segments(*(x[order] for x in (*columns, weight, weight * passed)), detected=detected)  # type: ignore[misc]
 
 
 def upstream(run: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -110,27 +106,3 @@ def upstream(run: np.ndarray, values: np.ndarray) -> np.ndarray:
     for start, stop in pairwise(edges):
         sums[start + 1 : stop] = np.cumsum(values[start:stop][:-1], axis=0)
     return sums
-
-
-def _seen(
-    mesh: Mesh, detectors: Patches, halves: np.ndarray, points: np.ndarray, spots: np.ndarray
-) -> np.ndarray:
-    """The share `(exits, detectors)` of each spot, so many mm long, that each detector covers."""
-    faces = mesh.faces
-    slot = faces.slots.flat[halves]
-    if mesh.dim == 1:
-        shares = (detectors.slot[:, None] == slot).astype(float)
-    else:
-        lengths = faces.areas.ravel()[faces.boundary]
-        begins = np.cumsum(lengths) - lengths
-        loop = np.searchsorted(faces.loops, np.arange(len(lengths)), side="right") - 1
-        lap = np.bincount(loop, lengths)[loop[slot]]
-        spots = np.minimum(spots, lap / 4)
-        arc = begins[slot] + np.linalg.norm(points - faces.boundary_ends[slot, 0], axis=1)
-        piece = detectors.slot[:, None]
-        half = lengths[piece] * (detectors.stop - detectors.start)[:, None] / 2
-        middle = begins[piece] + lengths[piece] * detectors.start[:, None] + half
-        apart = (middle - arc + lap / 2) % lap - lap / 2
-        overlap = np.minimum(apart + half, spots / 2) - np.maximum(apart - half, -spots / 2)
-        shares = np.maximum(overlap, 0) / spots * (loop[piece] == loop[slot])
-    return sum_by(detectors.optode, shares, detectors.optode.max() + 1).T

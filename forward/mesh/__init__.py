@@ -1,4 +1,4 @@
-"""Meshes of intervals (1D) and convex quadrilaterals (2D)."""
+"""Meshes of intervals (1D), convex quadrilaterals (2D) and cut voxels (3D)."""
 
 from forward.mesh.faces import Faces
 from forward.mesh.mesh import Mesh, as_mask

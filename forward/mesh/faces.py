@@ -1,12 +1,13 @@
 """Which cells meet at which faces, and the proof that they tile one body."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from forward.mesh import plane
+from forward.mesh.surface import Surface
 from forward.support.checks import frozen
 from forward.support.errors import InputError
 
@@ -15,29 +16,35 @@ from forward.support.errors import InputError
 class Faces:
     """The faces of every cell. Half-face `h = cell * F + f` is face `f` of `cell`.
 
-    In 2D face `f` runs from vertex `f` to vertex `f + 1`. In 1D face 0 is the left one.
+    In 2D face `f` runs from vertex `f` to vertex `f + 1`. In 1D face 0 is the left one. In 3D
+    they are -x, +x, -y, +y, -z, +z, and in a cut grid a seventh; one that is absent has no area.
 
     Attributes:
-        twins: `(C, F)`, the half-face across, or -1 on the boundary.
+        twins: `(C, F)`, the half-face across, or else -1.
         normals: `(C, F, dim)`, outward unit normals, exactly opposite for twins.
-        areas: `(C, F)`, lengths in mm; 1 in 1D.
+        areas: `(C, F)`, in mm² in 3D and mm in 2D; 1 in 1D.
         centers: `(C, F, dim)`, centroids.
-        ends: `(C, F, 2, dim)`, start and end points.
-        boundary: `(B,)`, half-faces in order with the body on their left, outer loop first.
-        loops: `(L + 1,)`, loop `k` is `boundary[loops[k]:loops[k + 1]]`.
+        boundary: `(B,)`, the walls. In 2D they run with the body on their left, outer loop first.
+        open: `(B,)`, walls where the body goes on but the mesh does not. They reflect nothing.
+        ends: `(C, F, 2, dim)`, start and end points; empty in 3D.
+        loops: `(L + 1,)`, loop `k` is `boundary[loops[k]:loops[k + 1]]`; empty in 3D.
+        surface: the walls as triangles, in 3D.
     """
 
     twins: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
     centers: np.ndarray
-    ends: np.ndarray
     boundary: np.ndarray
-    loops: np.ndarray
+    open: np.ndarray
+    ends: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    loops: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    surface: Surface | None = None
 
     def __post_init__(self) -> None:
         for array in vars(self).values():
-            frozen(array)
+            if isinstance(array, np.ndarray):
+                frozen(array)
 
     @property
     def slots(self) -> np.ndarray:
@@ -71,6 +78,7 @@ def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
         centers=points[cells],
         ends=np.repeat(points[cells][:, :, None], 2, axis=2),
         boundary=np.array([2 * order[0], 2 * order[-1] + 1]),
+        open=np.zeros(2, bool),
         loops=np.arange(3),
     )
 
@@ -96,7 +104,7 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     along = ends[:, :, 1] - ends[:, :, 0]
     areas = plane.norm(along)
     normals = np.stack([along[..., 1], -along[..., 0]], axis=-1) / areas[..., None]
-    return Faces(twins, normals, areas, ends.mean(axis=2), ends, boundary, loops)
+    return Faces(twins, normals, areas, ends.mean(axis=2), boundary, boundary < 0, ends, loops)
 
 
 def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import warnings
 
 from forward.support.errors import InputError, UnitWarning
 
-MAX_CELLS = {1: 2_000_000, 2: 250_000}
+MAX_CELLS = {1: 2_000_000, 2: 250_000, 3: 1_500_000}
 
 
 def check_count(count: float, dim: int) -> None:
@@ -17,7 +17,7 @@ def check_count(count: float, dim: int) -> None:
 
 
 def check_extent(extent: float) -> None:
-    """Warn about a 2D body whose size makes sense in metres only."""
+    """Warn about a body whose size makes sense in metres only."""
     if extent < 0.5:
         warnings.warn(
             f"The body is {extent:g} mm across. Lengths are in mm: if these are metres, "

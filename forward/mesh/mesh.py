@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.mesh import plane, refine, structured
+from forward.mesh import plane, refine, structured, voxels
+from forward.mesh.cut import cut_cells
+from forward.mesh.explicit import checked_arrays, oriented
 from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
+from forward.mesh.lattice import CORNERS, Lattice
 from forward.mesh.limits import check_count
 from forward.mesh.polygon import polygon
 from forward.support.checks import coordinates, frozen, length, number, real_array
@@ -17,7 +20,11 @@ from forward.support.errors import InputError
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Mesh:
-    """One body, cut into intervals (1D) or convex quadrilaterals (2D). Lengths are in mm.
+    """One body, cut into intervals (1D), convex quadrilaterals (2D) or voxels (3D). Lengths are in
+    mm.
+
+    3D meshes come from `block`, `grid`, `ball`, `cylinder` and `implicit`. Their voxels are cut
+    where the surface crosses them, and are numbered with x running fastest.
 
     Args:
         points: `(points, dim)` coordinates.
@@ -25,9 +32,9 @@ class Mesh:
 
     Attributes:
         points: `(points, dim)`.
-        cells: `(cells, 2 * dim)`, left to right or counter-clockwise.
+        cells: `(cells, 2 ** dim)`, left to right or counter-clockwise; in 3D, each whole voxel's.
         centers: `(cells, dim)` centroids.
-        volumes: `(cells,)` lengths or areas.
+        volumes: `(cells,)` lengths, areas or volumes.
     """
 
     points: np.ndarray
@@ -35,10 +42,12 @@ class Mesh:
     centers: np.ndarray
     volumes: np.ndarray
     faces: Faces
+    voxels: np.ndarray  # in 3D: each cell's place `(cells, 3)` in the lattice
+    lattice: Lattice | None = None
 
     def __init__(self, points: ArrayLike, cells: ArrayLike) -> None:
-        points, cells = _arrays(points, cells)
-        cells = _oriented(points, cells)
+        points, cells = checked_arrays(points, cells)
+        cells = oriented(points, cells)
         corners = points[cells]
         if points.shape[1] == 1:
             faces = interval_faces(points, cells)
@@ -64,8 +73,10 @@ class Mesh:
         return cls(nodes[:, None], np.arange(len(nodes) - 1)[:, None] + np.arange(2))
 
     @classmethod
-    def grid(cls, x: ArrayLike, y: ArrayLike) -> "Mesh":
-        """Rectangular cells between increasing nodes along `x` and `y`, numbered row by row."""
+    def grid(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> "Mesh":
+        """Rectangles, or boxes, between increasing nodes along each axis, numbered row by row."""
+        if z is not None:
+            return cls.cut((x, y, z))
         return cls(*structured.grid(_nodes(x, "x"), _nodes(y, "y")))
 
     @classmethod
@@ -120,18 +131,96 @@ class Mesh:
         halvings = _halvings(cell, boundary_cell)
         return cls(*polygon(outline, float(cell)))._graded(halvings)
 
+    @classmethod
+    def block(cls, size: ArrayLike, cell: float) -> "Mesh":
+        """A box of `size` `(x, y, z)`, or a cube, from the origin. Edges are about `cell` long."""
+        sides = real_array(size, "size")
+        if sides.shape not in ((), (3,)) or (sides <= 0).any():
+            raise InputError(f"size must be a positive (x, y, z) in mm, got {size!r:.60}.")
+        return cls.implicit(lambda x, y, z: 0 * x - 1, np.zeros(3), sides * np.ones(3), cell)
+
+    @classmethod
+    def ball(cls, radius: float, cell: float) -> "Mesh":
+        """A ball centred on the origin, cut from voxels of `cell` mm."""
+        reach = np.full(3, _whole_cells(radius, cell))
+        return cls.implicit(lambda *at: np.linalg.norm(at, axis=0) - radius, -reach, reach, cell)
+
+    @classmethod
+    def cylinder(cls, radius: float, height: float, cell: float) -> "Mesh":
+        """A cylinder along z, centred on the origin, cut from voxels of `cell` mm."""
+        reach = np.array([*[_whole_cells(radius, cell)] * 2, length(height, "height") / 2])
+        return cls.implicit(lambda x, y, z: np.hypot(x, y) - radius, -reach, reach, cell)
+
+    @classmethod
+    def implicit(
+        cls, function: Callable[..., ArrayLike], low: ArrayLike, high: ArrayLike, cell: float
+    ) -> "Mesh":
+        """Where `function(x, y, z)` is negative, in the box between the corners `low` and `high`.
+
+        It is called once, on the vertices of a grid of about `cell` mm, and taken to be linear
+        along the edges. So a signed distance is best, and whatever is thinner than a cell may be
+        lost.
+        """
+        low, high = (coordinates(x, 3, name)[0] for x, name in ((low, "low"), (high, "high")))
+        if (low >= high).any():
+            raise InputError(
+                f"low {plane.show(low)} must be below high {plane.show(high)} on every axis."
+            )
+        return cls.from_lattice(Lattice.sample(function, low, high, length(cell, "cell")))
+
+    @classmethod
+    def cut(cls, nodes: Any, level: Any = None, keep: Any = None) -> "Mesh":
+        """From the parts of a `Lattice`."""
+        axes = tuple(_nodes(axis, name) for axis, name in zip(nodes, "xyz", strict=True))
+        return cls.from_lattice(Lattice.of(axes, level, keep))
+
+    @classmethod
+    def from_lattice(cls, lattice: Lattice) -> "Mesh":
+        occupied = lattice.occupied()
+        check_count(len(occupied), 3)
+        if not len(occupied):
+            raise InputError(
+                "The body is empty: its function is negative at no vertex of the grid. Check its "
+                "sign and the corners, and that the body is larger than a cell."
+            )
+        corners = np.ravel_multi_index(
+            tuple((occupied[:, None] + CORNERS).T), lattice.level.shape
+        ).T
+        used, cells = np.unique(corners, return_inverse=True)
+        points = lattice.position(np.transpose(np.unravel_index(used, lattice.level.shape)))
+        centers, volumes, faces = cut_cells(lattice, occupied)
+        arrays = dict(
+            points=points,
+            cells=cells.reshape(-1, 8),
+            centers=centers,
+            volumes=volumes,
+            voxels=occupied,
+        )
+        mesh = object.__new__(cls)
+        vars(mesh).update({k: frozen(v) for k, v in arrays.items()}, faces=faces, lattice=lattice)
+        return mesh
+
     @property
     def dim(self) -> int:
-        """1 or 2."""
+        """1, 2 or 3."""
         return self.points.shape[1]
+
+    @property
+    def sides(self) -> np.ndarray:
+        """`(cells, dim)`, the size of the box round each cell's corners: in 3D, its voxel."""
+        return np.ptp(self.points[self.cells], axis=1)
 
     def refine(self, mask: ArrayLike | None = None) -> "Mesh":
         """A finer mesh with the same boundary, whose cells each lie within one of this mesh's.
 
         Without a mask, cell `i` becomes cells `4i` to `4i + 3` (`2i` and `2i + 1` in 1D). With a
         boolean `mask` `(cells,)`, those cells are split so, and their neighbours are cut to fit.
+        In 3D the grid is halved, or each of its rows, columns and layers that meets the mask. Cells
+        are then numbered anew, and a curved wall moves a little.
         """
         mask = np.ones(len(self.cells), bool) if mask is None else as_mask(self, mask, "mask")
+        if self.lattice:
+            return Mesh.from_lattice(self.lattice.split(None if mask.all() else self.voxels[mask]))
         if self.dim == 1:
             return Mesh(*refine.split_intervals(self.points, self.cells, mask))
         return Mesh(*refine.split_quadrilaterals(self.points, self.cells, self.faces, mask))
@@ -141,32 +230,31 @@ class Mesh:
         distances = np.linalg.norm(self.centers - self._point(center, "center"), axis=1)
         return distances <= length(radius, "radius") * (1 + 1e-12)
 
+    def sphere(self, center: ArrayLike, radius: float) -> np.ndarray:
+        """The same mask as `circle`, under its name in 3D."""
+        return self.circle(center, radius)
+
     def box(self, low: ArrayLike, high: ArrayLike) -> np.ndarray:
         """A mask `(cells,)` of the cells whose centroids lie between two opposite corners."""
         low, high = self._point(low, "low"), self._point(high, "high")
         if (low > high).any():
             raise InputError(
                 f"low {plane.show(low)} must not exceed high {plane.show(high)} on any axis. "
-                "Give the lower-left corner, then the upper-right one."
+                "Give the lower-left corner, then the opposite one."
             )
         slack = 1e-12 * np.abs(self.points).max()
         return ((self.centers >= low - slack) & (self.centers <= high + slack)).all(axis=1)
 
     def average(self, function: Callable[..., ArrayLike]) -> np.ndarray:
-        """The mean `(cells,)` over each cell of `function(x)` or `function(x, y)`.
+        """The mean `(cells,)` over each cell of `function(x)`, `(x, y)` or `(x, y, z)`.
 
-        The function is called once, on arrays of Gauss points, four per cell and axis.
+        The function is called once, on arrays of Gauss points: four per cell and axis, or three in
+        3D.
         """
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        shape: np.ndarray = np.stack([1 - nodes, 1 + nodes], axis=1) / 2
-        corners = self.points[self.cells]
-        if self.dim == 2:
-            shape = np.kron(shape, shape)[:, [0, 1, 3, 2]]
-            sides = plane.sides(corners)
-            # The bilinear map's determinant is linear, so its corner values interpolate exactly.
-            determinants = plane.cross(np.roll(sides, 1, axis=1), sides) @ shape.T
-            weights = np.kron(weights, weights) * determinants
-        samples = np.einsum("qk,ckd->dcq", shape, corners)
+        if self.lattice:
+            samples, weights = voxels.gauss_points(self.lattice, self.voxels, self.centers)
+        else:
+            samples, weights = self._gauss_points()
         values = real_array(function(*samples), "The function's result")
         if values.shape not in ((), samples.shape[1:]):
             raise InputError(
@@ -174,7 +262,7 @@ class Mesh:
                 f"{samples.shape[1:]}. It must return one value per point."
             )
         if not values.ndim:
-            return np.full(len(corners), values)
+            return np.full(len(self.cells), values)
         # Averaging differences keeps a constant exact, so that equal cells stay equal.
         return values[:, 0] + ((values - values[:, :1]) * weights).sum(-1) / weights.sum(-1)
 
@@ -182,6 +270,8 @@ class Mesh:
         """The cell `(count,)` that holds each point, or -1. The boundary counts as inside."""
         points = coordinates(points, self.dim, "points")
         slack = 1e-12 * np.abs(self.points).max()
+        if self.lattice:
+            return voxels.locate(self.lattice, self.voxels, self.faces, points, slack)
         corners = self.points[self.cells]
         if self.dim == 1:
             x, order = points[:, 0], np.argsort(self.centers[:, 0])
@@ -198,6 +288,18 @@ class Mesh:
         np.maximum.at(found, point[inside], cell[inside])
         return found
 
+    def _gauss_points(self) -> tuple[np.ndarray, np.ndarray]:
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        shape: np.ndarray = np.stack([1 - nodes, 1 + nodes], axis=1) / 2
+        corners = self.points[self.cells]
+        if self.dim == 2:
+            shape = np.kron(shape, shape)[:, [0, 1, 3, 2]]
+            sides = plane.sides(corners)
+            # The bilinear map's determinant is linear, so its corner values interpolate exactly.
+            determinants = plane.cross(np.roll(sides, 1, axis=1), sides) @ shape.T
+            weights = np.kron(weights, weights) * determinants
+        return np.einsum("qk,ckd->dcq", shape, corners), weights
+
     def _graded(self, halvings: int) -> "Mesh":
         # Along the boundary as well as across it: optodes need short faces more than thin cells.
         mesh = self
@@ -212,11 +314,13 @@ class Mesh:
         return point
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.lattice:
+            return Mesh.from_lattice, (self.lattice,)
         return Mesh, (self.points, self.cells)
 
     def __repr__(self) -> str:
         extent = " × ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0))
-        edge = np.median(self.volumes if self.dim == 1 else self.faces.areas)
+        edge = np.median(self.faces.areas if self.dim == 2 else self.sides)
         return f"Mesh({self.dim}D, {len(self.cells):,} cells, {extent} mm, edge {edge:.3g} mm)"
 
 
@@ -246,6 +350,11 @@ def _halvings(cell: float, boundary_cell: float | None) -> int:
     return int(np.ceil(np.log2(ratio) - 1e-6))
 
 
+def _whole_cells(radius: float, cell: float) -> float:
+    """Half the side of the smallest grid of such cells that holds this radius."""
+    return float(np.ceil(2 * length(radius, "radius") / length(cell, "cell") - 1e-9) * cell / 2)
+
+
 def _nodes(value: ArrayLike, name: str) -> np.ndarray:
     nodes = real_array(value, name)
     if nodes.ndim != 1 or len(nodes) < 2:
@@ -258,53 +367,3 @@ def _nodes(value: ArrayLike, name: str) -> np.ndarray:
             "Sort them and remove repeats."
         )
     return nodes
-
-
-def _arrays(points: ArrayLike, cells: ArrayLike) -> structured.Arrays:
-    points, cells = real_array(points, "points"), real_array(cells, "cells")
-    if points.ndim == 1:
-        points = points[:, None]
-    if points.ndim != 2 or points.shape[1] not in (1, 2):
-        raise InputError(
-            f"points must have shape (count, 1) or (count, 2), got {points.shape}. "
-            "3D meshes are not supported; for a flat one, drop the z column."
-        )
-    dim = points.shape[1]
-    if cells.ndim != 2 or cells.shape[1] != 2 * dim or not len(cells):
-        raise InputError(
-            f"cells must have shape (count, {2 * dim}) in {dim}D, got {cells.shape}. "
-            "For a triangle mesh, pass its outline to Mesh.polygon."
-        )
-    check_count(len(cells), dim)
-    bad = (cells != np.round(cells)) | (cells < 0) | (cells >= len(points))
-    if bad.any():
-        raise InputError(
-            f"cells must hold whole indices from 0 to {len(points) - 1}, got {cells[bad][0]:g}. "
-            "If they count from 1, subtract 1."
-        )
-    return points, cells.astype(np.int64)
-
-
-def _oriented(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Cells turned counter-clockwise about their first vertex, or left to right."""
-    if points.shape[1] == 1:
-        widths = np.diff(points[cells, 0])
-        cells, bad = np.where(widths < 0, cells[:, ::-1], cells), widths[:, 0] == 0
-        fault = "degenerate: it has no width"
-    else:
-        clockwise = plane.signed_area(points[cells]) < 0
-        cells = np.where(clockwise[:, None], cells[:, [0, 3, 2, 1]], cells)
-        edges = plane.norm(plane.sides(points[cells]))
-        bad = plane.corner_sines(points[cells]).min(axis=1) < 1e-9
-        bad |= edges.min(axis=1) < 1e-12 * edges.max(axis=1)
-        fault = (
-            "folded, degenerate or not convex: it needs four distinct corners, listed in order "
-            "round it, with every angle under 180 degrees"
-        )
-    if bad.any():
-        corners = ", ".join(map(plane.show, points[cells[bad.argmax()]]))
-        raise InputError(
-            f"Cell {bad.argmax()} is {fault}. Its corners are {corners}. "
-            f"Mend it, and {bad.sum() - 1} more like it."
-        )
-    return cells

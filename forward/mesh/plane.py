@@ -169,3 +169,10 @@ def too_thin(point: np.ndarray) -> InputError:
         f"The outline is too thin to mesh near {show(point)}: its sides all but touch. "
         "Widen or remove that part."
     )
+
+
+def frames(normals: np.ndarray) -> np.ndarray:
+    """Right-handed axes `(count, 3, 3)` in 3D, as rows: each unit normal, then two in its plane."""
+    first = np.cross(normals, np.eye(3)[abs(normals).argmin(axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    return np.stack([normals, first, np.cross(normals, first)], axis=1)

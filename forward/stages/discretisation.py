@@ -13,7 +13,6 @@ from forward.cells.condensed import ElementRule
 from forward.cells.element import Element
 from forward.cells.shapes import Shapes
 from forward.cells.walls import Walls
-from forward.light.optodes import cover
 from forward.light.rays import Segments, trace
 from forward.stages.settings import Settings
 
@@ -49,8 +48,8 @@ class Discretisation:
         self.sources = self.detectors = np.zeros((len(walls.kind), 0))
         if probe is None:
             return
-        lit, seen = cover(mesh, probe)
-        self.sources, self.detectors = (x.coverage(len(walls.kind)) for x in (lit, seen))
-        self.sources /= walls.entering @ self.sources
+        lit, seen = settings.patches
+        self.sources, self.detectors = (x.coverage for x in (lit, seen))
+        self.sources = self.sources / (walls.entering @ self.sources)
         if probe.light == "collimated":
-            self.rays, self.sources = trace(mesh, lit, seen, n), 0 * self.sources
+            self.rays, self.sources = trace(mesh, lit.launch(), seen.seen, n), 0 * self.sources

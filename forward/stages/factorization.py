@@ -80,10 +80,15 @@ class Factorization:
     def _average(self, function: InflowFunction) -> np.ndarray:
         """Sample the function on each face in the way that the scheme matches faces."""
         settings = self._settings
+        if surface := settings.mesh.faces.surface:
+            return surface.mean(self._sample(function, surface.nodes).mean(axis=0))
         midpoint = settings.matching == "midpoint" or settings.mesh.dim == 1
         nodes, weights = roots_legendre(1 if midpoint else _POINTS_PER_FACE)
         half = np.diff(settings.mesh.faces.boundary_ends, axis=1)[:, 0] / 2
         points = self.positions + nodes[:, None, None] * half
+        return np.tensordot(weights / 2, self._sample(function, points), 1)
+
+    def _sample(self, function: InflowFunction, points: np.ndarray) -> np.ndarray:
         values = np.asarray(function(points[:, :, None], self.directions.vectors[None, None]))
         shape = (*points.shape[:2], len(self.directions))
         if values.ndim not in (0, 3) or any(
@@ -93,7 +98,7 @@ class Factorization:
                 f"The inflow function returned shape {values.shape}, expected one that broadcasts "
                 f"to {shape}. Take components as position[..., 0] and direction[..., 0]."
             )
-        return np.tensordot(weights / 2, np.broadcast_to(values, shape), 1)
+        return np.broadcast_to(values, shape)
 
     def __repr__(self) -> str:
         return f"Factorization({self.model!r})"

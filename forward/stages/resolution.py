@@ -6,12 +6,14 @@ import numpy as np
 
 from forward.angles.degrees import EVERY_DIRECTION, cell_degrees, diffusive_rate, typical
 from forward.stages.discretisation import Discretisation
+from forward.stages.settings import Settings
 from forward.support.errors import ResolutionWarning, UnitWarning, warn
 
 # Cells of size h miss about this times (κ h)² of the light for each factor e that it fades.
 _ERROR_PER_FADE = 1 / 20
 # Instruments read over so many factors e, and we warn from this error.
 _RANGE, _MOST_ERROR = 16.0, 0.2
+_CLOSEST = 2.5
 
 
 def check_medium(discretisation: Discretisation, coefficients: np.ndarray) -> None:
@@ -53,6 +55,25 @@ def check_medium(discretisation: Discretisation, coefficients: np.ndarray) -> No
                 f"{min(error, 1):.0%}. Use cells of {enough:.2g} mm.",
                 ResolutionWarning,
             )
+
+
+def check_separations(settings: Settings) -> None:
+    """In 3D an optode borrows from the walls round it, which fails next to another."""
+    mesh, probe = settings.mesh, settings.probe
+    if probe is None or mesh.dim < 3:
+        return
+    sides = mesh.sides[mesh.faces.boundary // mesh.faces.areas.shape[1]].max(axis=1)
+    lit, seen = (sides[x.slot[np.unique(x.optode, return_index=True)[1]]] for x in settings.patches)
+    apart = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=2)
+    # An optode that serves as both reads itself, and nobody uses that.
+    close = (apart < _CLOSEST * np.maximum(lit[:, None], seen)) & (apart > 0)
+    if close.any():
+        warn(
+            f"{close.sum()} of {close.size} pairs are under {_CLOSEST:g} cells apart, and their "
+            f"readings are not to be trusted. Leave them out, or use cells of "
+            f"{apart[close].min() / 3:.2g} mm near the optodes.",
+            ResolutionWarning,
+        )
 
 
 def check_readings(readings: np.ndarray) -> None:

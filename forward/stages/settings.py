@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from numbers import Integral
+from typing import Any
 
-from forward.angles.directions import Directions, choose
+from forward.angles.directions import choose
 from forward.cells.collocation import check_cartesian
 from forward.engines import Layered
-from forward.light.optodes import cover
+from forward.light.optodes import Patches, cover
 from forward.mesh import Mesh, as_mask
 from forward.probe import Probe, warn_if_in_metres
 from forward.support.checks import choice, number
@@ -21,7 +23,7 @@ class Settings:
 
     mesh: Mesh
     probe: Probe | None
-    directions: int | Directions
+    directions: Any
     frequency_mhz: float
     engine: str | Layered
     basis: str
@@ -37,24 +39,36 @@ class Settings:
             )
         if probe is not None:
             warn_if_in_metres(mesh, probe)
-            cover(mesh, probe)
+            _ = self.patches
+        if self.directions is None:
+            vars(self)["directions"] = 48 if mesh.dim == 3 else 24
         choose(self.directions, mesh.dim)
         if isinstance(engine, Layered):
             engine = Layered(as_mask(mesh, engine.first, "first"))
         else:
             choice(engine, "engine", ("nested", "layered"))
         choice(self.matching, "matching", ("average", "midpoint"))
-        if choice(self.basis, "basis", ("normal", "xy")) == "xy" and mesh.dim > 1:
+        choice(self.basis, "basis", ("normal", "xy"))
+        if mesh.dim == 3 and not self.symmetric:
+            raise InputError("The paper's basis and matching are for 2D. In 3D, leave both out.")
+        if angular is None:
+            angular = "auto" if mesh.dim == 3 else "all"
+        if self.basis == "xy" and mesh.dim == 2:
             check_cartesian(mesh, probe is not None and probe.light == "collimated")
         if isinstance(angular, Integral) and angular is not False and angular % 2 == 0 <= angular:
             angular = int(angular)
         else:
             otherwise = ", or an even degree such as 2"
-            angular = choice(
-                "all" if angular is None else angular, "angular", ("all", "auto"), otherwise
-            )
+            angular = choice(angular, "angular", ("all", "auto"), otherwise)
         frequency = _frequency(self.frequency_mhz)
         vars(self).update(engine=engine, angular=angular, frequency_mhz=frequency)
+
+    @cached_property
+    def patches(self) -> tuple[Patches, Patches]:
+        return cover(self.mesh, self.require_probe())
+
+    def arguments(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def symmetric(self) -> bool:

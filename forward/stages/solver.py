@@ -11,10 +11,9 @@ from forward.angles.directions import choose
 from forward.angles.harmonics import Harmonics
 from forward.cells.collision import COEFFICIENTS
 from forward.cells.shapes import Shapes
-from forward.light.optodes import cover
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
-from forward.stages.resolution import check_medium
+from forward.stages.resolution import check_medium, check_separations
 from forward.stages.settings import Settings
 from forward.stages.subdomain import Subdomain, divide
 from forward.stages.system import Saved, System, table_batch
@@ -33,6 +32,7 @@ class Solver:
     """
 
     def __init__(self, settings: Settings) -> None:
+        check_separations(settings)
         self.settings, self.roi = settings, np.ones(len(settings.mesh.volumes), bool)
         self.sizes: np.ndarray | None = None
         self.exterior: Exterior | None = None
@@ -54,7 +54,7 @@ class Solver:
         mesh, probe = self.settings.mesh, self.settings.probe
         if probe is None:
             return mesh.faces.boundary
-        return mesh.faces.boundary[np.concatenate([x.slot for x in cover(mesh, probe)])]
+        return mesh.faces.boundary[np.concatenate([x.slot for x in self.settings.patches])]
 
     def face_sizes(self, coefficients: np.ndarray) -> np.ndarray:
         if self.sizes is not None:

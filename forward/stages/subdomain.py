@@ -30,7 +30,7 @@ class Subdomain:
         engine: str | Layered,
     ) -> None:
         faces, wall_slot = sizes.shape[1], mesh.faces.slots
-        groups = group_cells(shapes, cells, sizes, wall_slot, pairs)
+        groups = group_cells(shapes, cells, sizes, mesh.faces, pairs)
         at, widths = np.zeros_like(sizes), np.zeros(len(sizes), np.intp)
         for group in groups:
             shared = group.faces[:, group.walls :]

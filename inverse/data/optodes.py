@@ -52,7 +52,7 @@ def tangents(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
 
 
 def _lengths(channels: Channels) -> np.ndarray:
-    return np.hypot(channels.distances, channels.probe.width)
+    return np.hypot(channels.distances, max(channels.probe.widths))
 
 
 def _shifts(mesh: Mesh, channels: Channels, start: np.ndarray) -> np.ndarray:

@@ -47,6 +47,8 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         return items if isinstance(value, list) else {"tuple": items}
     if isinstance(value, dict):
         return {"dict": [[inner("_", key), inner(key, item)] for key, item in value.items()]}
+    if isinstance(value, Mesh) and value.lattice:
+        return {"cut-grid": {key: inner(key, item) for key, item in vars(value.lattice).items()}}
     for tag, (record, names) in RECORDS.items():
         if isinstance(value, record):
             return {tag: {key: inner(key, getattr(value, key)) for key in names}}
@@ -71,6 +73,8 @@ def decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
             return complex(content)
         case "tuple":
             return tuple(decode(content, arrays))
+        case "cut-grid":
+            return Mesh.cut(**{key: decode(item, arrays) for key, item in content.items()})
         case "dict":
             return dict(decode(content, arrays))
     return RECORDS[tag][0](**{key: decode(item, arrays) for key, item in content.items()})

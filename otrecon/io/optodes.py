@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from forward.light.optodes import nearest_boundary
+from forward.light.optodes import nearest_points
 from forward.mesh import Mesh, plane
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
@@ -153,7 +153,7 @@ def _numbers(points: Points, chosen: np.ndarray) -> np.ndarray:
 
 def onto_boundary(mesh: Mesh, positions: np.ndarray, path: PathLike) -> np.ndarray:
     """The nearest points of a mesh's boundary, to the optodes of the file `path`."""
-    slots, fractions, distances = nearest_boundary(mesh, positions)
+    nearest, distances = nearest_points(mesh, positions)
     extent = np.ptp(mesh.points, axis=0).max()
     # Deep enough for 1/musp in weakly scattering tissue, but not for another unit or origin.
     reach = min(0.15 * extent, max(3, 0.05 * extent))
@@ -164,5 +164,4 @@ def onto_boundary(mesh: Mesh, positions: np.ndarray, path: PathLike) -> np.ndarr
             f"from the boundary of {mesh}, expected at most {reach:.3g} mm. Check that both "
             "share an origin and are in mm."
         )
-    ends = mesh.faces.boundary_ends[slots]
-    return ends[:, 0] + fractions[:, None] * (ends[:, 1] - ends[:, 0])
+    return nearest

@@ -52,7 +52,7 @@ class DiffusionModel:
 
     def _cover(self, positions):
         """The integral of each basis function over each optode's patch, (dofs, optodes)."""
-        pieces = patches(self.mesh, positions, self.probe.width, "optodes")
+        pieces = patches(self.mesh, positions, self.probe.widths[0], "optodes")
         cell, face = np.divmod(self.mesh.faces.boundary[pieces.slot], 4)
         lengths = self.mesh.faces.areas[cell, face] * (pieces.stop - pieces.start)
         cover = np.zeros((self.size, len(positions)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from forward.light.optodes import nearest_points
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
@@ -21,6 +22,18 @@ def body(dim, random, light="diffuse"):
     if dim == 1:
         nodes = np.r_[0, np.sort(random.uniform(0, 6, 11)), 6]
         return Mesh.slab(nodes), Probe([[0], [6]], [[0], [6]], light=light)
+    if dim == 3:
+        centre = random.uniform(-0.3, 0.3, 3)
+        mesh = Mesh.implicit(
+            lambda *at: np.linalg.norm(np.stack(at, -1) - centre, axis=-1) - 3,
+            [-4, -4, -2],
+            [4] * 3,
+            2,
+        )
+        optodes = nearest_points(
+            mesh, np.array([[3, 1, 0], [-1, 1, -2], [-2, -2, 1], [0, 1, 3], [2, -1, -2.0]])
+        )[0]
+        return mesh, Probe(optodes[:2], optodes[2:], width=(4, 4.5), light=light)
     mesh = Mesh.rectangle((6, 5), 1, distortion="random", seed=int(random.integers(1000)))
     sources, detectors = [(0, 2.3), (3.4, 5)], [(6, 2.1), (2.2, 0), (0, 3.5)]
     return mesh, Probe(sources, detectors, width=1.5, light=light)

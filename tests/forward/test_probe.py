@@ -77,7 +77,7 @@ def test_ring_is_the_same_on_any_mesh_of_a_body():
         (lambda: patches(BOX, [(11, 1)], 2, "sources"), r"point is \(10, 1\)"),
         (lambda: patches(Mesh.slab([0, 10]), [0.1], 2, "sources"), "from the boundary"),
         (lambda: patches(BOX, [[0], [1]], 2, "sources"), "2D mesh"),
-        (lambda: Probe([(0, 0, 0)], [(1, 0, 0)]), "3D"),
+        (lambda: Probe([(0, 0, 0, 0)], [(1, 0, 0, 0)]), "count, 3"),
         (lambda: Probe((0, 0), [(1, 0)]), "same dim"),
         (lambda: Probe([], [1]), "at least one"),
         (lambda: Probe([np.nan], [1]), "finite"),

@@ -1,0 +1,126 @@
+"""Voxels cut by a body's surface.
+
+Each face is clipped where the level function, linear along the edges, changes sign. A cut cell is
+closed by a seventh face, whose area vector is minus the sum of the others'.
+"""
+
+import numpy as np
+
+from forward.mesh.faces import Faces
+from forward.mesh.lattice import CORNERS, Lattice
+from forward.mesh.surface import Surface
+
+# Faces -x, +x, -y, +y, -z, +z, with their corners counter-clockwise seen from outside.
+_FACES = np.array(
+    [[0, 4, 7, 3], [1, 2, 6, 5], [0, 1, 5, 4], [3, 7, 6, 2], [0, 3, 2, 1], [4, 5, 6, 7]]
+)
+_NORMALS = np.kron(np.eye(3, dtype=int), [[-1], [1]])
+# Walls and triangles under this share of a voxel's face are rounding error.
+_NOTHING = 1e-12
+
+
+def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray, Faces]:
+    """The centroids `(C, 3)`, volumes `(C,)` and faces of the `voxels` `(C, 3)`."""
+    low, count = lattice.position(voxels), len(voxels)
+    sides = lattice.position(voxels + 1) - low
+    levels = lattice.level[tuple(np.moveaxis(voxels[:, None] + CORNERS, 2, 0))]
+    cut = np.flatnonzero((levels >= 0).any(axis=1))
+
+    # All is worked out in the unit cube, and then stretched.
+    areas, middles = np.zeros((count, 7)), np.zeros((count, 7, 3))
+    areas[:, :6], middles[:, :6] = 1, (1 + _NORMALS) / 2
+    volumes, centers = np.ones(count), np.full((count, 3), 0.5)
+    polygons, on_surface = _clip(levels[cut])
+    areas[cut, :6], middles[cut, :6] = _measure(polygons)
+    ends = np.roll(polygons, -1, axis=2)
+    apex = ((polygons + ends) * on_surface[..., None]).sum(axis=(1, 2))
+    apex /= 2 * on_surface.sum(axis=(1, 2))[:, None]
+    arms = middles[cut, :6] - apex[:, None]
+    pyramids = areas[cut, :6] * (arms * _NORMALS).sum(axis=2) / 3
+    volumes[cut] = pyramids.sum(axis=1)
+    centers[cut] = apex + 0.75 * (pyramids[:, None] @ arms)[:, 0] / volumes[cut, None]
+
+    vectors = np.zeros((count, 7, 3))
+    vectors[:, :6] = areas[:, :6, None] * _NORMALS
+    vectors[:, 6] = -vectors.sum(axis=1)
+    vectors[np.linalg.norm(vectors, axis=2) < _NOTHING] = 0
+    row, face, edge = np.nonzero(on_surface)
+    fans = np.stack([apex[row], ends[row, face, edge], polygons[row, face, edge]], axis=1)
+    facing = (
+        np.cross(fans[:, 1] - fans[:, 0], fans[:, 2] - fans[:, 0]) * vectors[cut[row], 6]
+    ).sum(1)
+    facing = np.maximum(facing, _NOTHING**3)
+    facing /= np.bincount(row, facing)[row]
+    np.add.at(middles[:, 6], cut[row], facing[:, None] * fans.mean(axis=1))
+
+    faces = 7 if vectors[:, 6].any() else 6
+    vectors = vectors[:, :faces] * (sides.prod(axis=1)[:, None] / sides)[:, None]
+    areas = np.linalg.norm(vectors, axis=2)
+    normals = vectors / np.where(areas > 0, areas, 1)[..., None]
+    twins, beyond = _neighbours(lattice, voxels, areas > 0)
+    boundary = np.flatnonzero((areas > 0) & (twins < 0))
+    slots = np.full((count, 7), -1)
+    slots[boundary // faces, boundary % faces] = np.arange(len(boundary))
+
+    # Voxel faces that are walls become triangles round their centroids, as the cut walls are.
+    cell, side = np.nonzero(slots[:, :6] >= 0)
+    outline = _clip(levels[cell])[0][np.arange(len(cell)), side]
+    flat = np.broadcast_arrays(middles[cell, side, None], outline, np.roll(outline, -1, axis=1))
+    triangles = np.concatenate([np.stack(flat, axis=2).reshape(-1, 3, 3), fans])
+    owner, slot = (
+        np.r_[cell.repeat(8), cut[row]],
+        np.r_[slots[cell, side].repeat(8), slots[cut[row], 6]],
+    )
+    size = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
+    real = (slot >= 0) & (np.linalg.norm(size, axis=1) > _NOTHING**1.5)
+    triangles = low[owner[real], None] + sides[owner[real], None] * triangles[real]
+    is_open = beyond.flat[boundary]
+    surface = Surface(triangles, slot[real], is_open[slot[real]])
+
+    middles = low[:, None] + sides[:, None] * np.where(
+        areas[..., None] > 0, middles[:, :faces], centers[:, None]
+    )
+    found = Faces(twins, normals, areas, middles, boundary, is_open, surface=surface)
+    return low + sides * centers, volumes * sides.prod(axis=1), found
+
+
+def _clip(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a unit cube's `levels` `(C, 8)`: its faces as polygons `(C, 6, 8, 3)` that repeat
+    points, and which of their edges `(C, 6, 8)` lie on the surface."""
+    here, corners = levels[:, _FACES], CORNERS[_FACES]
+    there = np.roll(here, -1, axis=2)
+    crosses = (here < 0) != (there < 0)
+    along = np.divide(here, here - there, out=np.zeros_like(here), where=crosses)
+    crossings = corners + along[..., None] * (np.roll(corners, -1, axis=1) - corners)
+    points = np.stack(np.broadcast_arrays(corners, crossings), axis=3).reshape(-1, 6, 8, 3)
+    present = np.stack([here < 0, crosses], axis=3).reshape(-1, 6, 8)
+    # A missing point takes the place of the next one that is there.
+    following = np.where(np.tile(present, 2), np.arange(16), 15)
+    following = np.minimum.accumulate(following[..., ::-1], axis=2)[..., :7:-1] % 8
+    leaves = np.stack([np.zeros_like(crosses), crosses & (here < 0)], axis=3).reshape(-1, 6, 8)
+    return np.take_along_axis(points, following[..., None], 2), leaves
+
+
+def _measure(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The areas `(C, 6)` and centroids of the clipped faces."""
+    first = polygons[:, :, :1]
+    arms, nexts = polygons - first, np.roll(polygons, -1, axis=2) - first
+    parts = (np.cross(arms, nexts) * _NORMALS[:, None]).sum(axis=3) / 2
+    areas = parts.sum(axis=2)
+    moments = (parts[..., None] * (arms + nexts)).sum(axis=2) / 3
+    return areas, first[:, :, 0] + moments / np.where(areas > 0, areas, 1)[..., None]
+
+
+def _neighbours(
+    lattice: Lattice, voxels: np.ndarray, present: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The twins `(C, F)` of the faces that are `present`, and which face a voxel that is left
+    out."""
+    index = np.pad(np.full(lattice.keep.shape, -2), 1, constant_values=-1)
+    index[tuple(voxels.T + 1)] = np.arange(len(voxels))
+    across = np.full(present.shape, -1)
+    across[:, :6] = index[tuple(np.moveaxis(voxels[:, None] + 1 + _NORMALS, 2, 0))]
+    twins = across * present.shape[1] + (np.arange(present.shape[1]) ^ 1)
+    shared = present & (across >= 0)
+    shared &= shared.flat[np.maximum(twins, 0)]
+    return np.where(shared, twins, -1), across == -2
