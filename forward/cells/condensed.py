@@ -31,12 +31,13 @@ class ElementRule:
     def collision(
         self, cells: np.ndarray, size: int, coefficients: np.ndarray, names: Sequence[str]
     ) -> Collision:
-        own, least = coefficients[:, cells], self.least[cells]
-        return Collision(self.harmonics, size, own, self.modulation, least, names)
+        """For `coefficients` `(3, cells)` in those cells of the mesh."""
+        least = self.least[cells]
+        return Collision(self.harmonics, size, coefficients, self.modulation, least, names)
 
 
 class Condensed:
-    """The cells of a `group`, with their means and walls eliminated.
+    """The cells of a `group` with `coefficients` `(3, C)`, and their means and walls eliminated.
 
     A terminal is a load b with a strength y. The `matrix` `(C, width, width)` is what is left of
     [[A, −b], [−bᵀ, echo]]. So its row gives minus what a terminal reads: the power that escapes

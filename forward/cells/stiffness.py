@@ -10,6 +10,7 @@ from scipy import sparse
 
 from forward.cells.condensed import Condensed, ElementRule
 from forward.cells.groups import Numbering
+from forward.cells.interpolation import Interpolant, families
 from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
 from forward.support.progress import progress
@@ -38,23 +39,50 @@ class Stiffness:
         pool: np.ndarray | None = None,
     ) -> None:
         self.rule, self.numbering, self.coefficients = rule, numbering, coefficients
-        self.base, firsts, end = np.empty(len(numbering.cells), np.intp), [], 0
+        self.base, firsts, starts = np.empty(len(numbering.cells), np.intp), [], [0]
         for group in numbering.groups:
             first, kind = distinct(group.pattern, *coefficients[:, group.cells])
             local = np.searchsorted(numbering.cells, group.cells)
-            self.base[local] = end + kind * group.width**2
-            end += len(first) * group.width**2
+            self.base[local] = starts[-1] + kind * group.width**2
+            starts.append(starts[-1] + len(first) * group.width**2)
             firsts.append(local[first])
         if pool is not None:
-            self.pool = pool.reshape(end)
+            self.pool = pool.reshape(starts[-1])
             return
-        self.pool, cells = np.empty(end, type(rule.modulation)), np.concatenate(firsts)
+        self.pool, cells = np.empty(starts[-1], type(rule.modulation)), np.concatenate(firsts)
 
-        def store(items: np.ndarray, batch: Condensed, *_: np.ndarray) -> None:
-            start, matrices = self.base[cells[items[0]]], batch.matrix.value
-            self.pool[start : start + matrices.size] = matrices.ravel()
+        def store(some: np.ndarray, matrices: Dual) -> None:
+            size, group = matrices.value[0].size, numbering.group[some[0]]
+            table = self.pool[starts[group] : starts[group + 1]].reshape(-1, size)
+            table[(self.base[some] - starts[group]) // size] = matrices.value.reshape(-1, size)
 
-        self.visit(cells, store)
+        self.each_matrix(cells, store)
+
+    def each_matrix(
+        self, cells: np.ndarray, task: Callable[[np.ndarray, Dual], None], names: Sequence[str] = ()
+    ) -> None:
+        """Give `task` batches of `cells` from one group, and their matrices with slopes in
+        `names`."""
+        numbering, work, direct = self.numbering, [], np.ones(len(cells), bool)
+        for items in members(numbering.group[cells]):
+            group = numbering.groups[numbering.group[cells[items[0]]]][
+                numbering.place[cells[items]]
+            ]
+            for rows, interpolant in families(self.rule, group, self.coefficients[:, group.cells]):
+                direct[items[rows]] = False
+                work.append((cells[items[rows]], interpolant, group.width))
+
+        def interpolate(family: tuple[np.ndarray, Interpolant, int]) -> None:
+            own, interpolant, width = family
+            interpolant.fit(self.rule, names)
+            for part in batches(len(own), width**2 + 100):
+                task(own[part], interpolant(self.coefficients[:, numbering.cells[own[part]]]))
+
+        run_all(interpolate, work)
+        rest = cells[direct]
+        self.visit(
+            rest, lambda items, batch, which, _: task(rest[items], batch.matrix[which]), names
+        )
 
     def matrices(self, cells: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Of `cells` that are all in one group, `(cells, rows, width)`."""
@@ -81,7 +109,7 @@ class Stiffness:
             index, places = numbering.group[cells[items[0]]], numbering.place[cells[items]]
             _, first, which = np.unique(key[items], return_index=True, return_inverse=True)
             group = numbering.groups[index][places[first]]
-            batch = Condensed(self.rule, group, self.coefficients, names)
+            batch = Condensed(self.rule, group, self.coefficients[:, group.cells], names)
             task(items, batch, which, numbering.rows[index][places])
 
         with progress(len(work), "elements") as bar:

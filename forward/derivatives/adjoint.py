@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.cells.condensed import Condensed
 from forward.light.beam import optical_depths
 from forward.light.rays import upstream
 from forward.stages.online import OnlineStage
 from forward.stages.system import FaceValues
 from forward.support.arrays import batches, sum_by
+from forward.support.dual import Dual
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
 
@@ -154,14 +154,13 @@ class Linearization:
             shapes = [(*rows.shape, vector.shape[1]) for rows in numbering.rows]
             found = [[np.empty(shape, vector.dtype) for shape in shapes] for _ in missing]
 
-            def apply(
-                cells: np.ndarray, batch: Condensed, which: np.ndarray, rows: np.ndarray
-            ) -> None:
-                for groups, slope in zip(found, batch.matrix.slopes, strict=True):
-                    change = slope[which] @ vector[rows]
-                    groups[numbering.group[cells[0]]][numbering.place[cells]] = change
+            def apply(cells: np.ndarray, matrices: Dual) -> None:
+                group, places = numbering.group[cells[0]], numbering.place[cells]
+                values = vector[numbering.rows[group][places]]
+                for groups, slope in zip(found, matrices.slopes, strict=True):
+                    groups[group][places] = slope @ values
 
-            self._stiffness.visit(np.arange(len(numbering.cells)), apply, missing)
+            self._stiffness.each_matrix(np.arange(len(numbering.cells)), apply, missing)
             for name, cells, rays in zip(missing, found, self._along_rays(missing), strict=True):
                 self._tangents[name] = _Tangent(cells, rays)
         return [self._tangents[name] for name in names]

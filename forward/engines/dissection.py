@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -133,16 +132,15 @@ def dissect(graph: Graph) -> Dissection:
 def _bisect(graph: Graph) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
     """An order of the cells, and per depth the ranges low..middle..high into which it splits.
 
-    Every patch of a depth is cut at once, along whichever axis or diagonal severs fewest unknowns.
+    Every patch of a depth is cut at once, along whichever axis, or diagonal in 2D, severs fewest
+    unknowns.
     """
     count, faces = graph.twins.shape
     one, face = np.nonzero(graph.twins // faces > np.arange(count)[:, None])
     other = graph.twins[one, face] // faces
     weights, dim = graph.sizes[one, face], graph.centers.shape[1]
-    axes = sorted(
-        (a for a in product((1, 0, -1), repeat=dim) if a > (0,) * dim), key=np.count_nonzero
-    )
-    keys = [np.argsort(np.argsort(graph.centers @ axis, kind="stable")) for axis in np.array(axes)]
+    axes = np.r_[np.eye(dim), [[1, 1], [1, -1]]] if dim == 2 else np.eye(dim)
+    keys = [np.argsort(np.argsort(graph.centers @ axis, kind="stable")) for axis in axes]
     places = np.arange(count)
     order, low, splits = places.copy(), np.zeros(1, dtype=np.intp), []
     while len(low) < count:

@@ -6,7 +6,7 @@ by Cholesky for steady light, and otherwise with pivoting inside the front.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -51,8 +51,8 @@ class NestedPlan:
         levels = self.tree.levels
         kept = sum(f.inner * (f.outer.size + f.inner * len(f.outer)) for x in levels for f in x)
         pools = [level[-1].end for level in levels]
-        fronts = [sum(c.at.shape[1] ** 2 for c in f.children) for x in levels for f in x]
-        return float(kept + 2 * max(pools, default=0) + 2 * max(fronts, default=0))
+        fronts = [f.inner * (2 * f.inner + f.outer.shape[1]) for x in levels for f in x]
+        return float(kept + 2 * max(pools, default=0) + 4 * max(fronts, default=0))
 
     def factorize(
         self, matrices: Matrices, saved: Mapping[str, np.ndarray] | None = None
@@ -103,7 +103,8 @@ class NestedFactors:
                 run_all(lambda task: task[1](), sorted(tasks, key=lambda task: -task[0]))
                 below, above = above, below
                 bar.update()
-        return _gather(self._tree.root, matrices, below, slice(None))[0]
+        root = _Patches(self._tree.root, matrices, below, slice(None))
+        return root.rows(slice(None), slice(None))[0]
 
     def _merge(
         self,
@@ -114,13 +115,14 @@ class NestedFactors:
         above: np.ndarray,
         part: slice,
     ) -> None:
-        """Factorise `part` of a batch, and write the merged patches' matrices."""
+        """Factorise `part` of a batch, and write minus the merged patches' matrices."""
         (count, size), n = fronts.outer.shape, fronts.inner
         merged = above[fronts.offset : fronts.end].reshape(count, size, size)[part]
         inverse, upper, lower = (block[part] for block in pivots)
-        a, b = (_gather(child, matrices, below, part) for child in fronts.children)
-        shared = a[:, :n, :n] + b[:, :n, :n]
-        coupling = back = np.concatenate([a[:, :n, n:], b[:, :n, n:]], axis=2)
+        patches = [_Patches(child, matrices, below, part) for child in fronts.children]
+        a, b = (patch.rows(slice(n), slice(None)) for patch in patches)
+        shared = a[:, :, :n] + b[:, :, :n]
+        coupling = back = np.concatenate([a[:, :, n:], b[:, :, n:]], axis=2)
         if self._cholesky:
             inverse[...] = _inverse_root(shared)
             back = np.matmul(inverse, coupling, out=upper)
@@ -129,12 +131,13 @@ class NestedFactors:
             solved = np.linalg.solve(shared, np.concatenate([one, coupling], axis=2))
             inverse[...], upper[...] = solved[..., :n], solved[..., n:]
         if not self._symmetric:
-            back = np.concatenate([a[:, n:, :n], b[:, n:, :n]], axis=1).mT
+            back = np.concatenate([x.rows(slice(n, None), slice(n)) for x in patches], axis=1).mT
             lower[...] = inverse.mT @ back
-        np.matmul(-back.mT, upper, out=merged)
-        split = a.shape[1] - n
-        merged[:, :split, :split] += a[:, n:, n:]
-        merged[:, split:, split:] += b[:, n:, n:]
+        # With Cholesky both factors are one array, and NumPy then does half the work.
+        np.matmul(back.mT, upper, out=merged)
+        split = a.shape[2] - n
+        patches[0].subtract_from(merged[:, :split, :split], n)
+        patches[1].subtract_from(merged[:, split:, split:], n)
 
     def condense(self, load: np.ndarray, lit: np.ndarray, transpose: bool = False) -> np.ndarray:
         unknowns, columns = load.shape
@@ -207,19 +210,40 @@ def _inner(vector: np.ndarray, fronts: Fronts) -> np.ndarray:
     return vector[fronts.start : fronts.start + shape[0] * shape[1]].reshape(shape)
 
 
-def _gather(child: Child, matrices: Matrices, below: np.ndarray, part: slice) -> np.ndarray:
-    """The children's matrices, with their rows and columns in the order of `child.at`."""
-    source, width, at = child.source[part], child.width[part], child.at[part]
-    pool, source = (matrices.pool, matrices.base[source]) if child.leaf else (below, source)
-    if at.shape[1] < _WIDE:
-        return pool.take((source[:, None] + at * width[:, None])[..., None] + at[:, None])
-    result = np.empty((*at.shape, at.shape[1]), pool.dtype)
-    for out, start, rows, picked in zip(result, source, width, at, strict=True):
-        matrix = pool[start : start + rows**2].reshape(rows, rows)
-        for some in batches(len(picked), rows, 1 << 15):
-            # "clip" lets take write straight into `out`.
-            matrix.take(picked[some], axis=0).take(picked, axis=1, out=out[some], mode="clip")
-    return result
+class _Patches:
+    """The matrices of one child of some fronts, with rows and columns in the order of `child.at`.
+
+    The pools of merged patches hold minus their matrices, which saves a pass over each.
+    """
+
+    def __init__(self, child: Child, matrices: Matrices, below: np.ndarray, part: slice) -> None:
+        source, self._width, self._at = child.source[part], child.width[part], child.at[part]
+        self._pool, self._leaf = matrices.pool if child.leaf else below, child.leaf
+        self._start = matrices.base[source] if child.leaf else source
+
+    def _blocks(self, rows: slice, columns: slice) -> Iterator[tuple[tuple, np.ndarray]]:
+        """What the pool holds there, in blocks that stay in cache, each with its index."""
+        down, across = self._at[:, rows], self._at[:, columns]
+        if self._at.shape[1] < _WIDE:
+            first = self._start[:, None] + down * self._width[:, None]
+            yield (), self._pool.take(first[..., None] + across[:, None])
+            return
+        for k, (start, width) in enumerate(zip(self._start, self._width, strict=True)):
+            matrix = self._pool[start : start + width**2].reshape(width, width)
+            for some in batches(down.shape[1], width, 1 << 15):
+                yield (k, some), matrix.take(down[k, some], axis=0).take(across[k], axis=1)
+
+    def rows(self, rows: slice, columns: slice) -> np.ndarray:
+        shape = (*self._at[:, rows].shape, self._at[:, columns].shape[1])
+        result = np.empty(shape, self._pool.dtype)
+        for index, block in self._blocks(rows, columns):
+            np.multiply(block, 1 if self._leaf else -1, out=result[index])
+        return result
+
+    def subtract_from(self, target: np.ndarray, inner: int) -> None:
+        """Take away their blocks on the unknowns that stay open."""
+        for index, block in self._blocks(slice(inner, None), slice(inner, None)):
+            (np.subtract if self._leaf else np.add)(target[index], block, out=target[index])
 
 
 def _inverse_root(matrices: np.ndarray) -> np.ndarray:

@@ -22,7 +22,8 @@ _DARK = 1e-18
 
 
 def optical_depths(stiffness: Stiffness, segments: Segments, names: Sequence[str] = ()) -> Dual:
-    collision = stiffness.rule.collision(segments.cell, 1, stiffness.coefficients, names)
+    coefficients = stiffness.coefficients[:, segments.cell]
+    collision = stiffness.rule.collision(segments.cell, 1, coefficients, names)
     return extinction(collision) * segments.length
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from forward.cells import interpolation
 from forward.engines import nested
 from forward.medium import Medium
 from forward.mesh import Mesh
@@ -85,3 +86,20 @@ def test_the_memory_estimate_is_near_the_peak(engine, side, restricted, monkeypa
     finally:
         tracemalloc.stop()
     assert 0.8 < max(estimates) / peak < 1.6
+
+
+@pytest.mark.parametrize("frequency", [0, 300])
+@pytest.mark.parametrize("spread", [0, 0.1])
+def test_interpolated_elements_equal_computed_ones(frequency, spread, monkeypatch):
+    mesh, random = Mesh.block((20, 20, 12), 2), np.random.default_rng(0)
+    mua, mus = random.uniform(0.002, 0.03, 600), 3 + spread * random.random(600)
+    probe, fits = Probe([(5, 5, 0)], [(15, 9, 12)]), []
+    model, medium = Model(mesh, probe, 24, frequency), Medium(mua, mus, 0.7, 1.4)
+    fit = interpolation.Interpolant.fit
+    monkeypatch.setattr(interpolation.Interpolant, "fit", lambda *args: fits.append(fit(*args)))
+    found, count = model.jacobian(medium), len(fits)
+    slopes = found.mus
+    monkeypatch.setattr(interpolation, "_MOST_POINTS", 0)
+    expected = model.jacobian(medium)
+    assert gap(found.readings, expected.readings) < 1e-10 and gap(slopes, expected.mus) < 1e-8
+    assert len(fits) == 2 * count > 0
