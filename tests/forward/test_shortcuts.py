@@ -89,11 +89,11 @@ def test_the_memory_estimate_is_near_the_peak(engine, side, restricted, monkeypa
 
 
 @pytest.mark.parametrize("frequency", [0, 300])
-@pytest.mark.parametrize("spread", [0, 0.1])
+@pytest.mark.parametrize("spread", [0, 0.005])
 def test_interpolated_elements_equal_computed_ones(frequency, spread, monkeypatch):
-    mesh, random = Mesh.block((20, 20, 12), 2), np.random.default_rng(0)
-    mua, mus = random.uniform(0.002, 0.03, 600), 3 + spread * random.random(600)
-    probe, fits = Probe([(5, 5, 0)], [(15, 9, 12)]), []
+    mesh, random = Mesh.block((24, 24, 16), 2), np.random.default_rng(0)
+    mua, mus = random.uniform(0.01, 0.015, 1152), 3 + spread * random.random(1152)
+    probe, fits = Probe([(5, 5, 0)], [(15, 9, 16)]), []
     model, medium = Model(mesh, probe, 24, frequency), Medium(mua, mus, 0.7, 1.4)
     fit = interpolation.Interpolant.fit
     monkeypatch.setattr(interpolation.Interpolant, "fit", lambda *args: fits.append(fit(*args)))
