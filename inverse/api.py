@@ -13,7 +13,7 @@ from inverse.loop import Controls, Loop
 from inverse.model import ForwardModel
 from inverse.options import Options, takes_options
 from inverse.parameters.maps import Chromophores, Regions
-from inverse.problem import Media, pose
+from inverse.problem import Media, pose, thick_cells_allowed
 from inverse.result import Result
 
 
@@ -71,7 +71,8 @@ def reconstruct(
     """
     setup = pose(model, data, initial, Options(**options))
     controls = Controls(optimizer, max_iterations, tolerance, uncertainty, progress, callback)
-    return Loop(setup, controls, resume).run()
+    with thick_cells_allowed(setup):
+        return Loop(setup, controls, resume).run()
 
 
 def calibrate(

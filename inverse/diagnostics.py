@@ -71,7 +71,8 @@ def judge(point: Point, plan: Plan, failure: str | None) -> Verdict:
         )
         cause = _CAUSES[max(errors, key=lambda name: _size(plan.linear, errors[name]))]
         summary += f" Errors of {error:.2%}, mostly in {cause}, were set aside."
-        if error > 2 * signal:
+        # An image without a change claims none. `sensitivity` then shows what the errors hide.
+        if error > 2 * signal and (plan.evidence > SIGNIFICANT or not channels.relative):
             doubts.append(f"The model's errors outweigh the image's signal of {signal:.2%}.")
     if problem.roi is not None and (doubts or errors or _points_outside(point, plan)):
         place = _change_outside(problem, point)
@@ -150,7 +151,7 @@ def _points_outside(point: Point, plan: Plan) -> bool:
         one, other, _ = neighbours(problem.model.mesh)
         edge = np.r_[one, other][np.tile(free[one] != free[other], 2)]
         image = np.abs(problem.map.image(point.x))
-        if image[:, edge].max(initial=0) > MATERIAL * image.max() and plan.evidence > SIGNIFICANT:
+        if image[:, edge].max(initial=0) > MATERIAL * image.max():
             return True
     residual = problem.misfit.fit(point.readings, plan.tuning.noise).residual
     parts = (residual / np.sqrt(plan.tuning.noise.variance)).reshape(channels.kinds, -1)
@@ -167,6 +168,8 @@ def _change_outside(problem: Problem, point: Point) -> np.ndarray | None:
     outside = ~problem.map.free
     if not outside.any() or (whole := without_region(problem, point)) is None:
         return None
+    if whole.evidence < SIGNIFICANT:
+        return None
     linear, z = whole.linear, whole.target
     beyond = z * np.tile(outside, len(z) // len(outside))
     parts = [np.sum(whole.system.whiten(linear.jacobian.times(v)) ** 2) for v in (beyond, z)]
@@ -176,7 +179,7 @@ def _change_outside(problem: Problem, point: Point) -> np.ndarray | None:
     return problem.model.mesh.centers[np.abs(beyond).argmax() % len(outside)]
 
 
-def sensitivity(linear: Linearized, whiten: Whitening, x: np.ndarray) -> np.ndarray | None:
+def sensitivity(linear: Linearized, noise: Noise, x: np.ndarray) -> np.ndarray | None:
     """`(cells,)`: how much of a uniform change a plain linear image would recover in each cell.
 
     That image expects details as strong as those of x, and of the size that the probe resolves.
@@ -185,10 +188,15 @@ def sensitivity(linear: Linearized, whiten: Whitening, x: np.ndarray) -> np.ndar
     map, mesh = problem.map, problem.model.mesh
     if map.index is None:
         return None
-    spectrum = Spectrum.of(Modes.of(linear.jacobian, Quadratic.of_diagonal(map.metric)), whiten)
-    detail = (2 * resolution(problem.span)) ** mesh.dim
+    modes = Modes.of(linear.jacobian, Quadratic.of_diagonal(map.metric))
+    spectrum = Spectrum.of(modes, whiten := linear.whitening(noise, linear.x))
+    expected = np.abs(x).max() ** 2 * (2 * resolution(problem)) ** mesh.dim
     # An empty image still tells where a change would have shown, were it clear of the noise.
-    weight = min(1 / (np.abs(x).max() ** 2 * detail + 1e-300), spectrum.power.max() * _FAINTEST**2)
+    # Errors that were set aside may hide one, the more so the larger they are.
+    own = Noise(noise.errors, noise.levels, 0 * noise.spreads)
+    loudest = Spectrum.of(modes, linear.whitening(own, linear.x)).power.max()
+    hidden = 1 + np.sum(noise.patterns**2) / own.variance.sum()
+    weight = min(1 / (expected + 1e-300), _FAINTEST**2 * loudest * hidden)
     uniform = np.repeat(np.eye(len(map.names)), map.parts, axis=0)
     recovered = spectrum.solve(whiten(linear.jacobian.times(uniform)).T, weight) * uniform.T
     return np.clip(map.image(recovered.sum(axis=0)).max(axis=0), 0, 1)

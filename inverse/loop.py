@@ -103,7 +103,7 @@ class Loop:
             last, best = self._plan, self._best
             verdict = diagnostics.judge(best, last, failure)
             std = diagnostics.deviations(last, best.x) if controls.uncertainty else None
-            sensitivity = diagnostics.sensitivity(last.linear, last.system.whiten, best.x)
+            sensitivity = diagnostics.sensitivity(last.linear, last.tuning.noise, best.x)
         except KeyboardInterrupt:
             if not self._rows:
                 self._record(self._best)

@@ -58,6 +58,9 @@ class ForwardModel(Protocol):
 
     def linearize(self, medium: Medium) -> Linearization: ...
 
+    def adapted(self, background: Medium) -> ForwardModel:
+        """A model that makes no further choice from the medium, which would make readings jump."""
+
     def restrict(self, background: Medium, roi: ArrayLike) -> ForwardModel:
         """A model that may be faster for media that differ from `background` only in `roi`."""
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +15,7 @@ from numpy.typing import ArrayLike
 from forward.medium import Medium, check_values
 from forward.mesh import as_mask
 from forward.support.checks import choice, positive
-from forward.support.errors import InputError
+from forward.support.errors import InputError, ResolutionWarning
 from forward.support.memory import require_memory
 from inverse.data import optodes
 from inverse.data.channels import Channels, read
@@ -166,6 +168,16 @@ class Solver:
         return Jacobian(self._light(point), problem.channels, fit.factor, problem.map, point.x)
 
 
+@contextmanager
+def thick_cells_allowed(setup: Setup) -> Iterator[None]:
+    """Silence the model's warning of thick cells if there is a reference, which cancels most of
+    their error."""
+    with warnings.catch_warnings():
+        if setup.channels.relative:
+            warnings.filterwarnings("ignore", "Cells of", ResolutionWarning)
+        yield
+
+
 def pose(model: ForwardModel, data: ArrayLike, initial: Media, options: Options) -> Setup:
     """Check everything that can be checked before the first solve."""
     media, roi = check_model(model, initial), _region(model, options.roi)
@@ -199,8 +211,12 @@ def prepare(setup: Setup) -> Solver:
         f"A reconstruction of {size:,} unknowns from {rows:,} numbers",
         "Use larger cells or a region of interest.",
     )
-    models = (model,) * len(setup.initial)
-    if model.roi is None and roi is not None and not roi.all():
+    models: tuple[ForwardModel, ...]
+    if model.roi is not None:
+        models = (model,)
+    elif roi is None or roi.all():
+        models = tuple(model.adapted(medium) for medium in setup.initial)
+    else:
         models = tuple(model.restrict(medium, roi) for medium in setup.initial)
     ones = np.ones(len(model.mesh.volumes))
     media = tuple(

@@ -14,7 +14,7 @@ from inverse.model import ForwardModel
 from inverse.options import Options, takes_options
 from inverse.parameters import binding
 from inverse.parameters.maps import Chromophores
-from inverse.problem import Media, Point, Problem, pose, prepare
+from inverse.problem import Media, Point, Problem, Setup, pose, prepare, thick_cells_allowed
 from inverse.tuning.noise import SIGNIFICANT
 from inverse.tuning.plan import MATERIAL, Plan, plan
 
@@ -34,7 +34,7 @@ def propose_region(
     Args:
         threshold: cells count where the linearised change reaches this share of the largest.
         margin: cells this near to those, in mm, are added. The default is an eighth of the rms
-            distance from source to detector.
+            distance from source to detector, and at least a cell and a half.
 
     The other arguments are those of `reconstruct`. Raises if the data show no change.
     """
@@ -44,8 +44,9 @@ def propose_region(
     setup = pose(whole, data, initial, Options(**options))
     if setup.map.index is None:
         raise InputError("A Parametric map has no image to take a region from. Leave it out.")
-    reach = resolution(setup.span) if margin is None else positive(margin, "margin", or_zero=True)
-    solver = prepare(setup)
+    reach = resolution(setup) if margin is None else positive(margin, "margin", or_zero=True)
+    with thick_cells_allowed(setup):
+        solver = prepare(setup)
     tuning = solver.problem.as_given()
     survey = plan(linearize(solver, solver.problem.start, tuning.noise), tuning)
     if survey.evidence < SIGNIFICANT:
@@ -57,9 +58,10 @@ def propose_region(
     return KDTree(centers[change >= threshold * change.max()]).query(centers)[0] <= reach
 
 
-def resolution(span: float) -> float:
-    """About the radius of the smallest detail that a probe of this span shows, in mm."""
-    return span / 8
+def resolution(setup: Setup) -> float:
+    """About the radius of the smallest detail that probe and cells show, in mm."""
+    mesh = setup.model.mesh
+    return max(setup.span / 8, 1.5 * float(np.median(mesh.volumes)) ** (1 / mesh.dim))
 
 
 def without_region(problem: Problem, point: Point) -> Plan | None:

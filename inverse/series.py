@@ -20,7 +20,16 @@ from inverse.linear.step import Linearized, linearize
 from inverse.model import ForwardModel
 from inverse.options import Options, takes_options
 from inverse.priors.custom import Custom
-from inverse.problem import Media, Setup, Solver, Tuning, check_model, pose, prepare
+from inverse.problem import (
+    Media,
+    Setup,
+    Solver,
+    Tuning,
+    check_model,
+    pose,
+    prepare,
+    thick_cells_allowed,
+)
 from inverse.result import Series
 from inverse.support import DataWarning
 from inverse.tuning.beta import Curves, choose_beta
@@ -63,7 +72,8 @@ def reconstruct_series(
         f"A series of {len(ratios):,} images of {len(setup.map.free):,} cells",
         "Average frames, or pass a window of them.",
     )
-    solver = prepare(setup)
+    with thick_cells_allowed(setup):
+        solver = prepare(setup)
     channels = solver.problem.channels
     ratios = ratios[:, channels.usable].T
     missing = np.tile(np.isnan(ratios), (channels.kinds, 1))
@@ -76,7 +86,7 @@ def reconstruct_series(
     tuning, unknown = problem.as_given(), missing[:, present].mean(axis=1)
     for turn in range(_TURNS):
         spread = _root(y[:, present], unknown * tuning.noise.variance * (turn > 0))
-        estimate = choose_noise(linear, modes.effects, spread, tuning.noise)
+        estimate = choose_noise(linear, modes, spread, tuning.noise)
         noise = in_force(problem, estimate.noise)
         spectrum = Spectrum.of(modes, whiten := linear.whitening(noise, linear.x))
         beta = choose_beta(problem, Curves.of(spectrum, whiten(spread), problem.penalty.limits))
@@ -116,7 +126,7 @@ def reconstruct_series(
         probe=model.probe,
         initial=problem.initial[0],
         roi=problem.roi,
-        sensitivity=diagnostics.sensitivity(linear, whiten, largest),
+        sensitivity=diagnostics.sensitivity(linear, noise, largest),
         misfit=misfit,
         beta=beta,
         noise=level,

@@ -50,22 +50,16 @@ class Study:
             report(f"{wavelength:g}", mua, f"{guess.musp:.2f} ± {fit.std['mus'][0]:.2f}", fit=fit)
 
     def amplitude(self) -> None:
-        # Without mus to take them up, the optodes' errors would enter mua. This rule fits less
-        # closely than the default.
-        self.images("amplitude", abs(self.data), abs(self.reference), ("mua",), "discrepancy")
+        self.images("amplitude", abs(self.data), abs(self.reference), ("mua",))
 
     def phase(self) -> None:
         self.images("phase", self.data, self.reference, ("mua", "mus"))
 
-    def images(
-        self, name: str, data: np.ndarray, blank: np.ndarray, unknowns: tuple, beta: str = "auto"
-    ) -> None:
+    def images(self, name: str, data: np.ndarray, blank: np.ndarray, unknowns: tuple) -> None:
         heading("nm", "Strongest absorber, mm", "Its mua over bulk", "Residual", "Converged")
         figure, axes = panels(len(unknowns), len(self.wavelengths))
         for k, wavelength in enumerate(self.wavelengths):
-            result = self.reconstruct(
-                data[k], self.bulk[k], reference=blank[k], unknowns=unknowns, beta=beta
-            )
+            result = self.reconstruct(data[k], self.bulk[k], reference=blank[k], unknowns=unknowns)
             ot.save(self.output / f"{name}-{wavelength:g}.npz", result)
             report(f"{wavelength:g}", *self.peak(result.medium.mua, self.bulk[k].mua), fit=result)
             for ax, quantity in zip(axes[:, k], unknowns, strict=True):

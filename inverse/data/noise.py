@@ -13,7 +13,7 @@ from inverse.data.channels import Channels
 # An image that chases the rest grows spikes.
 CELL_ERROR = 0.02
 # The optodes' patterns are first-order and smooth, and miss about this share of the real errors.
-PATTERN_ERROR = 0.1
+PATTERN_ERROR = 0.15
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,12 +62,13 @@ class Quadratic:
             options = {"SymmetricMode": True}
             return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
         scale = 1 / self.diagonal[:, None]
-        return lambda right: conjugate_gradients(matrix.dot, lambda r: scale * r, right, 1e-2)
+        return lambda right: conjugate_gradients(matrix.dot, lambda r: scale * r, right, 0.03)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """H⁻¹ right `(size, count)`. Without factors, it is good to about a percent."""
+        """H⁻¹ right `(size, count)`. Without factors, it is good to a few percent."""
         solved = self.cheap / self.price @ (self.cheap.T @ right)
-        for some in batches(right.shape[1], len(right), 1 << 18):
+        # NumPy is slow on a few columns side by side, so take many that fit the cache, or one.
+        for some in batches(right.shape[1], len(right), 1 << 19 if len(right) < 1 << 15 else 1):
             solved[:, some] += self._inverse(np.ascontiguousarray(right[:, some]))
         return solved
 

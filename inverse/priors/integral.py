@@ -19,12 +19,12 @@ from inverse.priors.regularizers import NAMED, Spatial, Tikhonov
 from inverse.support import Array, check_cells, constant, namespace, neighbours
 
 # The default `length`, over the distance from source to detector.
-_LENGTH = {"smoothness": 1 / 3, "tv": 1 / 10}
+_LENGTH = {"smoothness": 1 / 3, "tv": 1 / 20}
 # The weight follows the sensitivity down to this share of its typical value. Further down, changes
 # would cost nothing where nothing can be seen.
 _DEPTH = 0.1
 # Total variation is quadratic below this share of the uniform change that is as loud as the data.
-_ROUNDING = 0.1
+_ROUNDING = 0.05
 # A uniform change costs as much as the same change in this share of the body.
 _UNIFORM = 0.03
 # Linearised light fits almost any error with wild enough contrasts, and real light does not. So a
@@ -79,14 +79,17 @@ class Integral(Penalty):
     def suited(self, jacobian: Jacobian, change: np.ndarray) -> Penalty:
         if self.kind == "tikhonov":
             return self
-        norms = jacobian.column_norms().reshape(self.weights.shape) + np.finfo(float).tiny
+        # All unknowns share one weight, or each would be cheap where another should change.
+        norms = np.linalg.norm(jacobian.column_norms().reshape(self.weights.shape), axis=0) + 1e-300
         density = norms / self.volumes
         # A mean over what the data see does not depend on how much more body there is.
-        typical = np.exp(np.average(np.log(density), axis=1, weights=norms, keepdims=True))
+        typical = np.exp(np.average(np.log(density), weights=norms))
         uniform = np.linalg.norm(jacobian.times(self._uniform), axis=0).max()
         loudness = np.linalg.norm(change) / uniform if uniform else 0.0
         rounding = _ROUNDING * max(loudness, 1e-6) / self.length
-        return replace(self, weights=np.hypot(density / typical, _DEPTH), rounding=rounding)
+        return replace(
+            self, weights=self.weights * np.hypot(density / typical, _DEPTH), rounding=rounding
+        )
 
     @property
     def _uniform(self) -> np.ndarray:

@@ -51,7 +51,7 @@ class TotalVariation(Spatial):
     w and c are as in `Smoothness`.
 
     Attributes:
-        length: in mm; by default a tenth of the rms distance from source to detector.
+        length: in mm; by default a twentieth of the rms distance from source to detector.
         labels: `(cells,)`, an anatomical prior: jumps between different labels are free.
     """
 

@@ -15,6 +15,7 @@ from scipy import linalg
 from inverse.data.misfit import OUTLIER
 from inverse.data.noise import CELL_ERROR, PATTERN_ERROR, Noise
 from inverse.data.optodes import GAINS, POSITIONS
+from inverse.linear.spectrum import Modes
 from inverse.linear.step import Linearized
 from inverse.problem import Problem
 from inverse.tuning.beta import FAINT
@@ -52,6 +53,8 @@ def in_force(problem: Problem, found: Noise) -> Noise:
     """The noise to fit with. A stated level is only ever raised, and stays if β is given."""
     raised = np.maximum(found.levels, 1) if problem.rule else 1
     noise = replace(found, levels=np.where(problem.channels.stated, raised, found.levels))
+    if problem.rule == "discrepancy":
+        return noise  # which must be what the residual can show
     # Most of the model's error looks like an image, so the residual cannot show how large it is.
     tolerant = is_tolerant(problem)
     return replace(noise, cells=tolerant * CELL_ERROR, rest=tolerant * PATTERN_ERROR)
@@ -59,25 +62,29 @@ def in_force(problem: Problem, found: Noise) -> Noise:
 
 def choose_noise(
     linear: Linearized,
-    effects: np.ndarray,
+    modes: Modes,
     y: np.ndarray,
     known: Noise,
 ) -> Estimate:
     """Estimate the noise, with errors of the optodes if the data call for them.
 
     Args:
-        effects: `(rows, modes)`, of images with unit penalty.
         known: an earlier estimate, to start from.
         y: `(rows, count)`, the data. For several frames, y yᵀ is the mean of their own.
     """
     problem = linear.problem
     errors, required = problem.errors, problem.as_given().noise
-    sizes, axes = linalg.eigh(effects.T @ effects, driver="evd")
-    effects, power = effects @ axes, np.maximum(sizes, 0)
+    # A uniform change is as free as a gain, however small the rest of the image proves.
+    level = linear.jacobian.times(modes.prior.cheap)
+    linear = replace(linear, gains=np.hstack([linear.gains, level]))
+    sizes, axes = linalg.eigh(modes.effects.T @ modes.effects, driver="evd")
+    effects, power = modes.effects @ axes, np.maximum(sizes, 0)
     energy = float(np.sum(y**2)) + 1e-12
     # Each size falls quickly from too large a start, but would rise slowly from too small a one.
     weight = (np.median(power[-3:]) or 1.0) / energy
-    plain = Noise(errors, known.levels, required.spreads, cells=CELL_ERROR * problem.map.per_cell)
+    # The cells' error starts small, so that what could be either is put down to the instrument.
+    cells = CELL_ERROR / 10 * problem.map.per_cell
+    plain = Noise(errors, known.levels, required.spreads, cells=cells)
     best = _likeliest(linear, effects, y, plain, weight)
     if is_tolerant(problem) and errors.patterns:
         noise = np.sum(best.noise.variance)

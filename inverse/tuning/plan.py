@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -76,7 +76,9 @@ def _without_spikes(linear: Linearized, tuning: Tuning) -> np.ndarray:
     """The image, were gains as large as the signal. A real change near an optode outlasts that."""
     errors = linear.problem.errors
     noise = with_gains(tuning.noise, np.mean(errors.change * errors.channels.sigma**2))
-    return least_squares(linear, Tuning(noise, tuning.beta), linear.x).minimize(linear.x)
+    return least_squares(linear, Tuning(replace(noise, rest=0), tuning.beta), linear.x).minimize(
+        linear.x
+    )
 
 
 def plan(linear: Linearized, tuning: Tuning, slack: float = SETTLED) -> Plan:
@@ -87,11 +89,11 @@ def plan(linear: Linearized, tuning: Tuning, slack: float = SETTLED) -> Plan:
     # image would vouch for that image's own artefacts.
     modes = Modes.of(linear.jacobian, penalty.bound(0 * z))
     y = (linear.y - linear.jacobian.times(modes.prior.centre))[:, None]
-    estimate = choose_noise(linear, modes.effects, y, tuning.noise)
+    estimate = choose_noise(linear, modes, y, tuning.noise)
     if not estimate.noise.spreads.any() and _may_be_gains(linear, tuning.noise):
         del modes
         modes = Modes.of(linear.jacobian, penalty.bound(_without_spikes(linear, tuning)))
-        second = choose_noise(linear, modes.effects, y, tuning.noise)
+        second = choose_noise(linear, modes, y, tuning.noise)
         estimate = second if second.noise.spreads.any() else estimate
     noise = in_force(problem, estimate.noise)
     for _ in range(_PASSES):

@@ -67,6 +67,9 @@ class DiffusionModel:
         """There is no offline stage: every solve covers the whole mesh."""
         return self
 
+    def adapted(self, background):
+        return self
+
     def replace(self):
         return self
 

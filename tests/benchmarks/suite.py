@@ -19,12 +19,13 @@ CELL, FINE = 2.5, 1.5
 LOW = 0.5  # sensitivity below which a place counts as flagged
 CHANGES = {"one": 0.5, "several": 0.25, "uniform": 0.125, "none": 0.125}
 MISTAKES = {
-    "none": 0.3,
+    "none": 0.25,
     "none, with a region": 0.1,
     "wrong region": 0.15,
     "moved optodes": 0.15,
     "background": 0.15,
-    "no reference": 0.15,
+    "no reference": 0.1,
+    "drifting gains": 0.1,
 }
 
 
@@ -95,7 +96,39 @@ def transmission(random):
     return Body(lambda cell: ot.Mesh.rectangle((width, height), cell), on_faces, *faces, *reach)
 
 
-BODIES = (disc, polygon, reflectance, transmission)
+def block(random):
+    """Lit from above, and read from above or from below."""
+    width, height, through = random.uniform(48, 56), random.uniform(24, 30), random.random() < 0.5
+    steps = np.linspace(9, width - 9, 4 if through else 5)
+    grid = np.stack(np.meshgrid(steps, steps, [height]), axis=-1).reshape(-1, 3)
+    faces = (grid, grid * [1, 1, 0]) if through else (grid[::2], grid[1::2])
+    reach = (9, 9, 0), (width - 9, width - 9, height)
+    return Body(
+        lambda cell: ot.Mesh.block((width, width, height), 1.2 * cell), on_faces, *faces, *reach, 45
+    )
+
+
+def cylinder(random):
+    radius = random.uniform(18, 22)
+    arc, z = np.meshgrid(2 * np.pi * radius * np.arange(12) / 12, [-9, 0, 9])
+    optodes = np.c_[arc.ravel(), z.ravel()]
+
+    def place(along):
+        turn = along[:, 0] / radius
+        return np.c_[radius * np.cos(turn), radius * np.sin(turn), along[:, 1]]
+
+    reach = (-radius, -radius, -10), (radius, radius, 10)
+    return Body(
+        lambda cell: ot.Mesh.cylinder(radius, 36, 1.2 * cell),
+        place,
+        optodes[::2],
+        optodes[1::2],
+        *reach,
+    )
+
+
+BODIES = (disc, polygon, reflectance, transmission, block)
+BODIES += (*BODIES[:-1], cylinder)
 
 
 class Case:
@@ -118,8 +151,8 @@ class Case:
         self.size = between(0.01, 1 if self.change == "uniform" else 9)
         # No method tells a change from none once it is lost in the noise wherever it lies.
         self.noise = between(0.0005, min(0.05, self.size / 10))
-        self.targets = []
-        while len(self.targets) < {"one": 1, "several": 2 + seed % 2}.get(self.change, 0):
+        self.targets, count = [], random.integers(2, 4)
+        while len(self.targets) < {"one": 1, "several": count}.get(self.change, 0):
             center, radius = random.uniform(body.low, body.high), random.uniform(4, 8)
             rim = center + radius * np.vstack([np.eye(len(center)), -np.eye(len(center))])
             apart = all(np.linalg.norm(center - c) > radius + r + 6 for c, r, _ in self.targets)
@@ -130,10 +163,13 @@ class Case:
                 self.targets.clear()
         self.level = (1 + self.size) ** random.choice([1, -1]) if self.change == "uniform" else 1
 
-        self.initial, self.roi, self.moved = self.tissue, None, self.probe
+        self.initial, self.roi, self.moved, self.gains = self.tissue, None, self.probe, 1
         if self.mistake == "background":
             mua, mus = random.choice([0.7, 1.3], 2)
             self.initial = self.tissue.replace(mua=mua * self.tissue.mua, mus=mus * self.tissue.mus)
+        elif self.mistake == "drifting gains":
+            drifts = (random.normal(size=len(at)) for at in (body.sources, body.detectors))
+            self.gains = np.exp(between(0.01, 0.1) * np.add.outer(*drifts))
         elif self.mistake == "moved optodes":
             slip = (
                 random.uniform(0.3, 1)
@@ -174,12 +210,13 @@ class Case:
         fine = self.body.mesh(FINE)
         truth = self.tissue.replace(mua=self.tissue.mua * self.factor(fine))
         scans = ((self.moved, truth), (self.probe, self.tissue))
-        return np.array([ot.Model(fine, probe, 16)(medium) for probe, medium in scans])
+        return np.array([ot.Model(fine, probe, 8 * fine.dim)(medium) for probe, medium in scans])
 
     @cached_property
     def scans(self):
         lengths = np.linalg.norm(self.probe.sources[:, None] - self.probe.detectors, axis=2)
         noisy = ot.add_noise(self.simulate(), self.noise, seed=self.seed)
+        noisy[0] *= self.gains
         return np.where(lengths <= self.body.longest, noisy, np.nan)
 
     def reconstruct(self, **options):
@@ -190,7 +227,7 @@ class Case:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = ot.reconstruct(
-                ot.Model(self.mesh, self.probe, 16), data, self.initial, **options
+                ot.Model(self.mesh, self.probe, 8 * self.mesh.dim), data, self.initial, **options
             )
         warned = any(issubclass(each.category, ot.DataWarning) for each in caught)
         return result, warned or not result.converged
@@ -204,8 +241,10 @@ class Case:
         for k, (center, radius, factor) in enumerate(self.targets):
             own = (distances.argmin(axis=0) == k) * image / np.log(factor)
             weights = own * (own >= own.max() / 2) * mesh.volumes
-            found = own.max() > 0.1 and np.average(mesh.centers, 0, weights)
-            if found is False or own.max() <= 0.1 or np.linalg.norm(found - center) > radius:
+            if (
+                own.max() < 0.1
+                or np.linalg.norm(np.average(mesh.centers, 0, weights) - center) > radius
+            ):
                 faults.append(distances[k].argmin())
             else:
                 peaks.append(own.max() * abs(np.log(factor)))
@@ -242,7 +281,7 @@ def main(first=1000, count=120):
         "Good",
         "Of those, doubted",
     )
-    for name in ("all", *(body.__name__ for body in BODIES), *MISTAKES):
+    for name in ("all", *dict.fromkeys(body.__name__ for body in BODIES), *MISTAKES):
         row(
             name,
             *np.sum([counts for names, *counts in outcomes if name in names] or [[0] * 4], axis=0),

@@ -8,7 +8,7 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, measure, small
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of")
+pytestmark = pytest.mark.filterwarnings("error")
 EXTINCTION = {"HbO": [0.07, 0.15, 0.24], "Hb": [0.75, 0.21, 0.16]}
 WAVELENGTHS = [660, 785, 850]
 

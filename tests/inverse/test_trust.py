@@ -8,7 +8,7 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, centre_error, contrast
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of")
+pytestmark = pytest.mark.filterwarnings("error")
 CENTRE, RADIUS = (15, 5), 7
 
 
@@ -100,7 +100,9 @@ def test_optodes_that_slipped(fit_positions):
 def test_errors_that_drown_the_signal_are_named():
     gains = np.exp(np.random.default_rng(0).normal(0, 0.1, (16, 1)))
     with pytest.warns(ot.DataWarning, match="outweigh.*gains.*fit_gains=True"):
-        assert not fit("blank", data=gains * exact("blank")).converged
+        assert not fit("blank", data=gains * exact("blank"), reference=None).converged
+    empty = fit("blank", data=ot.add_noise(gains * exact("blank"), 0.002, seed=0), level=0.002)
+    assert np.abs(empty.medium.mua / 0.01 - 1).max() < 0.02 and empty.sensitivity.max() < 0.5
 
 
 def test_better_data_give_a_better_image():
