@@ -3,16 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.errors import InputError
 from inverse.result import Result
-from inverse.support import neighbours
-from otrecon.support import cell_values
+from otrecon.support import cell_values, pieces
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,11 +66,11 @@ def score(
         base = cell_values(background, quantity, mesh, "background")
     volumes = mesh.volumes
     error = float(np.sqrt(volumes @ (image - true) ** 2 / (volumes @ true**2)))
-    if (pieces := targets(mesh, true, base)) is None:
+    if (owners := targets(mesh, true, base)) is None:
         return Scores(error)
 
     # With the sign of its target's change, a fall scores as a rise does.
-    owner, sign = pieces[0], np.sign(pieces[1])
+    owner, sign = owners[0], np.sign(owners[1])
     wanted, got = sign * (true - base), sign * (image - base)
     target, found = _above_half(wanted, owner), _above_half(got, owner)
     offsets = [
@@ -116,12 +113,8 @@ def _cells_at(mesh: Mesh, other: Mesh) -> np.ndarray:
 
 def _nearest_piece(mesh: Mesh, signs: np.ndarray) -> np.ndarray:
     """Number the connected pieces of one nonzero sign, and give each cell the nearest."""
-    cell, other, _ = neighbours(mesh)
-    joined = signs[cell] == signs[other]
-    graph = coo_array((np.ones(joined.sum()), (cell[joined], other[joined])), (len(signs),) * 2)
-    pieces = connected_components(graph, directed=False)[1][signs != 0]
     nearest = KDTree(mesh.centers[signs != 0]).query(mesh.centers)[1]
-    return np.unique(pieces, return_inverse=True)[1][nearest]
+    return np.unique(pieces(mesh, signs)[signs != 0], return_inverse=True)[1][nearest]
 
 
 def _above_half(change: np.ndarray, owner: np.ndarray) -> np.ndarray:

@@ -1,14 +1,17 @@
-"""Checks of user input that several parts of the package share."""
+"""Checks and helpers that several parts of the package share."""
 
 import os
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.checks import choice
 from forward.support.errors import InputError
+from inverse.support import neighbours
 
 UNITS = {"mua": "1/mm", "mus": "1/mm", "musp": "1/mm", "g": ""}
 
@@ -25,6 +28,14 @@ def cell_values(medium: Medium, quantity: str, mesh: Mesh, name: str = "medium")
             f"{mesh.volumes.size} cells. Pass the mesh that it was painted on{remedy}."
         )
     return np.broadcast_to(values, mesh.volumes.shape)
+
+
+def pieces(mesh: Mesh, kinds: np.ndarray) -> np.ndarray:
+    """A number `(cells,)` for each connected piece in which `kinds` `(cells,)` is the same."""
+    cell, other, _ = neighbours(mesh)
+    joined = kinds[cell] == kinds[other]
+    graph = coo_array((np.ones(joined.sum()), (cell[joined], other[joined])), (len(kinds),) * 2)
+    return connected_components(graph, directed=False)[1]
 
 
 def output_folder(path: str | os.PathLike[str]) -> Path:

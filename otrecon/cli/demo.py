@@ -4,6 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from forward.mesh.plane import show
 from forward.model import Model
 from forward.support.checks import choice
 from forward.support.errors import InputError
@@ -20,6 +23,9 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, default="otrecon-demo.png", help="the picture (%(default)s)"
     )
+    parser.add_argument(
+        "--3d", dest="solid", action="store_true", help="in a cylinder, and not in a disc"
+    )
     parser.set_defaults(command=run)
 
 
@@ -29,17 +35,30 @@ def run(options: Namespace) -> None:
     if options.output.is_dir():
         raise InputError(f"{options.output} is a folder; expected the name of a picture.")
 
-    phantom = phantoms.disc()
-    mesh, fine = phantom.mesh(2), phantom.mesh(1.4)
-    model, truth = Model(mesh, phantom.probe(16)), phantom.medium(fine)
-    print("A disc of radius 40 mm holds a threefold absorber of radius 7 mm at (15, 0).")
-    print(f"Simulating 16 x 16 readings on {len(fine.cells):,} cells, with 1% noise.", flush=True)
-    instrument = model.replace(mesh=fine)
+    region: tuple[tuple[float, ...], float]
+    if options.solid:
+        absorber = phantoms.Inclusion((10, 5, 2), 6, mua=0.03)
+        phantom = phantoms.cylinder(radius=24, height=44, inclusions=[absorber])
+        count, cells, region = 24, (2, 1.5), ((7, 3, 0), 14)
+        body = "A cylinder of radius 24 mm and height 44 mm"
+    else:
+        phantom, count, cells, region = phantoms.disc(), 16, (2, 1.4), ((12, 3), 18)
+        body = "A disc of radius 40 mm"
+    (mesh, fine), (target,) = map(phantom.mesh, cells), phantom.inclusions
+    model, truth = Model(mesh, phantom.probe(count)), phantom.medium(fine)
+    place = show(np.array(target.center))
+    print(f"{body} holds a threefold absorber of radius {target.radius:g} mm at {place}.")
+    print(
+        f"Simulating {count} x {count} readings on {len(fine.cells):,} cells, with 1% noise.",
+        flush=True,
+    )
+    background = phantom.background(fine)
+    instrument = model.replace(mesh=fine).adapted(background)
     data = add_noise(instrument(truth), 0.01, seed=0)
-    reference = add_noise(instrument(phantom.background(fine)), 0.01, seed=1)
+    reference = add_noise(instrument(background), 0.01, seed=1)
 
-    roi = mesh.circle((12, 3), 18)
-    print(f"Imaging a region of {roi.sum()} cells, in a mesh of {len(roi):,}.", flush=True)
+    roi = mesh.circle(*region)
+    print(f"Imaging a region of {roi.sum():,} cells, in a mesh of {len(roi):,}.", flush=True)
     result = reconstruct(
         model, data, phantom.background(mesh), roi=roi, reference=reference, noise=0.01
     )

@@ -7,11 +7,12 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
 
+from forward.light.optodes import nearest_points
 from forward.mesh import Mesh
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, atomic_write
 
-_CELL_TYPES = {1: 3, 2: 9}  # VTK_LINE and VTK_QUAD
+_CELL_TYPES = {1: 3, 2: 9, 3: 12}  # VTK_LINE, VTK_QUAD and VTK_HEXAHEDRON
 _TYPES = {
     "f": ("Float64", "<f8"),
     "i": ("Int64", "<i8"),
@@ -25,6 +26,8 @@ def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
 
     Each field is one number, `(cells,)`, or `(count, cells)` such as a fluence, whose rows
     become `name_0`, `name_1` and so on. A complex field becomes `name_real` and `name_imag`.
+    Cells keep their order. In 3D each is a hexahedron, whose corners outside the body are drawn
+    in onto its surface.
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"ParaView finds the format by the suffix .vtu, got {path}.")
@@ -40,7 +43,7 @@ def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
     )
     sizes = {"NumberOfPoints": str(len(mesh.points)), "NumberOfCells": str(count)}
     piece = SubElement(SubElement(root, "UnstructuredGrid"), "Piece", sizes)
-    points = np.pad(mesh.points, [(0, 0), (0, 3 - mesh.dim)])
+    points = np.pad(_corners(mesh), [(0, 0), (0, 3 - mesh.dim)])
     _add(SubElement(piece, "Points"), "points", points).set("NumberOfComponents", "3")
     cells = SubElement(piece, "Cells")
     _add(cells, "connectivity", mesh.cells)
@@ -55,6 +58,14 @@ def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
     indent(root)
     with atomic_write(path) as partial:
         ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def _corners(mesh: Mesh) -> np.ndarray:
+    # Polyhedra would be exact, but many readers refuse them or reorder the cells.
+    points = mesh.points.copy()
+    if mesh.lattice and (outside := mesh.lattice.level_at(points) > 0).any():
+        points[outside] = nearest_points(mesh, points[outside])[0]
+    return points
 
 
 def _columns(name: str, field: np.ndarray, count: int) -> list[tuple[str, np.ndarray]]:

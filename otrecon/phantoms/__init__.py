@@ -11,9 +11,20 @@ import numpy as np
 from forward.support.checks import length, real_array
 from forward.support.errors import InputError
 from otrecon.phantoms.phantom import Inclusion, Phantom
-from otrecon.phantoms.shapes import Blocks, Rings
+from otrecon.phantoms.shapes import Blocks, Cylinder, Rings
 
-__all__ = ["Inclusion", "Phantom", "disc", "finger", "head", "random", "slab"]
+__all__ = [
+    "Inclusion",
+    "Phantom",
+    "block",
+    "cylinder",
+    "disc",
+    "finger",
+    "head",
+    "layered_head",
+    "random",
+    "slab",
+]
 
 _CLEAR = (0.001, 0.01)
 
@@ -84,10 +95,9 @@ def head(
             f"{radius} mm, so that there is room for a brain."
         )
     radii = (brain, skull, radius) if clear else (brain, radius)
-    tissues = ((0.01, 1.0), *[_CLEAR] * bool(clear), (0.015, 1.2))
     if inclusions is None:
         inclusions = [Inclusion((0.7 * brain, 0), 0.2 * brain, mua=0.045)]
-    return Phantom("head", Rings(radii), tissues, g, n, tuple(inclusions))
+    return Phantom("head", Rings(radii), _head_tissues(clear), g, n, tuple(inclusions))
 
 
 def finger(
@@ -129,3 +139,81 @@ def slab(
     shape = Blocks((cuts,), tuple(range(len(layers))))
     tissues = tuple(zip(absorption.tolist(), scattering.tolist(), strict=True))
     return Phantom("slab", shape, tissues, g, n, tuple(inclusions))
+
+
+def block(
+    *,
+    size: Sequence[float] = (80, 80, 40),
+    mua: float = 0.01,
+    musp: float = 1,
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """A uniform slab in 3D, from the origin, with sources at z = 0 and detectors opposite.
+
+    Its example is a threefold absorber off the centre.
+    """
+    sides = _sides(size)
+    if inclusions is None:
+        inclusions = [Inclusion(sides * [0.6, 0.45, 0.5], 0.175 * sides.min(), mua=3 * mua)]
+    shape = Blocks(tuple((0, side) for side in sides.tolist()), (((0,),),))
+    return Phantom("block", shape, ((mua, musp),), g, n, tuple(inclusions))
+
+
+def cylinder(
+    *,
+    radius: float = 30,
+    height: float = 60,
+    mua: float = 0.01,
+    musp: float = 1,
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """A uniform cylinder along z, centred on the origin, with three rings of optodes a fifth of its
+    height apart. Its example is a threefold absorber off the axis.
+    """
+    shape = Cylinder(length(radius, "radius"), length(height, "height"))
+    if inclusions is None:
+        center = (0.4 * shape.radius, 0.2 * shape.radius, shape.height / 15)
+        inclusions = [Inclusion(center, 7 / 30 * min(shape.radius, shape.height / 2), mua=3 * mua)]
+    return Phantom("cylinder", shape, ((mua, musp),), g, n, tuple(inclusions))
+
+
+def layered_head(
+    *,
+    size: Sequence[float] = (70, 70, 30),
+    scalp: float = 6,
+    clear: float = 2,
+    g: float = 0,
+    n: float = 1,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> Phantom:
+    """A flat piece of head in 3D, with all optodes on the scalp at z = 0. Below it lie the tissues
+    of `head`, with its labels. The example is a bleed just under the fluid.
+    """
+    x, y, z = _sides(size).tolist()
+    brain = length(scalp, "scalp") + (length(clear, "clear") if clear else 0)
+    if brain >= z:
+        raise InputError(
+            f"scalp and clear are {scalp} and {clear} mm; expected less than the depth together, "
+            f"{z:g} mm, so that there is room for a brain."
+        )
+    depths = (0, scalp, brain, z) if clear else (0, brain, z)
+    shape = Blocks(((0, x), (0, y), depths), ((tuple(range(len(depths) - 1)),),), one_sided=True)
+    if inclusions is None:
+        radius = min(x, y, z - brain) / 4
+        inclusions = [Inclusion((0.55 * x, 0.45 * y, brain + radius), radius, mua=0.045)]
+    return Phantom("layered_head", shape, _head_tissues(clear), g, n, tuple(inclusions))
+
+
+def _head_tissues(clear: float) -> tuple[tuple[float, float], ...]:
+    return ((0.01, 1.0), *[_CLEAR] * bool(clear), (0.015, 1.2))
+
+
+def _sides(size: Sequence[float]) -> np.ndarray:
+    sides = real_array(size, "size")
+    if sides.shape != (3,):
+        raise InputError(f"size is {size!r:.60}; expected (x, y, z) in mm.")
+    return np.array([length(side, "Each side of size") for side in sides])

@@ -12,12 +12,12 @@ from forward.mesh.plane import show
 from forward.probe import Probe
 from forward.support.checks import length, positive, real_array
 from forward.support.errors import InputError
-from otrecon.phantoms.shapes import Blocks, Rings
+from otrecon.phantoms.shapes import Blocks, Cylinder, Rings
 
 
 @dataclass(frozen=True)
 class Inclusion:
-    """A disc (an interval in 1D) with its own `mua` or `musp` in 1/mm. None keeps the tissue's."""
+    """A ball, disc or interval with its own `mua` or `musp` in 1/mm. None keeps the tissue's."""
 
     center: Any
     radius: float
@@ -43,7 +43,7 @@ class Phantom:
     """Known anatomy, with `inclusions` to be found. The functions of `phantoms` make one."""
 
     _name: str
-    _shape: Rings | Blocks
+    _shape: Rings | Blocks | Cylinder
     _tissues: tuple[tuple[float, float], ...]  # (mua, musp) by label
     _g: float
     _n: float
@@ -55,10 +55,12 @@ class Phantom:
         for inclusion in self.inclusions:
             if not isinstance(inclusion, Inclusion):
                 raise InputError(f"inclusions holds {inclusion!r}; expected Inclusion objects.")
-            if not self._shape.holds(np.array(inclusion.center)):
+            center, dim = np.array(inclusion.center), self._shape.dim
+            if len(center) != dim or not self._shape.holds(center):
                 raise InputError(
-                    f"The inclusion at {inclusion.center} is not a point inside the {self._name} "
-                    "phantom. Move it; a disc is centred on the origin, and a slab starts there."
+                    f"The inclusion at {inclusion.center} is not a {dim}D point inside the "
+                    f"{self._name} phantom. Move it; round bodies are centred on the origin, and "
+                    "the others start there."
                 )
 
     def mesh(self, cell: float, *, boundary_cell: float | None = None) -> Mesh:
@@ -68,13 +70,20 @@ class Phantom:
         return self._shape.mesh(length(cell, "cell"), boundary_cell)
 
     def probe(self, count: int = 16, *, width: float = 2, light: str = "diffuse") -> Probe:
-        """`count` sources and as many detectors, for every mesh. A slab has one of each a side."""
+        """`count` sources and as many detectors, for every mesh.
+
+        A 1D slab has one of each a side. A cylinder shares them out among three rings.
+        """
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"count is {count!r}; expected a whole number of sources, 1 or more.")
         return self._shape.probe(count, width, light)
 
     def labels(self, mesh: Mesh) -> np.ndarray:
         """The tissue of each cell, `(cells,)`, numbered from the outside in."""
+        if mesh.dim != self._shape.dim:
+            raise InputError(
+                f"Got {mesh}, but the {self._name} phantom is {self._shape.dim}D. Use its own mesh."
+            )
         return self._shape.labels(mesh.centers)
 
     def background(self, mesh: Mesh) -> Medium:

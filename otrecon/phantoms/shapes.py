@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from math import isqrt
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Rings:
     """A disc of concentric layers. `radii` increase; label 0 is the outermost layer."""
 
     radii: tuple[float, ...]
+    dim = 2
 
     def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
         if len(self.radii) == 1:
@@ -35,20 +37,59 @@ class Rings:
         return (np.linalg.norm(points, axis=1)[:, None] < self.radii[:-1]).sum(axis=1)
 
     def holds(self, point: np.ndarray) -> bool:
-        return len(point) == 2 and bool(np.linalg.norm(point) <= self.radii[-1])
+        return bool(np.linalg.norm(point) <= self.radii[-1])
 
     def probe(self, count: int, width: float, light: str) -> Probe:
-        angles = np.pi * np.arange(2 * count) / count
-        positions = self.radii[-1] * np.c_[np.cos(angles), np.sin(angles)]
+        positions = _circle(self.radii[-1], 2 * count)
+        return Probe(positions[::2], positions[1::2], width, light)
+
+
+@dataclass(frozen=True)
+class Cylinder:
+    """A uniform cylinder along z, centred on the origin."""
+
+    radius: float
+    height: float
+    dim = 3
+
+    def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
+        if boundary_cell is not None:
+            raise InputError(
+                f"boundary_cell is {boundary_cell:g}, but a grid cannot be graded towards a "
+                "curved wall. Leave it out, and choose a smaller cell."
+            )
+        return Mesh.cylinder(self.radius, self.height, cell)
+
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        return np.zeros(len(points), int)
+
+    def holds(self, point: np.ndarray) -> bool:
+        return bool(np.hypot(*point[:2]) <= self.radius and abs(point[2]) <= self.height / 2)
+
+    def probe(self, count: int, width: float, light: str) -> Probe:
+        # In the outer rings sources and detectors change places, so that each faces the other kind.
+        rings = []
+        for level, own in zip((0, -1, 1), np.array_split(range(count), 3), strict=True):
+            ring = np.roll(_circle(self.radius, 2 * len(own)), level, axis=0)
+            rings.append(np.c_[ring, np.full(len(ring), level * self.height / 5)])
+        positions = np.vstack(rings)
         return Probe(positions[::2], positions[1::2], width, light)
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """A slab or rectangle, cut along each axis at `cuts`; `table` labels the blocks, x first."""
+    """A slab, rectangle or box, cut along each axis at `cuts`; `table` labels the blocks, x first.
+
+    A box has its sources at z = 0, and its detectors opposite them or, if `one_sided`, between.
+    """
 
     cuts: tuple[tuple[float, ...], ...]
     table: tuple
+    one_sided: bool = False
+
+    @property
+    def dim(self) -> int:
+        return len(self.cuts)
 
     def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
         nodes = [_nodes(cuts, cell, boundary_cell, boundary_cell) for cuts in self.cuts]
@@ -60,12 +101,14 @@ class Blocks:
 
     def holds(self, point: np.ndarray) -> bool:
         size = [cuts[-1] for cuts in self.cuts]
-        return len(point) == len(size) and bool(np.all((point >= 0) & (point <= size)))
+        return bool(np.all((point >= 0) & (point <= size)))
 
     def probe(self, count: int, width: float, light: str) -> Probe:
         length = self.cuts[0][-1]
-        if len(self.cuts) == 1:
+        if self.dim == 1:
             return Probe([0, length], [0, length], width, light)
+        if self.dim == 3:
+            return Probe(*self._grids(count), width, light)
         if count % 2:
             raise InputError(f"count is {count}; expected an even number, half for each side.")
         # The short sides are cuts through the body, so optodes keep to the long ones.
@@ -73,6 +116,22 @@ class Blocks:
         below, above = np.c_[x, 0 * x], np.c_[x[::-1], 0 * x + self.cuts[1][-1]]
         positions = np.vstack([below, above])
         return Probe(positions[::2], positions[1::2], width, light)
+
+    def _grids(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Sources and detectors, each on the squarest grid that has `count` places."""
+        size = np.array([cuts[-1] for cuts in self.cuts])
+        rows = max(k for k in range(1, isqrt(count) + 1) if count % k == 0)
+        shape = np.array([count // rows, rows] if size[0] >= size[1] else [rows, count // rows])
+        pitch = np.r_[size[:2] / (shape + 1), 0]
+        grid = pitch * (1 + np.array(list(np.ndindex(*shape, 1))))
+        if self.one_sided:
+            return grid - pitch / 4, grid + pitch / 4
+        return grid, grid + size * [0, 0, 1]
+
+
+def _circle(radius: float, count: int) -> np.ndarray:
+    angles = 2 * np.pi * np.arange(count) / max(count, 1)
+    return radius * np.c_[np.cos(angles), np.sin(angles)]
 
 
 def _nodes(

@@ -1,6 +1,7 @@
 """One `plot` for everything that otrecon makes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from inspect import getfullargspec
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,11 @@ from numpy.typing import ArrayLike
 from forward.derivatives.adjoint import Jacobian
 from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
+from forward.mesh.plane import show
 from forward.model import Model
 from forward.probe import Probe
 from forward.solution import Solution
-from forward.support.checks import suggest
+from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
 from inverse.result import Result, Series
 from otrecon.io.archive import atomic_write
@@ -33,6 +35,7 @@ def plot(
     *,
     probe: Probe | None = None,
     roi: ArrayLike | None = None,
+    point: ArrayLike | None = None,
     title: str | None = None,
     ax: Any = None,
     **options: Any,
@@ -43,7 +46,7 @@ def plot(
     |----------------------------|-----------|-----------------------------------------|
     | `Result`                   |           | truth, truth_mesh, quantity, limits,    |
     |                            |           | change                                  |
-    | `Series`                   |           | quantity, time, point, limits           |
+    | `Series`                   |           | quantity, time, limits                  |
     | `Mesh` or `Model`          |           |                                         |
     | `Medium`                   | its mesh  | quantity, limits, log                   |
     | values `(cells,)`          | the mesh  | label, limits, log                      |
@@ -54,17 +57,19 @@ def plot(
     Args:
         on: a Mesh or Probe, or a Model or Result, which bring optodes and region along.
         probe, roi: optodes and a region's outline to draw, in place of those of `on`.
-        ax: one Axes, which gets the main panel, or one for each panel.
+        point: in mm. A 3D body is shown as three slices through it; by default through the
+            strongest change. For a series in any dimension, it is the place of the time course.
+        ax: one Axes, which gets the main panel (in 3D, the slice at one z), or one for each panel.
         options: `quantity` is "mua", "mus", "musp" or "g", or "history" for a result; `part` is
             "amplitude" or "phase"; `limits` are the ends of the colour scale; `change=True` shows
             the change from the initial medium, in percent.
     """
-    return _plot(Canvas(ax), what, on, probe, roi, title, options)
+    return _plot(Canvas(ax), what, on, probe, roi, point, title, options)
 
 
 def save_plot(path: Path, what: Any, title: str | None = None, **options: Any) -> None:
     """Write `plot(what, ...)` to a file, without pyplot or a display."""
-    save_figure(path, _plot(Canvas(for_file=True), what, None, None, None, title, options))
+    save_figure(path, _plot(Canvas(for_file=True), what, None, None, None, None, title, options))
 
 
 def save_figure(path: Path, figure: Figure) -> None:
@@ -74,17 +79,29 @@ def save_figure(path: Path, figure: Figure) -> None:
 
 
 def _plot(
-    canvas: Canvas, what: Any, on: Any, probe: Any, roi: Any, title: str | None, options: dict
+    canvas: Canvas,
+    what: Any,
+    on: Any,
+    probe: Any,
+    roi: Any,
+    point: Any,
+    title: str | None,
+    options: dict,
 ) -> Figure:
     draw, what = _drawer(what)
     known = getfullargspec(draw).kwonlyargs
     for name in options.keys() - known:
         raise InputError(
             f"The plot of this {type(what).__name__} has no option '{name}'. "
-            + suggest(name, [*known, "probe", "roi", "title", "ax"])
+            + suggest(name, [*known, "probe", "roi", "point", "title", "ax"])
         )
     probe = _first("probe", Probe, probe, on, what)
-    draw(canvas, probe if draw is plot_readings else _scene(what, on, probe, roi), what, **options)
+    scene = None if draw is plot_readings else _scene(what, on, probe, roi)
+    if point is not None:
+        if scene is None or (scene.mesh.dim < 3 and draw is not plot_series):
+            raise InputError("point places slices of a 3D body, and this plot has none. Omit it.")
+        scene = replace(scene, point=_point(scene.mesh, point))
+    draw(canvas, scene or probe, what, **options)
     if canvas.given is None or draw in (plot_result, plot_series, fields.plot_mesh):
         draw_legend(canvas.panels, canvas.figure if canvas.given is None else None)
     if title is not None:
@@ -126,6 +143,17 @@ def _scene(what: Any, on: Any, probe: Probe | None, roi: Any) -> Scene:
         roi = getattr(owner, "roi", None) if roi is None else roi
     sensitivity = what.sensitivity if isinstance(what, Result | Series) else None
     return Scene(mesh, probe, None if roi is None else as_mask(mesh, roi), sensitivity)
+
+
+def _point(mesh: Mesh, point: ArrayLike) -> np.ndarray:
+    points = coordinates(point, mesh.dim, "point")
+    if len(points) > 1:
+        raise InputError(f"point holds {len(points)} places; expected one, in mm.")
+    if mesh.locate(points)[0] < 0:
+        raise InputError(
+            f"point {show(points[0])} lies outside the body. Give a place in it, in mm."
+        )
+    return points[0]
 
 
 def _first(name: str, kind: type, *owners: Any) -> Any:

@@ -1,5 +1,6 @@
 """Where a plot gets its axes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from forward.support.errors import InputError
 
 PANEL_INCHES = (4.6, 3.7)
+LABEL_INCHES = 0.9  # of a panel's width or height, taken by its labels
 
 
 @dataclass
@@ -27,17 +29,22 @@ class Canvas:
         """Whether the user gave just one Axes, and so wants only the main panel."""
         return isinstance(self.given, Axes)
 
-    def axes(self, rows: int = 1, columns: int = 1) -> np.ndarray:
-        """The panels, `(rows, columns)`."""
+    def axes(
+        self, rows: int = 1, columns: int = 1, inches: Sequence[tuple[float, float]] = ()
+    ) -> np.ndarray:
+        """The panels, `(rows, columns)`. The first columns may have sizes of their own."""
         if self.given is None:
-            size = (PANEL_INCHES[0] * columns, PANEL_INCHES[1] * rows)
+            widths, heights = np.transpose([*inches, *[PANEL_INCHES] * (columns - len(inches))])
+            size = (widths.sum(), heights.max() * rows)
+            # Slices share one scale only if their frames, without labels, are in proportion.
+            ratios = widths - LABEL_INCHES
             if self.for_file:
                 self.figure = Figure(figsize=size, layout="constrained")
             else:
                 from matplotlib import pyplot
 
                 self.figure = pyplot.figure(figsize=size, layout="constrained")
-            self.panels = self.figure.subplots(rows, columns, squeeze=False)
+            self.panels = self.figure.subplots(rows, columns, squeeze=False, width_ratios=ratios)
             return self.panels
         given = np.array(self.given, dtype=object)
         if given.size != rows * columns or not all(isinstance(a, Axes) for a in given.flat):

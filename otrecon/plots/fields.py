@@ -21,6 +21,7 @@ from otrecon.plots.cells import (
     draw_cells,
     draw_mesh,
     draw_optodes,
+    name_panels,
 )
 from otrecon.support import cell_values
 
@@ -31,9 +32,10 @@ LABELS = {name: f"${symbol}$ (1/mm)" for name, symbol in SYMBOLS.items()} | {"g"
 
 
 def plot_mesh(canvas: Canvas, scene: Scene, _: object) -> None:
-    ax = canvas.ax()
-    draw_mesh(ax, scene)
-    ax.set_title(f"{scene.mesh.volumes.size:,} cells")
+    panels = scene.panels(canvas)[0]
+    focus = np.ones(len(scene.mesh.cells)) if scene.roi is None else scene.roi
+    draw_mesh(panels, scene.through(focus))
+    name_panels(panels, scene, f"{scene.mesh.volumes.size:,} cells")
 
 
 def plot_values(
@@ -55,10 +57,12 @@ def plot_values(
         if not (values > 0).any():
             raise InputError("No value is above 0, so none shows on a log scale. Pass log=False.")
         values = np.where(values > 0, values, np.nan)
-    ax = canvas.ax()
-    draw_cells(ax, scene, values, label, (LogNorm if log else Normalize)(*limits or ()))
+    known = values[np.isfinite(values)]
+    scene = scene.through(np.abs(values - (np.median(known) if known.size else 0)))
+    panels = scene.panels(canvas)[0]
+    draw_cells(panels, scene, values, label, (LogNorm if log else Normalize)(*limits or ()))
     if limits and scene.mesh.dim == 1:
-        ax.set_ylim(limits)
+        panels[0].set_ylim(limits)
 
 
 def plot_medium(
@@ -96,7 +100,7 @@ def plot_fluence(
         fluence = solution.fluence
     fluence = fluence.reshape(-1, fluence.shape[-1])
     values = fluence[checked_index(source, "source", len(fluence))]
-    unit = "per unit power, 1/mm" if scene.mesh.dim == 2 else "per unit power"
+    unit = "per unit power" + ("", ", 1/mm", ", 1/mm²")[scene.mesh.dim - 1]
     label = f"fluence ({unit if solution.probe else 'unit of the inflow'})"
     if np.iscomplexobj(values):
         values, label = np.abs(values), f"amplitude of {label}"
@@ -127,15 +131,19 @@ def plot_sensitivity(
     values = density.real if part == "amplitude" else -np.degrees(density.imag)
 
     of = "ln amplitude" if part == "amplitude" else "lag (°)"
-    per = "mm²" if mesh.dim == 2 else "mm"
+    per = ("mm", "mm²", "mm³")[mesh.dim - 1]
     label = f"∂ {of} / ∂${SYMBOLS[quantity]}$ (1/mm), per {per}"
     top = float(np.abs(values).max()) or 1.0
     norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
-    ax = canvas.ax()
-    draw_cells(ax, scene, values, label, norm, DIVERGING)
-    draw_optodes(ax, probe.detectors[[detector]], DETECTOR, size=9)
-    draw_optodes(ax, probe.sources[[source]], SOURCE, size=9)
-    ax.set_title(f"Sensitivity, source {source} to detector {detector}")
+    # The peaks are at the optodes, but the path between them is seen best from halfway along.
+    ends = probe.sources[[source]], probe.detectors[[detector]]
+    off_middle = np.abs(np.subtract(*(np.linalg.norm(mesh.centers - x, axis=1) for x in ends)))
+    scene = scene.through(np.abs(values) * (off_middle <= mesh.sides.max(axis=1)))
+    panels = scene.panels(canvas)[0]
+    draw_cells(panels, scene, values, label, norm, DIVERGING)
+    draw_optodes(panels, scene, ends[1], DETECTOR, size=9)
+    draw_optodes(panels, scene, ends[0], SOURCE, size=9)
+    name_panels(panels, scene, f"Sensitivity, source {source} to detector {detector}")
 
 
 def checked_index(value: Any, name: str, count: int) -> int:

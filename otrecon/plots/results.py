@@ -16,8 +16,9 @@ from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Result
 from otrecon.plots.canvas import Canvas
-from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile
+from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile, name_panels
 from otrecon.plots.fields import LABELS, Limits
+from otrecon.plots.sections import Section
 from otrecon.scores import targets
 from otrecon.support import UNITS, cell_values
 
@@ -84,7 +85,7 @@ def plot_result(
     limits: Limits = None,
     change: bool = False,
 ) -> None:
-    """A row of panels per unknown. A single Axes gets the first image alone."""
+    """A row of panels per unknown, and in 3D one for its truth. A single Axes gets one image."""
     if truth is None and truth_mesh is not None:
         raise InputError("truth_mesh came without a truth. Pass truth too, or neither.")
     if quantity is None:
@@ -96,39 +97,73 @@ def plot_result(
     if canvas.single:
         quantities = quantities[:1]
 
-    true_scene = Scene(truth_mesh or scene.mesh, scene.probe)
-    views = [View.of(result, name, change, truth, true_scene.mesh) for name in quantities]
-    apart = truth is not None and scene.mesh.dim == 2 and not canvas.single
-    axes = canvas.axes() if canvas.single else canvas.axes(len(quantities), 2 + apart)
-    for row, view in zip(axes, views, strict=True):
-        ax, style = row[int(apart)], (view.label, Normalize(*limits or view.limits), view.colours)
-        draw_cells(ax, scene, view.image, *style)
-        ax.set_title("Reconstruction")
+    true_mesh = truth_mesh or scene.mesh
+    if true_mesh.dim != scene.mesh.dim:
+        raise InputError(f"truth_mesh is {true_mesh}; expected the same body as {scene.mesh}.")
+    views = [View.of(result, name, change, truth, true_mesh) for name in quantities]
+    found, start = (
+        cell_values(m, quantities[0], scene.mesh) for m in (result.medium, result.initial)
+    )
+    scene = scene.through(np.abs(found - start))
+    true_scene = Scene(true_mesh, scene.probe, point=scene.point)
+    apart = truth is not None and scene.mesh.dim > 1 and not canvas.single
+    stacked, count = apart and scene.mesh.dim == 3, len(scene.sections)
+    axes = scene.panels(canvas, len(views) * (1 + stacked), 1 + (apart and not stacked))
+    for row, view in zip(axes.reshape(len(views), -1), views, strict=True):
+        panels = row if canvas.single else row[-1 - count : -1]
+        style = view.label, Normalize(*limits or view.limits), view.colours
+        draw_cells(panels, scene, view.image, *style)
+        name_panels(panels, scene, "Reconstruction")
         if scene.mesh.dim == 1:
             low, high = limits or view.limits
-            ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+            panels[0].set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         if view.truth is not None and apart:
-            draw_cells(row[0], true_scene, view.truth, *style)
-            row[0].set_title("Truth")
+            draw_cells(row[:count], true_scene, view.truth, *style)
+            name_panels(row[:count], scene, "Truth")
+        if view.truth is not None and stacked:
+            _draw_lines(row[-1], scene, true_mesh, view)
         if view.truth is not None and scene.mesh.dim == 1:
-            draw_profile(ax, true_scene.mesh, view.truth, **TRUTH)
+            draw_profile(panels[0], true_mesh, view.truth, **TRUTH)
         elif view.inclusions is not None:
-            _draw_outlines(ax, true_scene.mesh, view.inclusions)
+            for ax, section in zip(panels, true_scene.sections, strict=False):
+                _draw_outlines(ax, true_mesh, section, view.inclusions[section.cells])
     if not canvas.single:
         draw_history(axes[0, -1], result)
         for spare in axes[1:, -1]:
-            spare.set_axis_off()
+            if not spare.has_data():
+                spare.set_axis_off()
 
 
-def _draw_outlines(ax: Axes, mesh: Mesh, inclusions: np.ndarray) -> None:
+def _draw_outlines(ax: Axes, mesh: Mesh, section: Section, inclusions: np.ndarray) -> None:
     """At half height. A pale rim lets the line show on any colour."""
-    if inclusions.min() < 0.5:
-        x, y = mesh.centers.T
+    centers = mesh.centers[section.cells][:, section.axes]
+    crossed = (inclusions < 0.5).any() and (inclusions > 0.5).any()
+    if crossed and np.linalg.matrix_rank(centers - centers[0], tol=1e-9) == 2:
+        x, y = centers.T
         lines = ax.tricontour(
             x, y, inclusions, [0.5], colors="black", linestyles="--", linewidths=1
         )
         lines.set_path_effects([withStroke(linewidth=2.2, foreground="white")])
         ax.plot([], [], **TRUTH)
+
+
+def _draw_lines(ax: Axes, scene: Scene, true_mesh: Mesh, view: View) -> None:
+    """The image and the truth along the three lines in which the slices meet."""
+    assert scene.point is not None and view.truth is not None
+    for axis, name in enumerate("xyz"):
+        ends = scene.mesh.points[:, axis] - scene.point[axis]
+        steps = np.linspace(ends.min(), ends.max(), 600)
+        points = scene.point + np.outer(steps, np.eye(3)[axis])
+        for mesh, values, style in (
+            (true_mesh, view.truth, {"ls": "--", "lw": 0.8}),
+            (scene.mesh, view.image, {"label": f"along {name}"}),
+        ):
+            cells = mesh.locate(points)
+            ax.plot(steps, np.where(cells >= 0, values[cells], np.nan), f"C{axis}", **style)
+    ax.plot([], [], **TRUTH)
+    ax.set(xlabel="from where the slices meet (mm)", ylabel=view.label, title="Profiles")
+    ax.grid(True, alpha=0.3)
+    ax.legend(fontsize="small")
 
 
 def draw_history(ax: Axes, result: Result) -> None:

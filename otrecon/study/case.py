@@ -47,10 +47,8 @@ class Case:
         self.mesh = phantom.mesh(cell, boundary_cell=edge)
         self.fine_mesh = phantom.mesh(cell / refine, boundary_cell=edge and edge / refine)
         self.model = Model(self.mesh, phantom.probe(**settings["probe"]), **model)
-        directions = data["directions"] or model["directions"]
-        self.fine_model = self.model.replace(
-            mesh=self.fine_mesh, directions=directions, engine="nested"
-        )
+        finer = {key: data[key] for key in ("directions", "angular") if data[key] is not None}
+        self.fine_model = self.model.replace(mesh=self.fine_mesh, engine="nested", **finer)
         self.truth = phantom.medium(self.fine_mesh)
         self.background = phantom.background(self.fine_mesh)
         self.initial = phantom.background(self.mesh)
@@ -83,7 +81,7 @@ class Case:
 
     def stages(self) -> dict[str, str]:
         """The offline stages that this run needs, with the name of each in a cache."""
-        stages = {"data": _key(self.fine_model, self.truth)}
+        stages = {"data": _key(self.fine_model, self.background, vars(self.truth))}
         if self.settings["data"]["reference"]:
             stages["reference"] = _key(self.fine_model, self.background)
         if self.roi is not None:
@@ -99,7 +97,9 @@ class Case:
         if name == "restricted":
             value = self.model.restrict(self.initial, np.asarray(self.roi))
         else:
-            value = np.asarray(self.fine_model(self.truth if name == "data" else self.background))
+            # With the same degrees for both, data and reference differ only by the inclusions.
+            instrument = self.fine_model.adapted(self.background)
+            value = np.asarray(instrument(self.truth if name == "data" else self.background))
         # A restricted model is large, and worth its disk space only if other runs use it.
         if shared or name != "restricted":
             save(path, value)
@@ -145,10 +145,11 @@ class Case:
         return columns
 
 
-def _key(model: Model, medium: Medium, roi: np.ndarray | None = None) -> str:
+def _key(model: Model, background: Medium, change: Any = None) -> str:
     """Keys on what is solved and not on settings, so that equal problems always meet."""
-    settings = model.directions, model.frequency_mhz, model.engine
-    return fingerprint(model.mesh.points, vars(model.probe), settings, vars(medium), roi)
+    settings = model.directions, model.angular, model.frequency_mhz, model.engine
+    cells = model.mesh.points, model.mesh.volumes
+    return fingerprint(cells, vars(model.probe), settings, vars(background), change)
 
 
 def _known_noise(data: np.ndarray, noise: Settings) -> dict[str, Any]:

@@ -17,7 +17,7 @@ Check = Callable[[Any, str], Any]
 Keys = Mapping[str, tuple[Check, Any]]
 
 PHANTOMS: dict[str, Callable[..., phantoms.Phantom]] = {
-    name: getattr(phantoms, name) for name in ("disc", "random", "head", "finger", "slab")
+    name: getattr(phantoms, name) for name in phantoms.__all__ if name.islower()
 }
 _REQUIRED = object()
 _not_negative = partial(positive, or_zero=True)
@@ -82,6 +82,7 @@ def _table(keys: Keys) -> Check:
     return check
 
 
+_angular = _word("all", "auto", otherwise=_whole)
 _CIRCLE: Keys = {"center": (_numbers, _REQUIRED), "radius": (positive, _REQUIRED)}
 _inclusion = _table({**_CIRCLE, "mua": (_not_negative, None), "musp": (_not_negative, None)})
 
@@ -112,13 +113,15 @@ SECTIONS: dict[str, Keys] = {
     "model": {
         "cell": (positive, 2.5),
         "boundary_cell": (positive, None),
-        "directions": (_whole, 24),
+        "directions": (_whole, None),
+        "angular": (_angular, None),
         "frequency_mhz": (_not_negative, 0),
         "engine": (_word("nested", "layered"), "nested"),
     },
     "data": {
         "refine": (positive, 1.5),
         "directions": (_whole, None),
+        "angular": (_angular, None),
         "reference": (_flag, True),
     },
     "noise": {

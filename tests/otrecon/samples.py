@@ -29,7 +29,7 @@ noise.seed = [0, 1]
 
 def result_of(mesh, medium, initial=None, **fields):
     """A result that claims `medium`, without any reconstruction."""
-    ends = mesh.faces.boundary_ends[:, 0]
+    ends = mesh.faces.centers.reshape(-1, mesh.dim)[mesh.faces.boundary]
     defaults = {
         "converged": True,
         "message": "Made up.",

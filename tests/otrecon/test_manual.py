@@ -26,6 +26,15 @@ def test_readme_example_finds_the_absorber(tmp_path, monkeypatch):
     assert (tmp_path / "image.png").stat().st_size > 10_000
 
 
+def test_the_guide_to_three_dimensions_finds_its_absorber(here):
+    names = run("docs/three-dimensions.md")
+    assert names["result"].converged and names["scores"].position_error < 2
+    assert 0.5 < names["scores"].contrast < 1.3
+    saved = ot.load(here / "image.npz")
+    assert ot.score(saved, names["truth"], truth_mesh=names["fine"]) == names["scores"]
+    assert all((here / name).stat().st_size > 10_000 for name in ("image.png", "image.vtu"))
+
+
 @pytest.mark.parametrize("page", ["forward", "meshes", "paper"])
 def test_pages_run(page):
     assert run(f"docs/{page}.md")["ot"] is ot

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 
 import otrecon as ot
-from otrecon.phantoms import Inclusion, disc, finger, head, random, slab
+from forward.light.optodes import nearest_points
+from otrecon.phantoms import (
+    Inclusion,
+    block,
+    cylinder,
+    disc,
+    finger,
+    head,
+    layered_head,
+    random,
+    slab,
+)
 
 
 @pytest.mark.parametrize("cell", [4, 2.5, 1.3])
@@ -31,6 +42,7 @@ def test_the_clear_layer_is_a_whole_ring_however_coarse_the_mesh(cell):
     ("phantom", "sizes"),
     [
         (finger(gap=3), [480, 296, 24]),
+        (layered_head(size=(10, 8, 12), clear=1), [480, 80, 400]),
         (slab(thickness=[1, 2.5], mua=[0, 1], musp=[1, 2]), [1, 2.5]),
     ],
 )
@@ -45,6 +57,19 @@ def test_each_example_darkens_the_light_of_its_own_probe(phantom):
     model = ot.Model(mesh, phantom.probe(4), directions=8)
     ratio = model(phantom.medium(mesh)) / model(phantom.background(mesh))
     assert 0 < ratio.min() < 0.98 and ratio.max() < 1.001
+
+
+@pytest.mark.parametrize("count", [1, 7, 16])
+@pytest.mark.parametrize("phantom", [block(), cylinder(), layered_head()])
+def test_a_solid_holds_its_ball_and_has_its_optodes_on_the_surface(phantom, count):
+    mesh, probe, (ball,) = phantom.mesh(4), phantom.probe(count), phantom.inclusions
+    extra = mesh.volumes * (phantom.medium(mesh).mua - phantom.background(mesh).mua)
+    volume = 4 / 3 * np.pi * ball.radius**3
+    assert extra.sum() == pytest.approx(2 / 3 * ball.mua * volume, rel=0.05)
+    assert extra @ mesh.centers / extra.sum() == pytest.approx(ball.center, abs=0.2)
+    optodes = np.r_[probe.sources, probe.detectors]
+    assert len(probe.sources) == count and len(np.unique(optodes, axis=0)) == 2 * count
+    assert nearest_points(mesh, optodes)[1].max() < 0.2
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -68,6 +93,12 @@ def test_random_inclusions_repeat_and_keep_apart(seed):
         (lambda: slab(thickness=[1, 2]), "per layer"),
         (lambda: finger().probe(7), "even"),
         (lambda: random(count=50), "1 to 6"),
+        (lambda: block(size=(80, 80)), "x, y, z"),
+        (lambda: block(inclusions=[Inclusion((40, 40), 3, mua=1)]), "3D point"),
+        (lambda: cylinder(inclusions=[Inclusion((0, 0, 31), 3, mua=1)]), "inside"),
+        (lambda: cylinder().mesh(5, boundary_cell=2), "curved wall"),
+        (lambda: cylinder().medium(disc().mesh(10)), "is 3D"),
+        (lambda: layered_head(scalp=29), "room for a brain"),
     ],
 )
 def test_mistakes_are_named(make, message):
