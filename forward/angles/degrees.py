@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
 
 from forward.mesh import Mesh
 
@@ -16,8 +17,11 @@ _KNUDSEN = (0.3, 0.6, 1.2)
 # anisotropic. Below 3D unknowns are cheap, so the rule is generous, and starts at degree 2.
 _REACH = (
     {"optode": (6, 4, 2.5), "wall": (2.5, 0, 0), "clear": (2.5, 2.5, 1)},
-    {"optode": (4, 0, 0), "wall": (2.5, 0, 0), "clear": (2.5, 0, 0)},
+    {"optode": (4, 0, 0), "wall": (2.5, 0, 0)},
 )
+# A mesh that was cut out of a body loses the light at its cut. So cells that are this many times
+# nearer to the cut than to any optode matter little, and keep degree 0 whatever they hold.
+_MARGIN = 1.5
 
 
 def diffusive_rate(coefficients: np.ndarray, modulation: complex = 0) -> np.ndarray:
@@ -61,16 +65,20 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
     steps = reach[cell, face] + reach.flat[faces.twins[cell, face]]
     graph = sparse.csr_array((steps, (cell, across[cell, face])), (count, count + 1))
     clear = np.flatnonzero(degrees == EVERY_DIRECTION)
-    for name, halves in (
-        ("optode", optodes),
-        ("wall", faces.boundary[~faces.open]),
-        ("clear", clear),
-    ):
-        within = _REACH[mesh.dim == 3][name]
+    seeds = {"optode": optodes, "wall": faces.boundary[~faces.open], "clear": clear}
+    for name, within in _REACH[mesh.dim == 3].items():
+        halves = seeds[name]
         first = np.full(count + 1, np.inf)
         np.minimum.at(first, halves // reach.shape[1], reach.flat[halves])
         seeded = sparse.vstack([graph, sparse.csr_array(np.where(first < np.inf, first, 0)[None])])
         distance = dijkstra(seeded.tocsr(), indices=count, limit=2 * max(within))
         between = (distance[:count, None] + distance[across]) / 2
         degrees = np.maximum(degrees, _DEGREES[sum(between < x for x in within)])
+    if faces.open.any():
+        centers = faces.centers.reshape(-1, mesh.dim)
+        near, cut = (
+            KDTree(centers[x]).query(mesh.centers)[0] for x in (optodes, faces.boundary[faces.open])
+        )
+        margin = near > _MARGIN * cut
+        degrees[margin[:, None] & margin[across]] = 0
     return degrees

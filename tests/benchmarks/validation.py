@@ -7,7 +7,7 @@ import numpy as np
 
 import otrecon as ot
 from tests.benchmarks.harness import row, run, table
-from tests.forward import references
+from tests.forward import boxes, references
 from tests.forward.test_engines import engines_against_sparse
 from tests.otrecon.test_paper import EPS, diffusion_limit_error, example1_errors
 
@@ -57,6 +57,34 @@ def laws():
     row("Engines and cases against a sparse solve", f"{max(gaps):.0e}")
 
 
+def volumes():
+    table("3D against Monte Carlo", "Case", "Error")
+    for name in ("homogeneous_collimated", "anisotropic_mismatched"):
+        row(
+            name,
+            "{:.1%}; at 100 MHz {:.1%}, {:.2f}°".format(
+                boxes.steady_error(name), *boxes.modulated_errors(name)
+            ),
+        )
+    row("absorber_collimated, ratios", f"{boxes.absorber_error():.3f}")
+    row("sphere, five sources", ", ".join(f"{x:.1%}" for x in boxes.sphere_errors(boxes.POLES)))
+    ball = ot.Mesh.ball(15, 2)
+    lit = ot.Model(ball, ot.Probe.ring(ball, 5, light="collimated")).solve(
+        ot.Medium(0.01, 1, n=1.4)
+    )
+    row("Energy in that ball at n = 1.4", f"{lit.balance.max():.0e}")
+    row(
+        "A long block against 2D: 1 mm, 2 mm", *(f"{boxes.long_block_error(x):.1%}" for x in (1, 2))
+    )
+    for name in ("small_absorbing", "weak_collimated"):
+        row(name, f"{boxes.steady_error(name, 1, 7, directions=200, angular=4):.1%}")
+    for count in (48, 96):
+        row(
+            f"head_clear, {count} directions",
+            "{:.1%}; paths {:.1%}".format(*boxes.head_errors(directions=count)),
+        )
+
+
 def examples():
     table("Example 1, 100 to 3,200 random cells", "Directions", "Coarsest", "Finest", "Order")
     for directions in (8, 16, 32):
@@ -75,7 +103,9 @@ def examples():
     for distortion in (None, "random", "trapezoidal"):
         for basis, matching in (("xy", "midpoint"), ("normal", "average")):
             scheme = {"distortion": distortion, "basis": basis, "matching": matching}
-            errors = [[ot.paper.example2(n, eps=e, **scheme).error() for n in sides] for e in EPS]
+            errors = [
+                [ot.paper.example2(n, eps=e, **scheme).error(100) for n in sides] for e in EPS
+            ]
             errors.append(np.max(errors, axis=0))
             cells = (f"{x[2]:.1e} ({np.log2(x[0] / x[3]) / 3:.1f})" for x in errors)
             largest = ", ".join(f"{x:.1e}" for x in errors[-1])
@@ -94,7 +124,7 @@ def examples():
 
 def main(names=None):
     with warnings.catch_warnings(action="ignore", category=ot.ResolutionWarning):
-        run(slabs, squares, laws, examples, names=names)
+        run(slabs, squares, laws, volumes, examples, names=names)
 
 
 if __name__ == "__main__":
