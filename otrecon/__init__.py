@@ -55,12 +55,14 @@ from otrecon.io import (
     read_optodes,
     read_recording,
     write_measurements,
+    write_nifti,
     write_vtu,
 )
 from otrecon.io.archive import archive_versions
 from otrecon.io.store import checkpoint, load, save
 from otrecon.noise import add_noise
 from otrecon.plots import plot
+from otrecon.plots.tissue import plot_surface
 from otrecon.scores import Scores, score
 from otrecon.study import run_study
 
@@ -109,6 +111,7 @@ __all__ = [
     "phantoms",
     "phase_lag",
     "plot",
+    "plot_surface",
     "propose_region",
     "read_anatomy",
     "read_extinction",
@@ -124,5 +127,6 @@ __all__ = [
     "save",
     "score",
     "write_measurements",
+    "write_nifti",
     "write_vtu",
 ]

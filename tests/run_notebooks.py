@@ -52,6 +52,7 @@ def main():
     options = parser.parse_args()
     os.environ.pop("MPLBACKEND", None)  # The kernel must draw inline, as it does for a user.
     os.environ.setdefault("CIRCLE_SPEC", str(ROOT.parent / "shared/data/nirfast/circle_spec"))
+    os.environ.setdefault("HEAD_DATA", str(ROOT.parent / "shared/data"))
     paths = options.notebooks or sorted((ROOT / "notebooks").glob("*.ipynb"))
     failed = not paths
     for path in paths:

@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from forward.support.checks import coordinates, frozen, real_array
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.support.checks import coordinates, frozen, length, real_array
 from forward.support.errors import InputError, UnitWarning, warn
+from otrecon.anatomy.grid import cut_grid
+from otrecon.anatomy.mixing import mixture
 from otrecon.anatomy.registration import (
     FARTHEST,
     Registration,
@@ -20,8 +25,11 @@ from otrecon.anatomy.registration import (
     optode_names,
 )
 from otrecon.anatomy.surface import Surface, to_world
+from otrecon.anatomy.tissues import typical_medium
+from otrecon.anatomy.voxels import label_shares
 
 MAX_VOXELS = 512**3
+WITHIN = 35.0
 _UNREMARKABLE = 5.0  # mm that an optode may move without a word
 
 
@@ -63,6 +71,50 @@ class Anatomy:
         """A voxel's edges `(3,)` in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
+    def mesh(self, cell: float, near: ArrayLike | None = None, within: float = WITHIN) -> Mesh:
+        """A grid of `cell` mm, cut by the smooth surface.
+
+        Args:
+            near: points `(count, 3)`, such as the optodes. Only tissue `within` so many mm of one
+                is kept, and light that reaches that cut is lost.
+        """
+        points, cell = self.surface.points, length(cell, "cell")
+        # Cells that share the voxels' faces mix as few tissues as can be.
+        anchor = to_world(self.affine, np.full(3, -0.5))
+        box = np.array([points.min(axis=0), points.max(axis=0)])
+        if near is None:
+            return cut_grid(self.surface.level, box, anchor, cell, None, np.inf)
+        near, within = coordinates(near, 3, "near"), length(within, "within")
+        if not len(near):
+            raise InputError("near is empty. Give the optodes, or leave it out for the whole body.")
+        gaps = -self.depth(near)
+        if gaps.max() > within:
+            raise InputError(
+                f"near[{gaps.argmax()}] is {gaps.max():.1f} mm outside the body, so no tissue lies "
+                f"within {within:g} mm of it. Register or project the points first."
+            )
+        return cut_grid(self.surface.level, box, anchor, cell, near, within)
+
+    def medium(self, mesh: Mesh, media: Mapping[int, Medium]) -> Medium:
+        """The medium on a mesh, from one for each label.
+
+        A cell with several tissues takes their mean absorption and mean free path, so that a clear
+        layer thinner than a cell still carries light. Enclosed air is clear, unless `media` has 0.
+        """
+        shares = self._shares(mesh)
+        if isinstance(media, Mapping) and 0 in shares and 0 not in media:
+            n = next((getattr(media[label], "n", 1) for label in shares if label in media), 1)
+            media = {**media, 0: typical_medium("air", n)}
+        return mixture(shares, media, np.cbrt(mesh.volumes.max()))
+
+    def share(self, mesh: Mesh, labels: ArrayLike) -> np.ndarray:
+        """The part `(cells,)` of each cell, from 0 to 1, that has one label or any of several."""
+        wanted = real_array(list(labels) if isinstance(labels, set) else labels, "labels").ravel()
+        if not wanted.size or not np.isin(wanted, [0, *self.present]).all():
+            raise InputError(f"labels must be among {self.present}, got {wanted.tolist()}.")
+        parts = [part for label, part in self._shares(mesh).items() if label in wanted]
+        return np.minimum(sum(parts, np.zeros(len(mesh.volumes))), 1)
+
     def project(self, points: ArrayLike, *, max_distance: float = FARTHEST) -> np.ndarray:
         """The nearest points `(count, 3)` on the smooth surface.
 
@@ -77,6 +129,11 @@ class Anatomy:
                 f"{names[distances.argmax()]} most, {distances.max():.1f} mm."
             )
         return feet
+
+    def depth(self, points: ArrayLike) -> np.ndarray:
+        """How far `(count,)` points lie below the surface, in mm; negative outside."""
+        points = coordinates(points, 3, "points")
+        return -np.sign(self.surface.at(points)) * self.surface.distances(points)
 
     def register(
         self,
@@ -110,6 +167,11 @@ class Anatomy:
         return Registration(feet[:count], feet[count:], gaps[:count], gaps[count:], misses, affine)
 
     @cached_property
+    def present(self) -> list[int]:
+        """The labels of tissue that occur."""
+        return [label for label in np.unique(self.labels).tolist() if label]
+
+    @cached_property
     def inside(self) -> np.ndarray:
         """Which voxels `(i, j, k)` are the body: its largest piece, with the air inside it."""
         pieces = ndimage.label(self.labels)[0]
@@ -133,11 +195,21 @@ class Anatomy:
             )
         return surface
 
+    def _shares(self, mesh: Mesh) -> dict[int, np.ndarray]:
+        known = vars(self).setdefault("_known", WeakKeyDictionary())
+        if not isinstance(mesh, Mesh) or mesh not in known:
+            known[mesh] = label_shares(self.labels, self.inside, self.affine, mesh)
+        return known[mesh]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Anatomy, landmarks=self.landmarks, names=self.names), (
+            self.labels,
+            self.affine,
+        )
+
     def __repr__(self) -> str:
         shape, voxel = (" × ".join(f"{x:.3g}" for x in v) for v in (self.labels.shape, self.voxel))
-        labels = [
-            f"{k} {self.names.get(k, '')}".strip() for k in np.unique(self.labels).tolist() if k
-        ]
+        labels = [f"{k} {self.names.get(k, '')}".strip() for k in self.present]
         listed = ", ".join(labels) if len(labels) < 12 else f"{labels[0]} to {labels[-1]}"
         return f"Anatomy({shape} voxels of {voxel} mm; labels {listed})"
 

@@ -13,10 +13,10 @@ from otrecon.anatomy.surface import to_world
 
 FARTHEST = 20.0  # mm; an atlas fitted by five landmarks leaves optodes about half as far off
 _SYNONYMS = {
-    "nz": "nas|nasion|na|fidnz",
+    "nz": "nas|nasion|fidnz",
     "iz": "ini|inion",
-    "lpa": "al|a1|le|leftear|leftpreauricular|fidt9",
-    "rpa": "ar|a2|re|rightear|rightpreauricular|fidt10",
+    "lpa": "al|le|leftear|leftpreauricular|fidt9",
+    "rpa": "ar|re|rightear|rightpreauricular|fidt10",
     "cz": "vertex",
 }
 
@@ -139,6 +139,11 @@ def _judge(linear: np.ndarray, misses: dict[str, float], radius: float) -> None:
             "are in mm, and that the anatomy is of the subject's size.",
             UnitWarning,
         )
+
+
+def is_landmark(name: str) -> bool:
+    """Whether a name is that of the nasion, the inion, an ear or the vertex."""
+    return _key(name) in _SYNONYMS
 
 
 def _key(name: str) -> str:

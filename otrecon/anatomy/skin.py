@@ -1,4 +1,4 @@
-"""The boundary of a body of tetrahedra, as a level function and as a place for optodes."""
+"""The boundary of a body of tetrahedra, as a level function."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,7 +10,10 @@ _CANDIDATES = 12
 
 
 class Skin:
-    """The triangles that bound a 3D mesh. `low` and `high` `(3,)` are the corners of its box."""
+    """The triangles that bound a 3D mesh. `low` and `high` `(3,)` are the corners of its box.
+
+    Triangles that lie on the box are left to the ends of the grid, which keeps their edges sharp.
+    """
 
     def __init__(self, body: Simplices) -> None:
         self._body = body
@@ -22,27 +25,30 @@ class Skin:
         # Regions that do not share their nodes have free facets between them, too.
         beyond = triangles.mean(axis=1) + 1e-5 * extent * normals / np.maximum(areas, 1e-300)
         triangles = triangles[(areas[:, 0] > 0) & (body.locate(beyond)[0] < 0)]
-        typical = np.median(_edge_lengths(triangles).max(axis=1))
-        self._triangles = _bisected(triangles, np.clip(1.5 * typical, extent / 200, extent / 20))
-        self._tree = KDTree(self._triangles.mean(axis=1))
-
-    def project(self, points: np.ndarray) -> np.ndarray:
-        """The nearest points `(count, 3)` of the boundary."""
-        found = np.empty(points.shape)
-        for part in batches(len(points), 9 * _CANDIDATES, 1 << 20):
-            near = self._triangles[self._tree.query(points[part], _CANDIDATES)[1]]
-            feet = _nearest_on_triangles(points[part, None], near)
-            best = np.linalg.norm(feet - points[part, None], axis=2).argmin(axis=1)
-            found[part] = feet[np.arange(len(best)), best]
-        return found
+        self._slack = 1e-5 * extent
+        gaps = np.abs(triangles[:, None] - np.array([self.low, self.high])[:, None]).max(axis=2)
+        triangles = triangles[gaps.min(axis=(1, 2)) > self._slack]
+        if len(triangles):
+            typical = np.median(_edge_lengths(triangles).max(axis=1))
+            triangles = _bisected(triangles, np.clip(1.5 * typical, extent / 200, extent / 20))
+        self._triangles = triangles
 
     def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The distance to the boundary in mm, negative inside."""
-        points = np.stack(np.broadcast_arrays(x, y, z), axis=-1).astype(float)
-        flat = points.reshape(-1, 3)
-        distances = np.linalg.norm(self.project(flat) - flat, axis=1)
-        distances[self._body.locate(flat)[0] >= 0] *= -1
-        return distances.reshape(points.shape[:-1])
+        """At points within the box: the distance to the triangles in mm, negative inside."""
+        points = np.stack(np.broadcast_arrays(x, y, z), axis=-1)
+        flat = np.clip(points.reshape(-1, 3), self.low + self._slack, self.high - self._slack)
+        signs = np.where(self._body.locate(flat)[0] >= 0, -1, 1)
+        return (signs * self._distances(flat)).reshape(points.shape[:-1])
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        distances = np.ones(len(points))
+        if count := min(len(self._triangles), _CANDIDATES):
+            tree = KDTree(self._triangles.mean(axis=1))
+            for part in batches(len(points), 9 * count):
+                near = self._triangles[tree.query(points[part], range(1, count + 1))[1]]
+                misses = _misses(points[part, None], near)
+                distances[part] = np.sqrt(np.vecdot(misses, misses).min(axis=1))
+        return distances
 
 
 def _edge_lengths(triangles: np.ndarray) -> np.ndarray:
@@ -62,8 +68,8 @@ def _bisected(triangles: np.ndarray, longest: float) -> np.ndarray:
     return np.concatenate(done)
 
 
-def _nearest_on_triangles(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """The nearest point `(..., 3)` of each triangle `(..., 3, 3)`: in its plane, or on an edge."""
+def _misses(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """To points `(..., 3)` from the nearest point of each triangle: in its plane, or on an edge."""
     edges, offsets = np.roll(triangles, -1, axis=-2) - triangles, points[..., None, :] - triangles
     along = np.clip(np.vecdot(offsets, edges) / np.vecdot(edges, edges), 0, 1)
     misses = offsets - along[..., None] * edges
@@ -72,4 +78,4 @@ def _nearest_on_triangles(points: np.ndarray, triangles: np.ndarray) -> np.ndarr
     normal = np.cross(edges[..., 0, :], edges[..., 1, :])
     height = np.vecdot(offsets[..., 0, :], normal) / np.vecdot(normal, normal)
     above = (np.vecdot(np.cross(edges, offsets), normal[..., None, :]) >= 0).all(axis=-1)
-    return points - np.where(above[..., None], height[..., None] * normal, to_edge)
+    return np.where(above[..., None], height[..., None] * normal, to_edge)

@@ -61,6 +61,10 @@ class Surface:
             found.append(first + (here / (here - there))[:, None] * step)
         return to_world(self._affine, np.concatenate(found))
 
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """How far `(count,)` points are from the surface, to a fraction of a voxel."""
+        return self._tree.query(points)[0]
+
     def project(self, points: np.ndarray) -> np.ndarray:
         """The nearest points `(count, 3)` of the surface."""
         gaps, nearest = self._tree.query(points)

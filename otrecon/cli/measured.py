@@ -7,18 +7,18 @@ from typing import Any
 
 import inverse
 from forward.medium import Medium
-from forward.mesh import as_mask
 from forward.support.checks import choice, positive
 from forward.support.errors import InputError
 from inverse.options import RULES
 from inverse.priors.regularizers import NAMED
 from inverse.result import Result
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
-from otrecon.io import write_vtu
+from otrecon.cli.series import add_series_options, is_series, run_series
+from otrecon.io import write_nifti, write_vtu
 from otrecon.io.store import checkpoint, load, save
 from otrecon.plots import save_plot
 from otrecon.study.case import digest
-from otrecon.support import output_folder
+from otrecon.support import cell_values, output_folder
 
 _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
 
@@ -26,11 +26,11 @@ _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optim
 def add_commands(commands: Any) -> None:
     parser = commands.add_parser("reconstruct", help="reconstruct an image from measured files")
     add_options(parser)
+    add_series_options(parser)
     add = parser.add_argument_group("reconstruction").add_argument
     add("--calibrate", action="store_true", help="first fit the background to the reference")
     add("--fit-gains", action="store_true", help="fit a gain per source and per detector")
     add("--unknowns", nargs="+", choices=("mua", "mus"), help="what to image (mua)")
-    add("--roi", type=float, nargs=3, metavar=("X", "Y", "R"), help="image this circle only")
     add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
     add("--phase-noise", type=float, metavar="DEGREES", help="(estimated)")
     add("--robust", action="store_true", help="let a few bad channels do no harm")
@@ -54,10 +54,10 @@ def _number_or_word(text: str) -> float | str:
 def run(options: Namespace) -> None:
     folder = output_folder(options.output or f"{options.data.stem}-result")
     _check(options)
+    if is_series(options):
+        return run_series(options, folder, {"command": _command(options)})
     experiment = read_experiment(options)
-    model, roi = experiment.model, None
-    if options.roi:
-        roi = as_mask(model.mesh, model.mesh.circle(options.roi[:2], options.roi[2]), "--roi")
+    model, roi = experiment.model, experiment.body.roi()
     record = {"inputs": _inputs(experiment, options), "command": _command(options)}
     earlier = _earlier(folder, record["inputs"]) if options.resume else None
     print(model, flush=True)
@@ -89,9 +89,15 @@ def run(options: Namespace) -> None:
         raise KeyboardInterrupt(f"The best image so far is {stem}.png. Add --resume to go on.")
     medium = result.medium
     write_vtu(stem.with_suffix(".vtu"), model.mesh, mua=medium.mua, mus=medium.mus, g=medium.g)
+    saved = f"Saved {stem}.npz, .png and .vtu"
+    if head := experiment.body.head:
+        for name in options.unknowns or ["mua"]:
+            values = cell_values(medium, name, model.mesh)
+            write_nifti(folder / f"{name}.nii.gz", head.anatomy, model.mesh, values)
+            saved += f", {name}.nii.gz"
     for suffix in (".npz", ".png"):
         (folder / f"checkpoint{suffix}").unlink(missing_ok=True)
-    print(result.message, f"Image: {medium}", f"Saved {stem}.npz, .png and .vtu", sep="\n")
+    print(result.message, f"Image: {medium}", saved, sep="\n")
 
 
 def _check(options: Namespace) -> None:

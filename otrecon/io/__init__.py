@@ -4,6 +4,7 @@ from otrecon.io.formats import read_measurements, read_recording, write_measurem
 from otrecon.io.measurements import Measurements
 from otrecon.io.mesh_set import MeshSet, NirfastSet
 from otrecon.io.meshes import read_mesh
+from otrecon.io.nifti import write_nifti
 from otrecon.io.nirfast import read_nirfast
 from otrecon.io.optodes import read_optodes
 from otrecon.io.points import read_landmarks
@@ -27,5 +28,6 @@ __all__ = [
     "read_optodes",
     "read_recording",
     "write_measurements",
+    "write_nifti",
     "write_vtu",
 ]

@@ -13,10 +13,12 @@ from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, atomic_write, existing_file
 from otrecon.io.homer import read_homer, read_homer_mean
 from otrecon.io.measurements import Measurements
+from otrecon.io.optodes import landmarks_among_optodes
 from otrecon.io.paa import read_paa, write_paa
 from otrecon.io.readings_table import read_table, write_table
 from otrecon.io.recording import Recording
 from otrecon.io.snirf import read_snirf, read_snirf_recording, write_snirf
+from otrecon.io.snirf_file import open_snirf
 
 _READERS: dict[str, Callable[..., Measurements]] = {
     ".paa": read_paa,
@@ -134,6 +136,16 @@ def read_recording(
         block=block, run=run, frequency_mhz=frequency_mhz, phase_unit=phase_unit, dim=dim
     )
     return _call(RECORDINGS[path.suffix.lower()], path, **options)
+
+
+def stored_landmarks(path: Path) -> dict[str, np.ndarray]:
+    """The landmarks that a recording or a table of optodes holds beside them; often none."""
+    if path.suffix.lower() == ".snirf":
+        with open_snirf(path) as run:
+            return run.landmarks()
+    if path.suffix.lower() == ".nirs":
+        return dict(read_homer(path).landmarks)
+    return landmarks_among_optodes(path)
 
 
 def _call(reader: Callable[..., Any], path: Path, **given: Any) -> Any:

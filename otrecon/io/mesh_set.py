@@ -10,9 +10,11 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
 from forward.support.checks import frozen
-from forward.support.errors import InputError, warn
+from forward.support.errors import InputError, ResolutionWarning, warn
+from otrecon.anatomy.grid import even_points
 from otrecon.anatomy.mixing import mean_scattering, mixture, within_parts
 from otrecon.anatomy.simplices import Simplices
+from otrecon.anatomy.skin import Skin
 from otrecon.io.optodes import onto_boundary
 from otrecon.io.spectra import Extinction
 
@@ -124,19 +126,14 @@ def carry_over(
 ) -> MeshSet:
     """Mesh a body with our own cells, and give them its labels and properties."""
     body, probe = found.body, None
-    if body.dim == 3:
-        raise InputError(f"{found.path} is a 3D mesh, expected triangles in one plane.")
-    if (outline := body.outline()) is None:
-        raise InputError(
-            f"{found.path}: the triangles have a hole, overlap, or form several pieces. Expected "
-            "one simple outline. Check that none is missing; mesh a real hole as a clear region."
-        )
-    mesh = Mesh.polygon(outline, cell, boundary_cell=boundary_cell)
+    mesh = _fill(found, cell, boundary_cell)
     if found.optodes:
         pairs = zip(found.optodes, found.files, strict=True)
         sources, detectors = (onto_boundary(mesh, points, path) for points, path in pairs)
         probe = Probe(sources, detectors, width, light)
-    samples = _Samples(body, mesh.centers, np.zeros((1, 2)))
+    fields = [*found.properties.values(), *filter(None, [found.labels])]
+    mixed = body.dim == 3 and any(np.ptp(values) for values, _ in fields)
+    samples = _Samples(body, mesh.centers, even_points(mesh, 3) if mixed else mesh.centers[None])
     shares = samples.shares(found.labels) if found.labels else {}
     regions = None
     if found.labels:
@@ -151,16 +148,41 @@ def carry_over(
     return MeshSet(mesh, probe, regions, found.active, found.extinction, columns, shares, cell)
 
 
+def _fill(found: Imported, cell: float, boundary_cell: float | None) -> Mesh:
+    body = found.body
+    if not body.volumes.any():
+        raise InputError(f"{found.path}: its elements are all flat. Check its nodes.")
+    if body.dim == 2:
+        if (outline := body.outline()) is None:
+            raise InputError(
+                f"{found.path}: the triangles have a hole, overlap, or form several pieces. "
+                "Expected one simple outline. Check that none is missing; mesh a real hole as a "
+                "clear region."
+            )
+        return Mesh.polygon(outline, cell, boundary_cell=boundary_cell)
+    if boundary_cell is not None:
+        raise InputError(f"boundary_cell is for 2D, and {found.path} is 3D. Use a smaller cell.")
+    skin = Skin(body)
+    mesh = Mesh.implicit(skin.level, skin.low, skin.high, cell)
+    if abs((ratio := mesh.volumes.sum() / body.volumes.sum()) - 1) > 0.05:
+        warn(
+            f"Cells of {cell:g} mm hold {ratio:.0%} of the volume of {found.path}: its shape is "
+            "finer than they are. Use a smaller cell.",
+            ResolutionWarning,
+        )
+    return mesh
+
+
 class _Samples:
-    """Points at `offsets` from each cell's centre, found among the simplices.
+    """Points `(samples, cells, dim)` in each cell, found among the simplices.
 
     Points outside the body do not count. A cell with none inside takes the nearest node.
     """
 
-    def __init__(self, body: Simplices, centers: np.ndarray, offsets: np.ndarray) -> None:
-        element, weights = body.locate((centers + offsets[:, None]).reshape(-1, body.dim))
-        self._element = element.reshape(len(offsets), -1)
-        self._weights = weights.reshape(len(offsets), len(centers), -1)
+    def __init__(self, body: Simplices, centers: np.ndarray, points: np.ndarray) -> None:
+        element, weights = body.locate(points.reshape(-1, body.dim))
+        self._element = element.reshape(len(points), -1)
+        self._weights = weights.reshape(len(points), len(centers), -1)
         lost = (self._element < 0).all(axis=0)
         self._element[0, lost], self._weights[0, lost] = body.nearest(centers[lost])
         self._shares = (self._element >= 0) / (self._element >= 0).sum(axis=0)

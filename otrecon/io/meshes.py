@@ -43,7 +43,8 @@ def read_mesh(
 
     Args:
         path: a NIRFAST set as in `read_nirfast`, a Toast++ `.msh` file, or any that meshio reads.
-        cell, boundary_cell: as in `Mesh.polygon`.
+        cell: the edge of a cell in mm. Tetrahedra become a grid that their surface cuts.
+        boundary_cell: in 2D, as in `Mesh.polygon`.
         qm: Toast++'s file of optodes; by default the one with the same stem, if it exists.
         width, light: as in `Probe`.
     """

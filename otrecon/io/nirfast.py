@@ -34,7 +34,8 @@ def read_nirfast(
 
     Args:
         stem: the path without a suffix, any one file of the set, or a folder with one set.
-        cell, boundary_cell: as in `Mesh.polygon`.
+        cell: the edge of a cell in mm. Tetrahedra become a grid that their surface cuts.
+        boundary_cell: in 2D, as in `Mesh.polygon`.
         width, light: as in `Probe`. A source's `fwhm` is not used.
     """
     return carry_over(import_nirfast(Path(stem)), cell, boundary_cell, width, light)

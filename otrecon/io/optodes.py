@@ -10,6 +10,7 @@ from forward.light.optodes import nearest_points
 from forward.mesh import Mesh, plane
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
+from otrecon.anatomy.registration import is_landmark
 from otrecon.io.archive import PathLike
 from otrecon.io.points import Points, read_points
 from otrecon.io.text import Text, is_whole
@@ -18,7 +19,7 @@ _KINDS = {
     "source": "sources?|src|s|emitter|transmitter|tx|laser|led",
     "detector": "detectors?|det|d|receiver|rx|sensor|photodiode|apd",
 }
-_NO_OPTODE = r"(?i)landmark|fiducial|nz|nas(ion)?|iz|ini(on)?|[lr]pa|a[lr]|cz|total|mean"
+_NO_OPTODE = r"(?i)landmark|fiducial|total|mean"
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,13 @@ def numbered_optodes(path: PathLike, kind: str | None, dim: int | None) -> Optod
     )
 
 
+def landmarks_among_optodes(path: PathLike) -> dict[str, np.ndarray]:
+    """The rows of a table of optodes that are named as landmarks, as a digitiser lists them."""
+    points = read_points(Text(path), (2, 3, 4))
+    named = zip(points.names or (), points.positions, strict=False)
+    return {name: point for name, point in named if is_landmark(name)}
+
+
 def _kind(word: str) -> str | None:
     pattern = r"(?i)({})[ _#-]?\d*"
     return next((k for k, p in _KINDS.items() if re.fullmatch(pattern.format(p), word)), None)
@@ -101,7 +109,9 @@ def _of_kind(points: Points, kind: str | None) -> np.ndarray:
     # One set of fibres may serve as both, so only a type column can contradict `kind`.
     if kind and kind not in present and any(_kind(stated) for stated, _ in labels):
         raise InputError(f"{points.text.path} has no row of the type {kind}. Check the file.")
-    others = [any(re.fullmatch(_NO_OPTODE, word) for word in pair) for pair in labels]
+    others = [
+        any(is_landmark(word) or re.fullmatch(_NO_OPTODE, word) for word in pair) for pair in labels
+    ]
     return ~np.array(others) if present else np.ones(len(labels), bool)
 
 

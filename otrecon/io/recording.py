@@ -93,6 +93,19 @@ class Recording:
         """−ln(reading / its mean over time), shaped as `readings`; or as the file gave it."""
         return -_log(self.readings / (1 if self.relative else _nonzero(self.mean())))
 
+    @property
+    def saturated(self) -> np.ndarray:
+        """Channels `(wavelengths, sources, detectors)` that sit still at the instrument's ceiling.
+
+        They look free of noise, and would hold an image at zero. Still is under a fiftieth of the
+        median channel's fluctuation; of optical density, that is all that can be seen.
+        """
+        density = self.optical_density.real
+        spread = np.sqrt(mean_of_known((density - mean_of_known(density)) ** 2))
+        level = np.nan_to_num(np.abs(self.mean()))
+        still = spread < np.median(spread[~np.isnan(spread)]) / 50
+        return still & (self.relative | (level > 0.9 * level.max()))
+
     def mean(self, window: tuple[float, float] | None = None) -> np.ndarray:
         """The mean `(wavelengths, sources, detectors)` from `start` to `stop` in s, or over all."""
         kept = slice(None) if window is None else during(self.times, window, "window")

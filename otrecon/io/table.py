@@ -187,7 +187,8 @@ class Table:
 
 
 def _letters(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower().replace("°", "deg"))
+    spelt = re.sub(r"((?:mu|μ)_?s)['′’]", r"\1p", heading.lower().replace("°", "deg"))
+    return re.sub(r"[\W_]", "", spelt)
 
 
 def _is_filler(line: str) -> bool:

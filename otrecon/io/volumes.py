@@ -82,6 +82,11 @@ def read_anatomy(
         raise InputError(f"{path}: {error}") from None
 
 
+def read_affine(path: Path) -> np.ndarray:
+    """Read an affine from a text file of four rows."""
+    return _matrix(path, [4], "a row of the affine")
+
+
 def _damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} is damaged or incomplete ({error!s:.150}). Copy it again.")
 
@@ -172,7 +177,7 @@ def _read_atlasviewer(path: Path, affine: ArrayLike | None) -> _Volume:
         )
     volume = _Volume(np.frombuffer(data, np.uint8).reshape(shape, order="F"), np.eye(4))
     if (frame := path.with_name(f"{stem}2ras.txt")).is_file():
-        volume.affine = _matrix(frame, [4], "a row of the affine")
+        volume.affine = read_affine(frame)
     if (tissues := path.with_name(f"{stem}_tiss_type.txt")).is_file():
         volume.names = dict(enumerate(_lines(tissues), 1))
     points, labels = path.with_name("refpts.txt"), path.with_name("refpts_labels.txt")
@@ -184,7 +189,7 @@ def _read_atlasviewer(path: Path, affine: ArrayLike | None) -> _Volume:
                 f"{labels} has {len(names)} names, for {len(voxels)} rows of {points.name}."
             )
         if (to_voxels := path.with_name("refpts2vol.txt")).is_file():
-            voxels = to_world(_matrix(to_voxels, [4], "a row of the affine"), voxels)
+            voxels = to_world(read_affine(to_voxels), voxels)
         # They count from 1, as MATLAB does.
         volume.landmarks = dict(zip(names, to_world(frame_used, voxels - 1), strict=True))
     return volume

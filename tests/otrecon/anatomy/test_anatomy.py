@@ -1,7 +1,9 @@
+import nibabel
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 import otrecon as ot
@@ -129,3 +131,100 @@ def test_a_cap_lands_on_the_atlas(shared):
     assert np.median(np.linalg.norm(atlas.project(marks) - marks, axis=1)) < 0.5
     found = atlas.register(cap.sources, cap.detectors, cap.landmarks)
     assert np.linalg.norm(found.sources.mean(axis=0) - atlas.landmarks["C3"]) < 20
+
+
+MEDIA = {
+    1: ot.Medium(0.02, 1, n=1.4),
+    2: ot.Medium(0.004, 0.01, n=1.4),
+    3: ot.Medium(0.03, 10, 0.9, 1.4),
+}
+
+
+@settings(seeded, max_examples=4)
+@given(st.permutations(range(3)), st.sampled_from([(1, -1, 1), (-1.5, 0.8, 1)]), st.floats(2, 3.5))
+def test_cells_hold_each_tissue_in_its_place_and_amount(order, voxel, cell):
+    found = ball(np.diag(voxel)[list(order)])
+    mesh = found.mesh(cell)
+    assert mesh.volumes.sum() == pytest.approx(4 / 3 * np.pi * RADIUS**3, rel=0.015)
+    np.testing.assert_allclose(found.share(mesh, [0, 1, 2, 3]), 1)
+    for label in (2, 3):
+        amounts = found.share(mesh, label) * mesh.volumes
+        assert amounts.sum() == pytest.approx(
+            (found.labels == label).sum() * found.voxel.prod(), rel=0.02
+        )
+        np.testing.assert_allclose(amounts @ mesh.centers / amounts.sum(), CENTRE, atol=0.2)
+
+
+def test_a_clear_layer_thinner_than_a_cell_stays_open():
+    labels = np.ones((20, 20, 16), int)
+    labels[:, :, 6] = 2
+    slab = ot.Anatomy(labels)
+    mesh = slab.mesh(2)
+    medium, (cell,) = slab.medium(mesh, MEDIA), mesh.locate([10.2, 10.2, 6])
+    assert medium.mua[cell] == pytest.approx(0.012)
+    assert medium.musp[cell] == pytest.approx(2 / (1 / 1.25 + 1 / 0.26) - 0.25)
+
+
+def test_media_by_label(head):
+    mesh = head.mesh(3)
+    medium, depth = head.medium(mesh, MEDIA), np.linalg.norm(mesh.centers - CENTRE, axis=1)
+    core = (depth > 7) & (depth < 13)
+    assert set(medium.mua[core]) == {0.03} and set(medium.g[core]) == {0.9} and medium.n == 1.4
+    np.testing.assert_allclose(medium.musp[core | (depth > 21)], 1)
+    assert medium.musp[depth.argmin()] == pytest.approx(0.01)
+    for media, message in (
+        ({1: MEDIA[1]}, r"lacks \[2, 3\]"),
+        (MEDIA | {2: ot.Medium(0, 1)}, "refractive indices"),
+        (MEDIA | {2: 0.1}, r"media\[2\] must be a Medium"),
+        (list(MEDIA.values()), "dictionary"),
+    ):
+        with pytest.raises(ot.InputError, match=message):
+            head.medium(mesh, media)
+    with pytest.raises(ot.InputError, match=r"among \[1, 2, 3\]"):
+        head.share(mesh, 7)
+    for other in (ot.Mesh.block((60, 60, 60), 4), ot.Mesh.disc(5, 2)):
+        with pytest.raises(ot.InputError, match=r"anatomy\.mesh"):
+            head.share(other, 1)
+
+
+def test_a_mesh_near_optodes_is_open_only_where_tissue_was_left_out(head):
+    mesh = head.mesh(2, near=MARKS["Cz"], within=15)
+    assert 14 < np.linalg.norm(mesh.centers - MARKS["Cz"], axis=1).max() < 16.8
+    lens = np.pi * 15**3 * (2 / 3 - 15 / (4 * RADIUS))
+    assert mesh.volumes.sum() == pytest.approx(lens, rel=0.04)
+    walls = mesh.faces.centers.reshape(-1, 3)[mesh.faces.boundary]
+    depths = RADIUS - np.linalg.norm(walls - CENTRE, axis=1)
+    assert np.abs(depths[~mesh.faces.open]).max() < 0.5 and depths[mesh.faces.open].max() > 13
+    with pytest.raises(ot.InputError, match=r"near\[0\] is .* outside"):
+        head.mesh(2, near=(0, 0, 200))
+
+
+def test_an_image_goes_out_on_the_anatomys_own_voxels(tmp_path):
+    found = ball(np.array([[0, -1.5, 0], [0, 0, 1], [-1, 0, 0]]))
+    mesh = found.mesh(2)
+    ot.write_nifti(tmp_path / "a.nii.gz", found, mesh, mesh.centers.T + 100)
+    image = nibabel.load(tmp_path / "a.nii.gz")
+    assert image.shape == (*found.labels.shape, 3) and np.allclose(image.affine, found.affine)
+    values = image.get_fdata()
+    voxels = np.argwhere(values[..., 0])
+    assert len(voxels) == pytest.approx(found.inside.sum(), rel=0.02)
+    places = nibabel.affines.apply_affine(image.affine, voxels)
+    assert np.abs(values[tuple(voxels.T)] - 100 - places).max() < 1.5
+    with pytest.raises(ot.InputError, match="shape"):
+        ot.write_nifti(tmp_path / "a.nii.gz", found, mesh, np.ones(3))
+
+
+def test_a_change_is_drawn_where_it_is_on_the_tissue(head):
+    mesh, ax = head.mesh(2), Figure().subplots()
+    change = np.exp(-((mesh.centers - CENTRE - (8, 0, 13.8)) ** 2).sum(axis=1) / 20)
+    ot.plot_surface(change, mesh, head, 3, view=(0, 0, 1), ax=ax)
+    pixels, (left, right, bottom, top) = (
+        np.asarray(ax.images[0].get_array()),
+        ax.images[0].get_extent(),
+    )
+    rows, columns = np.nonzero(pixels[..., 0] > 2 * pixels[..., 2])
+    x, y = (
+        left + (right - left) * columns / pixels.shape[1],
+        bottom + (top - bottom) * rows / len(pixels),
+    )
+    assert (x.mean(), y.mean(), right - left) == pytest.approx((8, 0, 32), abs=1.2)

@@ -1,6 +1,9 @@
 import meshio
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial import Delaunay
 
 from forward.support.errors import InputError
 from otrecon.io import read_mesh
@@ -79,3 +82,47 @@ def test_a_flat_mesh_through_meshio(save, capsys):
         with pytest.raises(InputError, match="meshio cannot read"):
             read_mesh(save(name, "words"))
     assert capsys.readouterr() == ("", "")
+
+
+def tetrahedra(seed):
+    """A box of 24 × 12 × 12 mm with a corner at (-4, 0, 10), in random tetrahedra."""
+    corners = np.argwhere(np.ones((2, 2, 2)))
+    nodes = np.r_[corners, np.random.default_rng(seed).random((40, 3))] * (24, 12, 12) + (-4, 0, 10)
+    return nodes, Delaunay(nodes).simplices
+
+
+def lines(form, rows):
+    return "".join(form.format(" ".join(map(str, row))) + "\n" for row in np.asarray(rows).tolist())
+
+
+@settings(derandomize=True, deadline=None, max_examples=12, database=None)
+@given(st.sampled_from([".node", ".msh", ".vtu", ".vtk"]), st.integers(0, 99))
+def test_tetrahedra_in_any_format(save, suffix, seed):
+    nodes, elements = tetrahedra(seed)
+    mua = 0.02 + nodes[:, 0] / 1000
+    optical = lines("{}", np.c_[mua, 1 / (3 * (mua + 2)), 1.4 + 0 * mua])
+    save("t.qm", "SourceList 1\n0 5 11\nMeasurementList 1\n20 5 15\n")
+    if suffix == ".node":
+        path = save("t.node", lines("0 {}", nodes))
+        save("t.elem", lines("{} 7", elements + 1))
+        save("t.param", optical)
+    elif suffix == ".msh":
+        parts = [f"NodeList 48 1\n{lines('N[{}]R7', nodes)}", f"ElementList {len(elements)}\n"]
+        parts += [lines("c {}", elements + 1), f"[ParameterList]N\nSize 48\nData\n{optical}"]
+        path = save("t.msh", "".join(parts))
+    else:
+        fields = dict(mua=mua, musp=2 + 0 * mua, n=1.4 + 0 * mua), dict(label=[[7] * len(elements)])
+        meshio.Mesh(nodes, [("tetra", elements)], *fields).write(path := save("t" + suffix, b""))
+    found = read_mesh(path, 3)
+    assert found.mesh.volumes.sum() == pytest.approx(24 * 12 * 12) and set(found.regions) == {7}
+    np.testing.assert_allclose(found.medium.mua, 0.02 + found.mesh.centers[:, 0] / 1000)
+    np.testing.assert_allclose(found.medium.musp, 2)
+    np.testing.assert_allclose(found.probe.sources, [(0, 5, 10)], atol=1e-9)
+
+
+def test_the_sample_cylinder(shared):
+    found = read_mesh(shared / "data/nirfast_cylinder/cylinder_fl", 3)
+    assert found.mesh.volumes.sum() == pytest.approx(np.pi * 43**2 * 60, rel=0.01)
+    np.testing.assert_allclose(np.linalg.norm(found.probe.sources, axis=1), 43, atol=0.15)
+    np.testing.assert_allclose([found.medium.musp, found.emission.musp], 1, rtol=1e-5)
+    assert set(found.properties["muaf"]) == {0.018} and found.active.sum() == 240

@@ -247,6 +247,13 @@ def test_gaps_and_partial_trials_are_left_out(session):
             spoilt.block_average(*arguments)
 
 
+def test_a_saturated_channel_is_still_and_at_the_ceiling(session):
+    readings = session.readings.copy()
+    readings[:, 0, 0, 1], readings[:, 0, 1, 1] = 50, 0.1
+    assert np.argwhere(replace(session, readings=readings).saturated).tolist() == [[0, 0, 1]]
+    assert not session.saturated.any()
+
+
 def test_public_recordings(shared):
     found = read_recording(shared / "data/finger_tapping/uNTS_FingerTap_Subj01.nirs")
     assert found.readings.shape == (2031, 2, 8, 16) and np.isnan(found.mean()).sum() == 27

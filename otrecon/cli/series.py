@@ -1,0 +1,193 @@
+"""`otrecon reconstruct` on a recording: from a response in time to maps and time courses."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import inverse
+from forward.medium import Medium
+from forward.support.checks import positive
+from forward.support.errors import InputError, warn
+from inverse.result import Series
+from otrecon.cli.body import Body, read_body
+from otrecon.cli.response import write_response
+from otrecon.io import Recording, read_extinction, read_recording
+from otrecon.io.formats import RECORDINGS
+from otrecon.io.measurements import wavelength_index
+from otrecon.io.recording import during, mean_of_known
+
+_OWN = ("stimulus", "window", "baseline", "extinction", "block", "max_separation")
+_FOREIGN = "reference calibrate resume robust optimizer max_iterations decimal first_index link"
+_PASSED_ON = ("noise", "phase_noise", "fit_gains", "regularizer", "beta")
+_HAEMOGLOBIN = ("HbO", "HbR")
+_MAX_FRAMES = 200
+_LONGEST_PATH = 1000.0  # mm; light that is detected has gone less far
+_MAX_SEPARATION = 45.0  # mm; beyond it, little but stray light reaches a detector on a head
+
+
+def add_series_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "changes over time, from a .snirf or .nirs recording"
+    ).add_argument
+    span: dict[str, Any] = dict(type=float, nargs=2, metavar=("START", "STOP"))
+    add("--stimulus", nargs="?", const="", metavar="NAME", help="average over its trials")
+    add("--window", **span, help="the seconds to image; with a stimulus, from its onset")
+    add("--baseline", **span, help="the seconds of rest, likewise")
+    add("--extinction", type=Path, metavar="FILE", help="spectra per mm and mM, for HbO and HbR")
+    add("--block", type=int, metavar="N", help="which data block of a SNIRF file; -1 is the last")
+    add("--max-separation", type=float, metavar="MM", help=f"({_MAX_SEPARATION:g} on an anatomy)")
+
+
+def is_series(options: Namespace) -> bool:
+    """Whether the options ask for changes over time. On an anatomy, a lone recording does."""
+    alone = options.anatomy and not options.reference and options.data.suffix.lower() in RECORDINGS
+    return bool(alone) or any(vars(options)[name] is not None for name in _OWN)
+
+
+def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None:
+    """Read and check every file, image each wavelength, and write the results."""
+    for name in _FOREIGN.split():
+        if vars(options)[name] is not None and vars(options)[name] is not False:
+            raise InputError(
+                f"--{name.replace('_', '-')} does not apply to changes over time, which are one "
+                "linear step from the recording's own baseline. Drop it."
+            )
+    if options.unknowns not in (None, ["mua"]):
+        raise InputError("Changes over time are imaged in absorption alone. Drop --unknowns.")
+
+    def read(dim: int | None) -> Recording:
+        names = ("block", "frequency_mhz", "phase_unit")
+        return read_recording(
+            options.data, dim=dim, **{name: vars(options)[name] for name in names}
+        )
+
+    print(recording := read(3), flush=True)
+    response, rest = _response(_chosen(recording, options), options)
+    unmixing = _unmixing(options.extinction, response.wavelengths) if options.extinction else None
+    body = read_body(options, lambda dim: recording if dim else read(dim))
+    shape = len(body.probe.sources), len(body.probe.detectors)
+    if shape != rest.shape[1:]:
+        raise InputError(
+            f"{options.data} has (sources, detectors) = {rest.shape[1:]}, and the probe {shape}. "
+            "Check that they belong together."
+        )
+    parts, changes = _absorption(body, response, rest, options)
+    names = [f"mua_{nm:g}" for nm in response.wavelengths]
+    if unmixing is not None:
+        names, changes = list(_HAEMOGLOBIN), np.tensordot(unmixing, changes, 1)
+    series = replace(
+        parts[0],
+        change=dict(zip(names, changes, strict=True)),
+        times=response.times,
+        misfit=np.concatenate([part.misfit for part in parts]).reshape(len(rest), -1).mean(axis=0),
+        message="\n".join(part.message for part in parts),
+        settings=parts[0].settings | record,
+    )
+    # A doubt has been printed already, as a warning.
+    print(f"Misfit {np.nanmean(series.misfit):.3g} per reading, at {series.noise:.2%} noise.")
+    unit = "1/mm" if unmixing is None else "µM"
+    write_response(folder, series, unit, body.head, after_stimulus=bool(response.stimuli))
+
+
+def _chosen(recording: Recording, options: Namespace) -> Recording:
+    """The wavelengths and channels to image."""
+    readings, wavelengths = recording.readings, recording.wavelengths
+    kept = np.flatnonzero(~np.isnan(readings).all(axis=(0, 2, 3)))
+    if options.wavelength is not None:
+        kept = kept[[wavelength_index(wavelengths[kept], options.wavelength)]]
+    if options.amplitude_only and np.iscomplexobj(readings):
+        readings = np.abs(readings)
+    recording = replace(recording, readings=readings[:, kept], wavelengths=wavelengths[kept])
+    if (saturated := recording.saturated).any():
+        print(f"Leaving out {saturated.sum()} saturated channels.")
+        recording = recording.keep(~saturated)
+    if options.max_separation is None and not options.anatomy:
+        return recording
+    limit = _MAX_SEPARATION if options.max_separation is None else options.max_separation
+    near = recording.separations <= positive(limit, "--max-separation")
+    if not (count := (~np.isnan(recording.mean()) & near).sum()):
+        raise InputError(f"No channel is within {limit:g} mm. Raise --max-separation.")
+    print(f"Using the {count} channels of up to {limit:g} mm.")
+    return recording.keep(near)
+
+
+def _response(recording: Recording, options: Namespace) -> tuple[Recording, np.ndarray]:
+    """The frames to image, and their reference."""
+    window, baseline = options.window, options.baseline
+    if options.stimulus is not None or (recording.stimuli and not window and not baseline):
+        response = recording.block_average(options.stimulus or None, window, baseline)
+        rest = response.mean(baseline or (response.times[0], 0))
+    elif baseline:
+        kept = during(recording.times, window or recording.times[[0, -1]], "--window")
+        rest = mean_of_known(recording.readings[during(recording.times, baseline, "--baseline")])
+        readings, times = recording.readings[kept], recording.times[kept]
+        response = replace(recording, readings=readings, times=times, stimuli={})
+    else:
+        raise InputError(
+            "A change needs something to differ from. Add --baseline START STOP, in seconds, or "
+            "--stimulus if the recording has one, or a --reference file."
+        )
+    # Blood flow is slow, and each frame costs an image.
+    if (each := -(-len(response.times) // _MAX_FRAMES)) > 1:
+        print(f"Averaging every {each} samples.")
+        cuts = np.arange(each, len(response.times), each)
+        readings, times = (
+            np.array([mean_of_known(part) for part in np.split(values, cuts)])
+            for values in (response.readings, response.times)
+        )
+        response = replace(response, readings=readings, times=times)
+    return response, rest
+
+
+def _unmixing(path: Path, wavelengths: np.ndarray) -> np.ndarray:
+    """What takes absorption at each wavelength to HbO and HbR in µM, `(2, wavelengths)`."""
+    table = read_extinction(path)
+    spectra = np.array([table.of(_HAEMOGLOBIN, nm) for nm in wavelengths])
+    if len(spectra) < 2 or np.linalg.cond(spectra) > 100:
+        raise InputError(
+            f"The wavelengths {wavelengths.tolist()} nm cannot tell HbO from HbR. Expected two or "
+            "more, best on either side of 800 nm. Drop --extinction to image absorption."
+        )
+    return 1e3 * np.linalg.pinv(spectra)
+
+
+def _absorption(
+    body: Body, response: Recording, rest: np.ndarray, options: Namespace
+) -> tuple[list[Series], np.ndarray]:
+    """The reconstructions, and the change in absorption `(wavelengths, times, cells)`.
+
+    Wavelengths with one background are imaged as one series, by one linear map: images that were
+    blurred unequally would leak from one chromophore into the other.
+    """
+    media = [body.background(nm) for nm in response.wavelengths]
+    model, roi = body.model(response.frequency_mhz), body.roi()
+    print(model, f"Background: {media[0]}", sep="\n", flush=True)
+    every = list(range(len(media)))
+    groups = [every] if all(_same(media[0], other) for other in media) else [[k] for k in every]
+    given = {name: vars(options)[name] for name in _PASSED_ON if vars(options)[name] is not None}
+    parts, rest = [], np.where(np.abs(rest) > 0, rest, np.nan)
+    for group in groups:
+        reference = mean_of_known(rest[group])
+        frames = np.concatenate([response.readings[:, k] * (reference / rest[k]) for k in group])
+        parts.append(
+            inverse.reconstruct_series(
+                model, frames, media[group[0]], reference=reference, roi=roi, **given
+            )
+        )
+    changes = np.concatenate([part.change["mua"] for part in parts])
+    seen = np.nanmax(np.abs(mean_of_known(response.readings) / rest - 1))
+    if np.nanmax(np.abs(changes)) * _LONGEST_PATH < seen:
+        warn(
+            f"Readings change by up to {seen:.1%}, far more than the image accounts for: they were "
+            "put down to noise or to moving optodes. Do not trust its size. Check for bad "
+            "channels, or set --noise and --beta.",
+            inverse.DataWarning,
+        )
+    return parts, changes.reshape(len(media), len(response.times), -1)
+
+
+def _same(one: Medium, other: Medium) -> bool:
+    return all(np.array_equal(value, vars(other)[name]) for name, value in vars(one).items())

@@ -1,0 +1,46 @@
+"""Images as NIfTI, on an anatomy's own voxels."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from forward.mesh import Mesh
+from forward.support.errors import InputError
+from forward.support.memory import require_memory
+from otrecon.anatomy.anatomy import Anatomy
+from otrecon.anatomy.voxels import cells_of_voxels
+from otrecon.io.archive import PathLike, atomic_write
+from otrecon.io.extras import library
+
+
+def write_nifti(path: PathLike, anatomy: Anatomy, mesh: Mesh, values: ArrayLike) -> None:
+    """Write a `.nii` or `.nii.gz` file that overlays the anatomy, atomically.
+
+    Args:
+        mesh: in the anatomy's frame. Each voxel takes the value of its cell, or else 0.
+        values: `(cells,)`, or `(times, cells)` for a fourth axis.
+    """
+    name = Path(path).name.lower()
+    if not name.endswith((".nii", ".nii.gz")):
+        raise InputError(f"Expected the suffix .nii or .nii.gz, got {path}.")
+    if not isinstance(anatomy, Anatomy):
+        raise InputError(f"Expected an Anatomy, got {type(anatomy).__name__}. Use read_anatomy.")
+    nibabel = library("nibabel", "NIfTI files")
+    voxels, cells = cells_of_voxels(anatomy.inside, anatomy.affine, mesh)
+    values, count = np.asarray(values), len(mesh.volumes)
+    if values.dtype.kind not in "fiub" or values.ndim > 2 or values.shape[-1:] != (count,):
+        raise InputError(
+            f"values must be real numbers of shape ({count},) or (times, {count}) on this mesh, "
+            f"got {values.dtype} of shape {values.shape}."
+        )
+    shape = anatomy.labels.shape + values.shape[:-1]
+    require_memory(4 * np.prod(shape, dtype=float), f"An image of {shape}", "Write fewer times.")
+    volume = np.zeros(shape, np.float32, order="F")
+    volume[tuple(voxels.T)] = values.T[cells]
+    image = nibabel.Nifti1Image(volume, anatomy.affine)
+    image.header.set_xyzt_units("mm")
+    # Some viewers read only the quaternion, which cannot hold a shear.
+    image.set_qform(anatomy.affine, "aligned")
+    with atomic_write(path) as partial, nibabel.openers.Opener(partial, "wb") as file:
+        image.to_stream(file)

@@ -1,0 +1,163 @@
+"""Values on the surface of a tissue, such as the cortex, seen from outside."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from forward.mesh import Mesh
+from forward.probe import Probe
+from forward.support.checks import coordinates, real_array
+from forward.support.errors import InputError
+from otrecon.anatomy.anatomy import Anatomy
+from otrecon.anatomy.surface import Surface
+from otrecon.plots.canvas import Canvas
+
+_PIXELS = 420
+_UNSEEN = (0.72, 0.72, 0.72)
+
+
+def plot_surface(
+    values: ArrayLike,
+    mesh: Mesh,
+    anatomy: Anatomy,
+    labels: Any,
+    *,
+    probe: Probe | None = None,
+    view: ArrayLike | None = None,
+    limits: tuple[float, float] | None = None,
+    label: str = "",
+    title: str | None = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw a change `(cells,)` on the surface of a tissue, and return the figure.
+
+    Args:
+        values: one for each cell. The surface is grey where they are NaN, and beyond the mesh.
+        mesh: from `anatomy.mesh`.
+        labels: the tissue's label, or several.
+        probe: optodes to draw over it.
+        view: the direction `(3,)` towards the viewer. By default that of the optodes, or the mesh.
+        limits: the ends of the colour scale; by default ± the largest change in the tissue.
+        label: of the colour bar.
+    """
+    canvas = Canvas(ax)
+    TissueView(mesh, anatomy, labels, probe, view).draw(canvas.ax(), values, limits, label)
+    if title is not None:
+        canvas.title(title)
+    return canvas.figure
+
+
+class TissueView:
+    """A tissue's surface as one viewer sees it, on which any values can then be drawn."""
+
+    def __init__(
+        self, mesh: Mesh, anatomy: Anatomy, labels: Any, probe: Probe | None, view: Any = None
+    ) -> None:
+        self._probe, self._count = probe, len(mesh.volumes)
+        self._cells = np.flatnonzero(anatomy.share(mesh, labels) >= 0.5)
+        if not self._cells.size:
+            raise InputError(f"No cell of {mesh} is mostly of the labels {labels}. Check them.")
+        # A light blur keeps the folds.
+        surface = Surface(
+            np.isin(anatomy.labels, labels), anatomy.affine, 0.8 * anatomy.voxel.min()
+        )
+        if not len(surface.points):
+            raise InputError(
+                f"The labels {labels} are too thin to have a surface. Add their neighbours."
+            )
+        self._centre = surface.points.mean(axis=0)
+        if view is None:
+            seen = mesh.centers if probe is None else np.r_[probe.sources, probe.detectors]
+            view = seen.mean(axis=0) - self._centre + [0, 0, 1e-3]
+        self._axes = _camera(coordinates(view, 3, "view")[0])
+        self._extent, self._hit, points = self._cast(surface)
+        slopes = surface.slopes(points)
+        lamp = np.array([-0.3, 0.4, 0.87]) @ self._axes
+        self._shade = 0.45 + 0.55 * np.clip(
+            slopes @ lamp / (np.linalg.norm(slopes, axis=1) + 1e-9), 0, 1
+        )
+        cell = np.cbrt(mesh.volumes.max())
+        gaps, near = KDTree(mesh.centers[self._cells]).query(
+            points, 6, distance_upper_bound=2 * cell
+        )
+        self._near, self._weights = (
+            np.minimum(near, len(self._cells) - 1),
+            np.exp(-((gaps / cell) ** 2) * 2),
+        )
+
+    def draw(self, ax: Any, values: ArrayLike, limits: Any, label: str) -> None:
+        """Colour the surface by `values` `(cells,)`, and add the optodes and a colour bar."""
+        values = np.asarray(values)
+        if values.shape != (self._count,) or values.dtype.kind not in "fiub":
+            raise InputError(
+                f"values must be real numbers of shape ({self._count},), one for each cell, got "
+                f"{values.dtype} of shape {values.shape}. Choose one time of a series."
+            )
+        values = values[self._cells].astype(float)
+        known = np.isfinite(values)
+        if limits is None:
+            limits = np.array([-1, 1]) * (np.abs(values[known]).max(initial=0) or 1)
+        if (ends := real_array(limits, "limits")).shape != (2,) or ends[0] >= ends[1]:
+            raise InputError(f"limits must be (low, high), got {limits!r}.")
+        weights = self._weights * known[self._near]
+        total = weights.sum(axis=1)
+        means = (weights * np.where(known, values, 0)[self._near]).sum(axis=1) / np.maximum(
+            total, 1e-300
+        )
+        scale = ScalarMappable(Normalize(*ends), colormaps["RdBu_r"])
+        colours = np.where(total[:, None] > 0, scale.to_rgba(means)[:, :3], _UNSEEN)
+        image = np.zeros((*self._hit.shape, 4))
+        image[self._hit] = np.column_stack([colours * self._shade[:, None], np.ones(len(colours))])
+        ax.imshow(image, origin="lower", extent=self._extent)
+        if self._probe is not None:
+            for points, marker, colour in (
+                (self._probe.sources, "o", "red"),
+                (self._probe.detectors, "s", "blue"),
+            ):
+                x, y, depth = ((points - self._centre) @ self._axes.T).T
+                front = depth > 0
+                ax.scatter(
+                    x[front], y[front], 9, colour, marker=marker, edgecolors="white", linewidths=0.4
+                )
+        right, up = (
+            f"{'+−'[int(way[k] < 0)]}{'xyz'[k]}"
+            for way in self._axes[:2]
+            for k in [np.abs(way).argmax()]
+        )
+        ax.set(xlabel=f"mm, towards {right}", ylabel=f"mm, towards {up}")
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.8)
+
+    def _cast(self, surface: Surface) -> tuple[tuple[float, ...], np.ndarray, np.ndarray]:
+        """The picture's extent, which pixels' rays meet the surface, and where `(count, 3)`."""
+        local = (surface.points - self._centre) @ self._axes.T
+        pixel = np.ptp(local[:, :2], axis=0).max() / _PIXELS
+        low, high = local.min(axis=0) - 4 * pixel, local.max(axis=0) + 4 * pixel
+        x, y = np.meshgrid(*(np.arange(low[k], high[k], pixel) for k in (0, 1)))
+        starts = self._centre + np.column_stack([x.ravel(), y.ravel()]) @ self._axes[:2]
+        depth, hit = np.full(x.size, high[2]), np.zeros(x.size, bool)
+        flying = np.arange(x.size)
+        while flying.size:
+            # The level is about the distance, so a ray can go nearly that far unhindered.
+            level = surface.at(starts[flying] + depth[flying, None] * self._axes[2])
+            hit[flying] = level <= 0
+            depth[flying] -= np.where(level > 0, np.maximum(0.7 * level, pixel), level)
+            flying = flying[(level > 0) & (depth[flying] > low[2])]
+        extent = x.min(), x.max(), y.min(), y.max()
+        return extent, hit.reshape(x.shape), starts[hit] + depth[hit, None] * self._axes[2]
+
+
+def _camera(towards: np.ndarray) -> np.ndarray:
+    """Unit vectors `(3, 3)` to the right, up and to the viewer. z is up, or y from above."""
+    if not towards.any():
+        raise InputError("view must be a direction, such as (0, 0, 1) from above; got zeros.")
+    towards = towards / np.linalg.norm(towards)
+    right = np.cross([0, 0, 1] if abs(towards[2]) < 0.9 else [0, 1, 0], towards)
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(towards, right), towards])

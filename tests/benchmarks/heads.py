@@ -1,0 +1,148 @@
+"""Public anatomies and meshes: `python -m tests.benchmarks.heads [PART ...]`.
+
+The files are sought in the folder that OTRECON_SHARED names, by default `shared` beside this
+checkout. docs/heads.md says where they are published.
+"""
+
+import json
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+import otrecon as ot
+from otrecon.anatomy.tissues import typical_medium
+from tests.benchmarks.harness import row, run, table
+
+SHARED = Path(os.environ.get("OTRECON_SHARED", Path(__file__).resolve().parents[3] / "shared"))
+
+
+def colin27(fluid):
+    """Readings and the path in the brain, against Monte Carlo."""
+    head = ot.read_anatomy(SHARED / "data/mcx_volumes/colin27_v3.mat")
+    cases = json.loads((SHARED / "reference/head.json").read_text())["cases"]
+    table(
+        "Colin27 at 2 mm, against Monte Carlo",
+        "Case",
+        *(f"{mm} mm" for mm in cases[0]["separations_mm"]),
+    )
+    worst = 0.0
+    for case in (case for case in cases if fluid in case["id"]):
+        sources = head.project(case["source"])
+        detectors = head.project(np.reshape(case["detectors"], (-1, 3)))
+        mesh = head.mesh(2, near=np.r_[sources, detectors])
+        medium = head.medium(mesh, {int(k): ot.Medium(**v) for k, v in case["media"].items()})
+        model = ot.Model(mesh, ot.Probe(sources, detectors, (2, 6), "collimated"))
+        jacobian = model.jacobian(medium)
+        readings, slopes = (
+            np.reshape(values, (len(case["readings"]), -1)).mean(axis=1)
+            for values in (jacobian.readings, jacobian.mua @ head.share(mesh, [4, 5]))
+        )
+        errors = readings / case["readings"] - 1, -slopes / readings / case["brain_path_mm"] - 1
+        for name, error in zip(("readings", "path in the brain"), errors, strict=True):
+            row(f"{case['id']}, {name}", *(f"{value:+.1%}" for value in error))
+        worst = max(
+            worst, *np.abs(errors[0]), *np.abs(errors[1][np.array(case["separations_mm"]) >= 25])
+        )
+    assert worst < 0.15
+
+
+def hazy():
+    colin27("hazy")
+
+
+def clear():
+    colin27("clear")
+
+
+def centre(mesh, change):
+    """The centroid of what is above half the peak."""
+    weights = change * mesh.volumes * (change > change.max() / 2)
+    return weights @ mesh.centers / weights.sum()
+
+
+def bump(mesh, middle, radius):
+    """Each cell's share of a ball."""
+    return mesh.average(
+        lambda *x: 1.0 * (np.linalg.norm(np.stack(x, -1) - middle, axis=-1) < radius)
+    )
+
+
+def activation():
+    """Grey matter within 5 mm of a point absorbs a fifth more, under a high-density cap."""
+    folder, affine = SHARED / "data/icbm152_head", np.eye(4)
+    affine[:3, 3] = -87, -124, -76.5
+    head = ot.read_anatomy(folder / "headvol.mat", affine=affine)
+    cap = loadmat(folder / "optode_information.mat")
+    placed = head.register(cap["srcpos"], cap["detpos"], None)
+    probe, optodes = (
+        ot.Probe(placed.sources, placed.detectors),
+        np.r_[placed.sources, placed.detectors],
+    )
+    media = dict(enumerate(map(typical_medium, ["fluid", "white", "grey", "skull", "scalp"]), 1))
+    near = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=2) <= 45
+
+    # The grey matter 15 to 20 mm deep that is nearest to three points across the cap.
+    grey = np.argwhere(head.labels == 3) + affine[:3, 3]
+    grey = grey[np.linalg.norm(grey - optodes.mean(axis=0), axis=1) < 50]
+    grey = grey[np.abs(head.depth(grey) - 17.5) <= 1]
+    aims = head.project(
+        optodes.mean(axis=0) + np.array([(-25, 0, 0), (12, 0, 8), (28, 0, -6)]), max_distance=40
+    )
+    sites = [grey[np.linalg.norm(grey - aim, axis=1).argmin()] for aim in aims]
+
+    fine = head.mesh(2, near=optodes)
+    tissue = head.medium(fine, media)
+    model = ot.Model(fine, probe).adapted(tissue)
+    rises = [0.2 * media[3].mua * head.share(fine, 3) * bump(fine, site, 5) for site in sites]
+    readings = [model(tissue.replace(mua=tissue.mua + rise)) for rise in (0, *rises)]
+    rest, *frames = (
+        np.where(near, ot.add_noise(r, 0.002, seed=k), np.nan) for k, r in enumerate(readings)
+    )
+    truths = [(rise * fine.volumes) @ fine.centers / (rise @ fine.volumes) for rise in rises]
+
+    mesh = head.mesh(2.5, near=optodes)
+    series = ot.reconstruct_series(
+        ot.Model(mesh, probe), frames, head.medium(mesh, media), reference=rest
+    )
+    table("ICBM152: from an activation to its image, in mm", "Depth", "Distance")
+    errors = np.linalg.norm(
+        [centre(mesh, image) for image in series.change["mua"]] - np.array(truths), axis=1
+    )
+    for depth, error in zip(head.depth(truths), errors, strict=True):
+        row(depth, error)
+    assert errors.max() < 6
+
+
+def cylinder():
+    """An absorber of radius 7.5 in the plane of NIRFAST's ring, with 1% noise."""
+    fine, body = (
+        ot.read_nirfast(SHARED / "data/nirfast_cylinder/cylinder_stnd", cell) for cell in (2, 3)
+    )
+    table("NIRFAST's cylinder", "Cell", "Volume against π 43² 60")
+    for cell, found in ((2, fine), (3, body)):
+        row(cell, f"{found.mesh.volumes.sum() / (np.pi * 43**2 * 60) - 1:+.2%}")
+    table("The distance in mm from an absorber to its image", "Absorber", "Distance")
+    simulate, model = (ot.Model(found.mesh, found.probe) for found in (fine, body))
+    rest = np.where(fine.active, ot.add_noise(simulate(fine.medium), 0.01, seed=0), np.nan)
+    for seed, site in enumerate([(20, 0, 0), (-8, 12, 0)], 1):
+        truth = fine.medium.replace(mua=fine.medium.mua * (1 + bump(fine.mesh, site, 7.5)))
+        data = ot.add_noise(simulate(truth), 0.01, seed=seed)
+        result = ot.reconstruct(model, data, body.medium, reference=rest, progress=False)
+        error = float(np.linalg.norm(centre(body.mesh, result.medium.mua - body.medium.mua) - site))
+        row(site, error)
+        assert error < 3
+
+
+def main():
+    if not (SHARED / "data").is_dir():
+        return print(f"Skipped: the public data are not in {SHARED}.")
+    warnings.simplefilter("ignore", ot.ResolutionWarning)
+    run(hazy, activation, cylinder, clear, names=sys.argv[1:])
+
+
+if __name__ == "__main__":
+    main()
