@@ -30,12 +30,12 @@ def absorber(mesh, centre):
     return TISSUE.replace(mua=TISSUE.mua * (1 + 2 * inside))
 
 
-def _largest(iterations=None):
+def _largest():
     """Data come from the same mesh, since this is about memory alone."""
     mesh, centre = ot.Mesh.block(SLAB, 1.36), (44, 36, 14)
     model = ot.Model(mesh, plates(7, 8))
     data, reference = measure(model(absorber(mesh, centre)), 0), measure(model(TISSUE), 1)
-    result = ot.reconstruct(model, data, TISSUE, reference=reference, max_iterations=iterations)
+    result = ot.reconstruct(model, data, TISSUE, reference=reference)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return len(mesh.cells), data.size, peak, centre_error(result, centre), result.converged
 
