@@ -13,7 +13,7 @@ _NAMES = {
     "air": "air|sinus(es)?",
 }
 # mua and musp at 750 nm, from NIRFASTer's head tutorial (milabuob/nirfaster-FF at 8c927d0). Its
-# fluid is hazy. A clear one, with musp 0.01, costs many times the memory and time.
+# fluid is hazy. A clear one, with musp 0.01, takes about twice the memory.
 _TYPICAL = {
     "scalp": (0.017, 0.74),
     "skull": (0.0116, 0.94),
