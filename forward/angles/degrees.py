@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from forward.mesh import Mesh
 
 EVERY_DIRECTION = 10_000
-_DEGREES = np.array([0, 2, 4, EVERY_DIRECTION])
+DEGREES = np.array([0, 2, 4, EVERY_DIRECTION])
 # Knudsen numbers from which degree 2, degree 4 and every direction are needed.
 _KNUDSEN = (0.3, 0.6, 1.2)
 # The transport mean free paths within which they are needed, of each thing that makes light
@@ -45,7 +45,7 @@ def cell_degrees(mesh: Mesh, coefficients: np.ndarray) -> np.ndarray:
     rate = diffusive_rate(coefficients)
     across = mesh.faces.areas.flat[mesh.faces.boundary].sum() / (2 * mesh.volumes.sum())
     rate = np.maximum(rate, max(typical(mesh, rate), across))
-    return _DEGREES[(rate > np.multiply.outer(_KNUDSEN, mua + mus * (1 - g))).sum(axis=0)]
+    return DEGREES[(rate > np.multiply.outer(_KNUDSEN, mua + mus * (1 - g))).sum(axis=0)]
 
 
 def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
         seeded = sparse.vstack([graph, sparse.csr_array(np.where(first < np.inf, first, 0)[None])])
         distance = dijkstra(seeded.tocsr(), indices=count, limit=2 * max(within))
         between = (distance[:count, None] + distance[across]) / 2
-        degrees = np.maximum(degrees, _DEGREES[sum(between < x for x in within)])
+        degrees = np.maximum(degrees, DEGREES[sum(between < x for x in within)])
     if faces.open.any():
         centers = faces.centers.reshape(-1, mesh.dim)
         near, cut = (

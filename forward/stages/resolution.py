@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from forward.angles.degrees import EVERY_DIRECTION, cell_degrees, diffusive_rate, typical
+from forward.angles.degrees import DEGREES, EVERY_DIRECTION, cell_degrees, diffusive_rate, typical
+from forward.angles.harmonics import Harmonics
 from forward.stages.discretisation import Discretisation
 from forward.stages.settings import Settings
 from forward.support.errors import ResolutionWarning, UnitWarning, warn
@@ -16,21 +17,38 @@ _RANGE, _MOST_ERROR = 16.0, 0.2
 _CLOSEST = 2.5
 
 
-def check_medium(discretisation: Discretisation, coefficients: np.ndarray) -> None:
-    """Warn about `coefficients` `(3, cells)` that the cells or the degree do not suit."""
-    settings, harmonics = discretisation.settings, discretisation.rule.harmonics
-    mesh, probe, degree = settings.mesh, settings.probe, settings.angular
-    if isinstance(degree, int) and harmonics.count(np.array(degree)) < len(harmonics):
-        needed = cell_degrees(mesh, coefficients)
-        if (needed > degree).any():
-            most = (
-                "every direction" if needed.max() == EVERY_DIRECTION else f"degree {needed.max()}"
-            )
-            warn(
-                f"angular={degree} is too low for this medium: {(needed > degree).sum():,} cells "
-                f'scatter so little, or absorb so much, that they need {most}. Use angular="auto".',
-                ResolutionWarning,
-            )
+def check_degree(settings: Settings, harmonics: Harmonics, coefficients: np.ndarray) -> None:
+    """Warn if a fixed degree is too low for `coefficients` `(3, cells)`."""
+    degree = settings.angular
+    if not isinstance(degree, int) or harmonics.count(np.array(degree)) == len(harmonics):
+        return
+    needed = cell_degrees(settings.mesh, coefficients)
+    if (needed > degree).any():
+        most = "every direction" if needed.max() == EVERY_DIRECTION else f"degree {needed.max()}"
+        warn(
+            f"angular={degree} is too low for this medium: {(needed > degree).sum():,} cells "
+            f'scatter so little, or absorb so much, that they need {most}. Use angular="auto".',
+            ResolutionWarning,
+        )
+
+
+def check_adapted(harmonics: Harmonics, kept: np.ndarray, needed: np.ndarray) -> None:
+    """Warn if faces that `kept` so many harmonics are more than one step short of what is
+    `needed`."""
+    steps = np.unique(harmonics.count(DEGREES))
+    short = (np.searchsorted(steps, needed) - np.searchsorted(steps, kept) > 1).any(axis=1)
+    if short.any():
+        warn(
+            f"This model was adapted to another medium, and {short.sum():,} cells now scatter too "
+            "little, or absorb too much, for the degrees that it chose. Adapt or restrict to a "
+            'medium like this one, or use angular="all".',
+            ResolutionWarning,
+        )
+
+
+def check_cells(discretisation: Discretisation, coefficients: np.ndarray) -> None:
+    """Warn if the cells are too thick for `coefficients` `(3, cells)`."""
+    mesh, probe = discretisation.settings.mesh, discretisation.settings.probe
     if probe is None:
         return
     rate = diffusive_rate(coefficients, discretisation.rule.modulation)

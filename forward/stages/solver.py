@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from forward.angles.degrees import EVERY_DIRECTION, face_degrees
+from forward.angles.degrees import EVERY_DIRECTION, cell_degrees, face_degrees
 from forward.angles.directions import choose
 from forward.angles.harmonics import Harmonics
 from forward.cells.collision import COEFFICIENTS
 from forward.cells.shapes import Shapes
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
-from forward.stages.resolution import check_medium, check_separations
+from forward.stages.resolution import check_adapted, check_cells, check_degree, check_separations
 from forward.stages.settings import Settings
 from forward.stages.subdomain import Subdomain, divide
 from forward.stages.system import Saved, System, table_batch
@@ -57,8 +57,9 @@ class Solver:
         return mesh.faces.boundary[np.concatenate([x.slot for x in self.settings.patches])]
 
     def face_sizes(self, coefficients: np.ndarray) -> np.ndarray:
-        if self.sizes is not None:
-            return self.sizes
+        return self._choose_sizes(coefficients) if self.sizes is None else self.sizes
+
+    def _choose_sizes(self, coefficients: np.ndarray) -> np.ndarray:
         mesh, angular = self.settings.mesh, self.settings.angular
         degrees = np.array(angular if isinstance(angular, int) else EVERY_DIRECTION)
         if angular == "auto":
@@ -122,7 +123,7 @@ class Solver:
         solver.roi, solver.exterior, solver._latest = roi, None, None
         for outside in solver.subdomains(background)[1:]:
             discretisation = self.discretisation(n)
-            check_medium(discretisation, background)
+            check_cells(discretisation, background)
             system = System(discretisation.rule, outside, background, saved)
             solver.exterior = Exterior(discretisation, system)
         return solver
@@ -140,12 +141,22 @@ class Solver:
             table = count * subdomains[0].plan.unknowns
             self._require(self._entries(subdomains) + table + 4 * table_batch(table))
         discretisation = self.discretisation(n)
+        self._check_degrees(coefficients)
         if not self.exterior:
-            check_medium(discretisation, coefficients)
+            check_cells(discretisation, coefficients)
         inner = System(discretisation.rule, subdomains[0], coefficients, saved)
         if tabulate:
             inner.tabulate()
         return OfflineStage(discretisation, inner, self.exterior)
+
+    def _check_degrees(self, coefficients: np.ndarray) -> None:
+        check_degree(self.settings, self.harmonics, coefficients)
+        if self.sizes is not None and self.settings.angular == "auto":
+            # Only cells far from diffuse can be short by more than a step.
+            rich = cell_degrees(self.settings.mesh, coefficients) > 2
+            if rich.any():
+                needed = self._choose_sizes(coefficients)
+                check_adapted(self.harmonics, self.sizes[rich], needed[rich])
 
     def _within_region(self, coefficients: np.ndarray, outside: System) -> np.ndarray:
         """The coefficients, with the background's own outside the region."""

@@ -85,3 +85,18 @@ def test_a_degree_too_low_for_the_medium_warns():
 def test_other_values_are_refused(angular):
     with pytest.raises(InputError, match="even degree"):
         Model(Mesh.slab([0, 1]), angular=angular)
+
+
+def test_a_medium_that_outgrows_an_adapted_model_warns():
+    mesh, tissue = Mesh.rectangle(30, 2), Medium(0.01, 1)
+    model, roi = Model(mesh, Probe.ring(mesh, 3), angular="auto"), mesh.circle((15, 15), 4)
+    clear = tissue.paint(roi, mus=0.01)
+    for fixed in (model.adapted(tissue), model.restrict(tissue, roi)):
+        with warnings.catch_warnings(action="error"):
+            fixed(tissue.paint(roi, mua=0.1))
+        with pytest.warns(ResolutionWarning, match="adapted to another medium"):
+            fixed(clear)
+    with pytest.warns(ResolutionWarning, match="angular=2"):
+        model.replace(angular=2).restrict(tissue, roi)(clear)
+    with warnings.catch_warnings(action="error"):
+        model.adapted(clear)(clear)
