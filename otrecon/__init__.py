@@ -64,6 +64,7 @@ from otrecon.noise import add_noise
 from otrecon.plots import plot
 from otrecon.plots.tissue import plot_surface
 from otrecon.scores import Scores, score
+from otrecon.sphere import sphere_readings
 from otrecon.study import run_study
 
 __all__ = [
@@ -126,6 +127,7 @@ __all__ = [
     "run_study",
     "save",
     "score",
+    "sphere_readings",
     "write_measurements",
     "write_nifti",
     "write_vtu",

@@ -39,12 +39,12 @@ def reflection(
     share = np.maximum(1 - reflected, 0)
     share += ~share.any(axis=1, keepdims=True) * (cosines == cosines.max(axis=1, keepdims=True))
     # The critical angle falls between directions: restore the exact total.
-    share *= (_diffuse_transmittance(n) * flux.sum(axis=1) / (share * flux).sum(axis=1))[:, None]
+    share *= (diffuse_transmittance(n) * flux.sum(axis=1) / (share * flux).sum(axis=1))[:, None]
     share = np.minimum(share, 1)
     return _balance(links, (1 - share) * flux) / flux[..., None], share
 
 
-def _diffuse_transmittance(n: float) -> float:
+def diffuse_transmittance(n: float) -> float:
     """The share of uniform radiance that gets out, integrated over the smooth outer cosine."""
     x, w = roots_legendre(48)
     outside = (x + 1) / 2

@@ -25,13 +25,8 @@ def sphere_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     lattice = [(i, j, side - 1 - i - j) for i in range(side) for j in range(i, side)]
     lattice = [x for x in lattice if x[1] <= x[2] and (x[1] or count == _counts(side)[0])]
     seeds = np.sin(np.pi / 2 * (np.array(lattice) + 0.5) / (side + 0.5))
-    turns = np.array(
-        [
-            np.eye(3)[list(order)] * signs
-            for order in permutations(range(3))
-            for signs in product((1, -1), repeat=3)
-        ]
-    )
+    mirrors = list(product((1, -1), repeat=3))
+    turns = np.array([np.eye(3)[[*x]] * signs for x in permutations(range(3)) for signs in mirrors])
     first = distinct(*(turns @ seeds.T).transpose(2, 0, 1).reshape(-1, 3).T)[0]
     orbit, turn = np.divmod(first, len(turns))
     mirrored = seeds[:, :, None] == seeds[:, None]
@@ -42,10 +37,8 @@ def sphere_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
         vectors = (turns[turn] @ seeds[orbit, :, None])[..., 0]
         gaps = seeds[:, None] - vectors
         squares = (gaps**2).sum(axis=2, keepdims=True)
-        seeds = (
-            seeds
-            + (gaps / np.where(squares > 1e-12, squares, 1) ** 1.5).sum(axis=1) * 2 / count**1.5
-        )
+        forces = (gaps / np.where(squares > 1e-12, squares, 1) ** 1.5).sum(axis=1)
+        seeds = seeds + forces * 2 / count**1.5
     # Each has the mean 1 / (power + 1). With the symmetry, they settle all degrees up to 7.
     powers = np.array([0, 4, 6])[: min(len(seeds), 3)]
     values = (vectors[..., None] ** powers).mean(axis=1)

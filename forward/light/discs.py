@@ -64,17 +64,14 @@ class Discs:
         middles = surface.mean(surface.nodes.mean(axis=0))
         arms = surface.nodes - middles[surface.slot]
         spreads = surface.mean((arms[..., None] * arms[..., None, :]).mean(axis=0))
-        areas, normals = (
-            faces.areas.flat[faces.boundary],
-            faces.normals.reshape(-1, 3)[faces.boundary],
-        )
+        areas = faces.areas.flat[faces.boundary]
+        normals = faces.normals.reshape(-1, 3)[faces.boundary]
         near = KDTree(middles).query(middles[slot], min(_NEIGHBOURS, len(middles)))[1]
         near = near.reshape(len(slot), -1)
         sides = self._mesh.sides[faces.boundary[slot] // faces.areas.shape[1]]
         tangents = plane.frames(normals[slot])[:, 1:]
-        tangents = (tangents / np.linalg.norm(tangents * sides[:, None], axis=2, keepdims=True))[
-            :, None
-        ]
+        tangents /= np.linalg.norm(tangents * sides[:, None], axis=2, keepdims=True)
+        tangents = tangents[:, None]
 
         def means(centers: np.ndarray, spread: np.ndarray) -> np.ndarray:
             """Of 1, u, v, u², uv and v², in cells from each part's own wall."""
@@ -97,11 +94,8 @@ class Discs:
         shares = np.zeros((len(areas), count))
         covered *= (areas / np.bincount(surface.slot, surface.areas))[slot]
         np.add.at(shares, (slot, optode), covered)
-        np.add.at(
-            shares,
-            (near, optode[:, None]),
-            covered[:, None] * borrowed * (abs(missing) > 1e-9).any(axis=2),
-        )
+        borrowed *= (abs(missing) > 1e-9).any(axis=2)  # a whole wall needs no rays from others
+        np.add.at(shares, (near, optode[:, None]), covered[:, None] * borrowed)
         return shares / areas[:, None]
 
     def launch(self) -> Launch:
@@ -120,10 +114,8 @@ class Discs:
         inside = sides.min(axis=2) >= 0
         # A piece that holds no sample takes its centroid.
         empty = ~inside.any(axis=1)
-        points[empty, 0], inside[empty, 0] = (
-            self._moments[empty, 0, 1:] / self._areas[empty, None],
-            True,
-        )
+        points[empty, 0] = self._moments[empty, 0, 1:] / self._areas[empty, None]
+        inside[empty, 0] = True
         piece = inside.nonzero()[0]
         offsets = self._lift[piece] @ np.c_[np.ones(len(piece)), points[inside]][..., None]
         spot = (self._areas / inside.sum(axis=1))[piece]
@@ -169,9 +161,9 @@ def _overlap(corners: np.ndarray, radii: np.ndarray) -> np.ndarray:
     r = radii[:, None]
     for first, last in ((start, a), (b, stop)):
         p = np.arctan2(first[..., 1], first[..., 0])
-        q = p + np.arctan2(plane.cross(first, last), (first * last).sum(axis=2)) * (
-            plane.norm(last - first) > 1e-9 * plane.norm(stop - start)
-        )
+        # At the origin itself, rounding would make any angle of a stretch without length.
+        long = plane.norm(last - first) > 1e-9 * plane.norm(stop - start)
+        q = p + long * np.arctan2(plane.cross(first, last), (first * last).sum(axis=2))
         u, v = r**3 / 3 * (np.sin(q) - np.sin(p)), r**3 / 3 * (np.cos(p) - np.cos(q))
         round_, oval = r**4 / 8 * (q - p), r**4 / 16 * (np.sin(2 * q) - np.sin(2 * p))
         uv = r**4 / 16 * (np.cos(2 * p) - np.cos(2 * q))

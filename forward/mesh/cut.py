@@ -46,10 +46,9 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
     vectors[np.linalg.norm(vectors, axis=2) < _NOTHING] = 0
     row, face, edge = np.nonzero(on_surface)
     fans = np.stack([apex[row], ends[row, face, edge], polygons[row, face, edge]], axis=1)
-    facing = (
-        np.cross(fans[:, 1] - fans[:, 0], fans[:, 2] - fans[:, 0]) * vectors[cut[row], 6]
-    ).sum(1)
-    facing = np.maximum(facing, _NOTHING**3)
+    # The wall's centroid weighs its triangles by how much of them faces its way.
+    facing = np.cross(fans[:, 1] - fans[:, 0], fans[:, 2] - fans[:, 0]) * vectors[cut[row], 6]
+    facing = np.maximum(facing.sum(axis=1), _NOTHING**3)
     facing /= np.bincount(row, facing)[row]
     np.add.at(middles[:, 6], cut[row], facing[:, None] * fans.mean(axis=1))
 
@@ -67,19 +66,16 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
     outline = _clip(levels[cell])[0][np.arange(len(cell)), side]
     flat = np.broadcast_arrays(middles[cell, side, None], outline, np.roll(outline, -1, axis=1))
     triangles = np.concatenate([np.stack(flat, axis=2).reshape(-1, 3, 3), fans])
-    owner, slot = (
-        np.r_[cell.repeat(8), cut[row]],
-        np.r_[slots[cell, side].repeat(8), slots[cut[row], 6]],
-    )
+    owner = np.r_[cell.repeat(8), cut[row]]
+    slot = np.r_[slots[cell, side].repeat(8), slots[cut[row], 6]]
     size = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     real = (slot >= 0) & (np.linalg.norm(size, axis=1) > _NOTHING**1.5)
     triangles = low[owner[real], None] + sides[owner[real], None] * triangles[real]
     is_open = beyond.flat[boundary]
     surface = Surface(triangles, slot[real], is_open[slot[real]])
 
-    middles = low[:, None] + sides[:, None] * np.where(
-        areas[..., None] > 0, middles[:, :faces], centers[:, None]
-    )
+    middles = np.where(areas[..., None] > 0, middles[:, :faces], centers[:, None])
+    middles = low[:, None] + sides[:, None] * middles
     found = Faces(twins, normals, areas, middles, boundary, is_open, surface=surface)
     return low + sides * centers, volumes * sides.prod(axis=1), found
 
