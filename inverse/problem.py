@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from forward.medium import Medium, check_values
 from forward.mesh import as_mask
+from forward.model import Model
 from forward.support.checks import choice, positive
 from forward.support.errors import InputError, ResolutionWarning
 from forward.support.memory import require_memory
@@ -202,6 +203,13 @@ def pose(model: ForwardModel, data: ArrayLike, initial: Media, options: Options)
     return Setup(model, options, media, single, roi, *parts)
 
 
+def _restriction_pays(model: ForwardModel, background: Medium, roi: np.ndarray) -> bool:
+    """Not for a region with a long border, such as a folded tissue."""
+    if not isinstance(model, Model):
+        return True
+    return model.solver.restriction_pays(model.coefficients(background), roi)
+
+
 def prepare(setup: Setup) -> Solver:
     """The long part of the set-up: restrict the model, and solve for the initial media."""
     model, roi, options = setup.model, setup.roi, setup.options
@@ -214,7 +222,7 @@ def prepare(setup: Setup) -> Solver:
     models: tuple[ForwardModel, ...]
     if model.roi is not None:
         models = (model,)
-    elif roi is None or roi.all():
+    elif roi is None or roi.all() or not _restriction_pays(model, setup.initial[0], roi):
         models = tuple(model.adapted(medium) for medium in setup.initial)
     else:
         models = tuple(model.restrict(medium, roi) for medium in setup.initial)

@@ -103,6 +103,12 @@ def reconstruct_series(
     doubts = diagnostics.noise_doubts(problem, estimate.noise, estimate.spare)
     if largest.max() > 1:
         doubts.append(f"Changes reach {largest.max():.0%}, which is too much for a linear image.")
+    if (noise.spreads > problem.as_given().noise.spreads).any() and _set_aside(linear, y, x):
+        doubts.append(
+            "Nearly all of the change was put down to the optodes' gains or positions, not "
+            "to the image. If they held still, the image is far too weak: try "
+            " another noise or region."
+        )
     message = (
         f"Misfit {np.nanmean(misfit):.3g} per reading; {diagnostics.noise_text(estimate.noise)}"
     )
@@ -171,6 +177,14 @@ def _linearize(solver: Solver, y: np.ndarray) -> Linearized:
     solver.release()
     change = np.mean(Whitening.of(np.ones(len(y)), linear.gains)(y) ** 2, axis=1)
     return replace(linear, problem=replace(problem, errors=problem.errors.with_change(change)))
+
+
+def _set_aside(linear: Linearized, y: np.ndarray, x: np.ndarray) -> bool:
+    """Whether the strongest frame's image explains under a tenth of it, gains apart if fitted."""
+    plain = Whitening.of(1 / linear.problem.channels.sigma, linear.gains)
+    sizes = np.linalg.norm(plain(y), axis=0)
+    explained = plain(linear.jacobian.times(x[sizes.argmax(), :, None]))
+    return bool(np.linalg.norm(explained) < sizes.max() / 10)
 
 
 def _root(y: np.ndarray, extra: np.ndarray) -> np.ndarray:

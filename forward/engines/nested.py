@@ -54,6 +54,11 @@ class NestedPlan:
         fronts = [f.inner * (2 * f.inner + f.outer.shape[1]) for x in levels for f in x]
         return float(kept + 2 * max(pools, default=0) + 4 * max(fronts, default=0))
 
+    def operations(self) -> float:
+        """What Cholesky's factorisation needs in this order."""
+        sizes = [(f.inner, *f.outer.shape) for level in self.tree.levels for f in level]
+        return sum(count * (n**3 / 3 + n * n * m + n * m * m) for n, count, m in sizes)
+
     def factorize(
         self, matrices: Matrices, saved: Mapping[str, np.ndarray] | None = None
     ) -> NestedFactors:

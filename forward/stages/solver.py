@@ -11,6 +11,7 @@ from forward.angles.directions import choose
 from forward.angles.harmonics import Harmonics
 from forward.cells.collision import COEFFICIENTS
 from forward.cells.shapes import Shapes
+from forward.engines.nested import NestedPlan
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.resolution import check_adapted, check_cells, check_degree, check_separations
@@ -116,6 +117,14 @@ class Solver:
         solver = object.__new__(Solver)
         vars(solver).update(vars(self), sizes=sizes, shapes=self.shapes)
         return solver
+
+    def restriction_pays(self, background: np.ndarray, roi: np.ndarray) -> bool:
+        """Whether the dense solve on a region's border costs less than factorising the whole
+        body."""
+        twins = self.settings.mesh.faces.twins
+        border = self.face_sizes(background)[roi[:, None] & ~roi[twins // twins.shape[1]]].sum()
+        plan = self.subdomains(background)[0].plan
+        return not isinstance(plan, NestedPlan) or float(border) ** 3 / 3 < plan.operations()
 
     def restricted(self, n: float, background: np.ndarray, roi: np.ndarray, saved: Saved) -> Solver:
         """Case II, offline."""

@@ -22,16 +22,6 @@ from otrecon.io.optodes import onto_boundary
 Stored = Callable[[int | None], Any]
 
 
-class _Unrestricted(Model):
-    """For a region that is a tissue. Its folded border makes Case II far dearer than Case I."""
-
-    def restrict(self, background: Medium, roi: Any) -> Model:
-        return self.adapted(background)
-
-    def __repr__(self) -> str:
-        return super().__repr__().replace(type(self).__name__, "Model")
-
-
 @dataclass(frozen=True)
 class Body:
     """What is imaged, and from where. `files` and `head` are its origin, if it has one."""
@@ -44,8 +34,7 @@ class Body:
 
     def model(self, frequency_mhz: float) -> Model:
         """The forward model."""
-        kind = _Unrestricted if self.mesh.dim == 3 and self.options.roi_labels else Model
-        return kind(self.mesh, self.probe, self.options.directions, frequency_mhz)
+        return Model(self.mesh, self.probe, self.options.directions, frequency_mhz)
 
     def background(self, wavelength: float | None) -> Medium:
         """The medium at a wavelength in nm. Options replace what the files give."""

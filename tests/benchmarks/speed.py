@@ -51,13 +51,6 @@ def stages(model, medium):
     )
 
 
-def factorisation_flops(model, medium):
-    """What a Cholesky factorisation in our order needs, whatever we spend."""
-    levels = model.solver.subdomains(model.coefficients(medium))[0].plan.tree.levels
-    sizes = [(len(f.outer), f.inner, f.outer.shape[1]) for level in levels for f in level]
-    return sum(count * (n**3 / 3 + n * n * m + n * m * m) for count, n, m in sizes)
-
-
 def with_probe(example):
     mesh = example.model.mesh
     return example.model.replace(probe=ot.Probe.ring(mesh, 16, width=0.05))
@@ -116,7 +109,8 @@ def case_one():
     )
     square = RANDOM.random((2000, 2000))
     ours, product = seconds(factorise, lambda: square @ square)
-    rate, peak = factorisation_flops(model, medium) / ours, 2 * 2000**3 / product
+    operations = model.solver.subdomains(model.coefficients(medium))[0].plan.operations()
+    rate, peak = operations / ours, 2 * 2000**3 / product
     print(f"\nSet-up once per mesh: {setup:.2g} s. Factorising runs at {rate / 1e9:.0f} GFLOP/s,")
     print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
 

@@ -108,3 +108,18 @@ def test_the_field_inside_cut_cells_and_the_estimate_of_error():
     )
     true = abs(model(tissue) / model.replace(mesh=mesh)(tissue) - 1).max()
     assert 0.2 < ot.discretisation_error(model, tissue).cells.max() / true < 2
+
+
+def test_a_region_with_a_long_border_is_fitted_without_case_two(monkeypatch):
+    mesh, tissue = Mesh.block((24, 24, 12), 2), Medium(0.01, 1)
+    model = Model(mesh, Probe([(6, 12, 0)], [(18, 12, 0), (12, 12, 12)]), 24, angular=0)
+    folded = np.arange(len(mesh.cells)) % 5 == 0
+    coefficients = model.coefficients(tissue)
+    assert model.solver.restriction_pays(coefficients, mesh.sphere((12, 12, 6), 4))
+    assert not model.solver.restriction_pays(coefficients, folded)
+    monkeypatch.delattr(Model, "restrict")
+    data = model(tissue.paint(folded, mua=0.02))
+    result = ot.reconstruct(
+        model, data, tissue, roi=folded, parameters=ot.Regions(folded), noise=1e-4
+    )
+    assert result.medium.mua == pytest.approx(np.where(folded, 0.02, 0.01), rel=1e-3)

@@ -113,3 +113,10 @@ def test_a_jolt_stands_out_and_large_changes_are_named():
 def test_bad_arguments(options, message):
     with pytest.raises(ot.InputError, match=message):
         series(**{"frames": np.ones((2, 8, 8))} | options)
+
+
+def test_a_change_that_is_put_down_to_the_optodes_says_so():
+    gains = np.random.default_rng(0).normal(0, 0.02, (2, 8))
+    frames = small().blank * np.exp(WAVE[:, None, None] * (gains[0][:, None] + gains[1]))
+    with pytest.warns(ot.DataWarning, match="put down to the optodes"):
+        series(ot.add_noise(frames, 2e-4, seed=0), roi=small().roi)
