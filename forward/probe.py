@@ -103,7 +103,9 @@ def _positions(value: ArrayLike, name: str) -> np.ndarray:
 
 
 def _width(value: ArrayLike) -> float | tuple[float, float]:
-    if isinstance(value, list | tuple | np.ndarray) and np.shape(value) == (2,):
+    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
+        if np.shape(value) != (2,):
+            raise InputError(f"width must be one number or a pair, got {value!r:.60}.")
         return length(value[0], "The sources' width"), length(value[1], "The detectors' width")
     return length(value, "width")
 

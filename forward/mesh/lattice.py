@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from forward.mesh.limits import check_count, check_extent
-from forward.support.checks import real_array
+from forward.support.checks import evaluate, real_array
 from forward.support.errors import InputError
 
 # A voxel's corners, in VTK's order.
@@ -64,7 +64,7 @@ class Lattice:
         nodes = tuple(
             np.linspace(a, b, int(n) + 1) for a, b, n in zip(low, high, counts, strict=True)
         )
-        level = np.asarray(function(*np.meshgrid(*nodes, indexing="ij")))
+        level = evaluate(function, np.meshgrid(*nodes, indexing="ij"))
         if level.dtype == bool or level.shape != tuple(map(len, nodes)):
             raise InputError(
                 f"The function returned {level.dtype} of shape {level.shape}. It must return one "

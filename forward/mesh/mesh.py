@@ -14,7 +14,7 @@ from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
 from forward.mesh.lattice import CORNERS, Lattice
 from forward.mesh.limits import check_count
 from forward.mesh.polygon import polygon
-from forward.support.checks import coordinates, frozen, length, number, real_array
+from forward.support.checks import coordinates, evaluate, frozen, length, number, point, real_array
 from forward.support.errors import InputError
 
 
@@ -161,7 +161,7 @@ class Mesh:
         along the edges. So a signed distance is best, and whatever is thinner than a cell may be
         lost.
         """
-        low, high = (coordinates(x, 3, name)[0] for x, name in ((low, "low"), (high, "high")))
+        low, high = point(low, 3, "low"), point(high, 3, "high")
         if (low >= high).any():
             raise InputError(
                 f"low {plane.show(low)} must be below high {plane.show(high)} on every axis."
@@ -180,8 +180,8 @@ class Mesh:
         check_count(len(occupied), 3)
         if not len(occupied):
             raise InputError(
-                "The body is empty: its function is negative at no vertex of the grid. Check its "
-                "sign and the corners, and that the body is larger than a cell."
+                "The body is empty: it holds no vertex of the grid. Check that it is larger than a "
+                "cell, and for Mesh.implicit, the function's sign and the corners."
             )
         corners = np.ravel_multi_index(
             tuple((occupied[:, None] + CORNERS).T), lattice.level.shape
@@ -211,12 +211,12 @@ class Mesh:
         return np.ptp(self.points[self.cells], axis=1)
 
     def refine(self, mask: ArrayLike | None = None) -> "Mesh":
-        """A finer mesh with the same boundary, whose cells each lie within one of this mesh's.
+        """A finer mesh, whose cells each lie within one of this mesh's.
 
         Without a mask, cell `i` becomes cells `4i` to `4i + 3` (`2i` and `2i + 1` in 1D). With a
         boolean `mask` `(cells,)`, those cells are split so, and their neighbours are cut to fit.
-        In 3D the grid is halved, or each of its rows, columns and layers that meets the mask. Cells
-        are then numbered anew, and a curved wall moves a little.
+        The boundary stays. In 3D the grid is halved, or each of its rows, columns and layers that
+        meets the mask. Cells are then numbered anew, and a curved wall moves a little.
         """
         mask = np.ones(len(self.cells), bool) if mask is None else as_mask(self, mask, "mask")
         if self.lattice:
@@ -227,7 +227,7 @@ class Mesh:
 
     def circle(self, center: ArrayLike, radius: float) -> np.ndarray:
         """A mask `(cells,)` of the cells whose centroids lie within `radius` of `center`."""
-        distances = np.linalg.norm(self.centers - self._point(center, "center"), axis=1)
+        distances = np.linalg.norm(self.centers - point(center, self.dim, "center"), axis=1)
         return distances <= length(radius, "radius") * (1 + 1e-12)
 
     def sphere(self, center: ArrayLike, radius: float) -> np.ndarray:
@@ -236,7 +236,7 @@ class Mesh:
 
     def box(self, low: ArrayLike, high: ArrayLike) -> np.ndarray:
         """A mask `(cells,)` of the cells whose centroids lie between two opposite corners."""
-        low, high = self._point(low, "low"), self._point(high, "high")
+        low, high = point(low, self.dim, "low"), point(high, self.dim, "high")
         if (low > high).any():
             raise InputError(
                 f"low {plane.show(low)} must not exceed high {plane.show(high)} on any axis. "
@@ -255,7 +255,7 @@ class Mesh:
             samples, weights = voxels.gauss_points(self.lattice, self.voxels, self.centers)
         else:
             samples, weights = self._gauss_points()
-        values = real_array(function(*samples), "The function's result")
+        values = real_array(evaluate(function, list(samples)), "The function's result")
         if values.shape not in ((), samples.shape[1:]):
             raise InputError(
                 f"The function returned shape {values.shape} for coordinates of shape "
@@ -279,13 +279,13 @@ class Mesh:
             inside = (x >= corners[cell, 0, 0] - slack) & (x <= corners[cell, 1, 0] + slack)
             return np.where(inside, cell, -1)
         reach = plane.norm(corners - self.centers[:, None]).max(axis=1) + 4 * slack
-        cell, point = plane.pairs_within(points, self.centers, reach)
+        cell, own = plane.pairs_within(points, self.centers, reach)
         beyond = np.einsum(
-            "pfd,pfd->pf", points[point, None] - corners[cell], self.faces.normals[cell]
+            "pfd,pfd->pf", points[own, None] - corners[cell], self.faces.normals[cell]
         )
         inside = (beyond <= slack).all(axis=1)
         found = np.full(len(points), -1)
-        np.maximum.at(found, point[inside], cell[inside])
+        np.maximum.at(found, own[inside], cell[inside])
         return found
 
     def _gauss_points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -306,12 +306,6 @@ class Mesh:
         for _ in range(halvings):
             mesh = mesh.refine(np.isin(mesh.cells, mesh.cells[mesh.faces.twins < 0]).any(axis=1))
         return mesh
-
-    def _point(self, value: ArrayLike, name: str) -> np.ndarray:
-        point = real_array(value, name).ravel()
-        if len(point) != self.dim:
-            raise InputError(f"{name} must be one point in {self.dim}D, got {value!r:.60}.")
-        return point
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self.lattice:

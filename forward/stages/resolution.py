@@ -14,7 +14,9 @@ from forward.support.errors import ResolutionWarning, UnitWarning, warn
 _ERROR_PER_FADE = 1 / 20
 # Instruments read over so many factors e, and we warn from this error.
 _RANGE, _MOST_ERROR = 16.0, 0.2
-_CLOSEST = 2.5
+# Light along a surface falls about as this power of the distance, besides what is absorbed. An
+# optode's wall may span so many factors e of both together.
+_SPREADING, _STEEPEST = 2.5, 1.25
 
 
 def check_degree(settings: Settings, harmonics: Harmonics, coefficients: np.ndarray) -> None:
@@ -70,26 +72,33 @@ def check_cells(discretisation: Discretisation, coefficients: np.ndarray) -> Non
             warn(
                 f"Cells of {now:.2g} mm are too thick for this medium, in which light changes over "
                 f"{1 / typical(mesh, rate):.2g} mm: far readings may be off by "
-                f"{min(error, 1):.0%}. Use cells of {enough:.2g} mm.",
+                f"{min(error, 1):.0%} or more. Use cells of {enough:.2g} mm.",
                 ResolutionWarning,
             )
+        elif mesh.dim == 3:
+            _check_pairs(discretisation.settings, typical(mesh, rate))
 
 
-def check_separations(settings: Settings) -> None:
-    """In 3D an optode borrows from the walls round it, which fails next to another."""
-    mesh, probe = settings.mesh, settings.probe
-    if probe is None or mesh.dim < 3:
-        return
-    sides = mesh.sides[mesh.faces.boundary // mesh.faces.areas.shape[1]].max(axis=1)
-    lit, seen = (sides[x.slot[np.unique(x.optode, return_index=True)[1]]] for x in settings.patches)
+def _check_pairs(settings: Settings, rate: float) -> None:
+    """In 3D an optode borrows from the walls round it, which fails where light changes fast there:
+    by the medium's own `rate` in 1/mm, and by spreading from the other optode."""
+    mesh, probe = settings.mesh, settings.require_probe()
+    halves = [mesh.faces.boundary[x.slot] for x in settings.patches]
+    lit, seen = np.zeros(len(probe.sources)), np.zeros(len(probe.detectors))
+    for sizes, patches, walls in zip((lit, seen), settings.patches, halves, strict=True):
+        corners = mesh.points[mesh.cells[walls // mesh.faces.areas.shape[1]]]
+        along = np.sqrt(1 - np.minimum(mesh.faces.normals.reshape(-1, 3)[walls] ** 2, 1))
+        np.maximum.at(sizes, patches.optode, (np.ptp(corners, axis=1) * along).max(axis=1))
     apart = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=2)
     # An optode that serves as both reads itself, and nobody uses that.
-    close = (apart < _CLOSEST * np.maximum(lit[:, None], seen)) & (apart > 0)
-    if close.any():
+    rates = rate + _SPREADING / np.where(apart > 0, apart, np.inf)
+    sizes = np.maximum(lit[:, None], seen)
+    if (coarse := rates * sizes > _STEEPEST).any():
         warn(
-            f"{close.sum()} of {close.size} pairs are under {_CLOSEST:g} cells apart, and their "
-            f"readings are not to be trusted. Leave them out, or use cells of "
-            f"{apart[close].min() / 3:.2g} mm near the optodes.",
+            f"Cells of {sizes[coarse].max():.2g} mm under the optodes are too coarse for "
+            f"{coarse.sum()} of {coarse.size} pairs, from {apart[coarse].min():.2g} to "
+            f"{apart[coarse].max():.2g} mm apart: they may read 30% off, or far more. Leave them "
+            f"out, or use cells of {0.8 * _STEEPEST / rates[coarse].max():.2g} mm there.",
             ResolutionWarning,
         )
 

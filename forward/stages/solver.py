@@ -14,7 +14,7 @@ from forward.cells.shapes import Shapes
 from forward.engines.nested import NestedPlan
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
-from forward.stages.resolution import check_adapted, check_cells, check_degree, check_separations
+from forward.stages.resolution import check_adapted, check_cells, check_degree
 from forward.stages.settings import Settings
 from forward.stages.subdomain import Subdomain, divide
 from forward.stages.system import Saved, System, table_batch
@@ -33,7 +33,6 @@ class Solver:
     """
 
     def __init__(self, settings: Settings) -> None:
-        check_separations(settings)
         self.settings, self.roi = settings, np.ones(len(settings.mesh.volumes), bool)
         self.sizes: np.ndarray | None = None
         self.exterior: Exterior | None = None

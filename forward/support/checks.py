@@ -1,6 +1,6 @@
 """Turn what users pass into plain numbers, or say what is wrong with it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -71,6 +71,26 @@ def coordinates(value: Any, dim: int, name: str) -> np.ndarray:
         raise InputError(
             f"{name} must have shape (count, {dim}) on a {dim}D mesh, got shape {array.shape}."
         )
+    return array
+
+
+def evaluate(function: Callable[..., Any], axes: Sequence[np.ndarray]) -> np.ndarray:
+    """A user's function of one array of coordinates per axis."""
+    try:
+        return np.asarray(function(*axes))
+    except (TypeError, ValueError) as error:
+        names = ", ".join("xyz"[: len(axes)])
+        raise InputError(
+            f"The function failed: {error}. It is called as function({names}) on whole arrays, so "
+            "use NumPy's functions, such as np.sqrt and np.maximum."
+        ) from error
+
+
+def point(value: Any, dim: int, name: str) -> np.ndarray:
+    """`value` as one point `(dim,)`."""
+    array = real_array(value, name).ravel()
+    if len(array) != dim:
+        raise InputError(f"{name} must be one point in {dim}D, got {value!r:.60}.")
     return array
 
 

@@ -125,6 +125,8 @@ MISTAKES = {
     "signed distance": lambda: Mesh.implicit(lambda x, y, z: x < 1, (0, 0, 0), (2, 2, 2), 1),
     "empty": lambda: Mesh.implicit(lambda x, y, z: 1 + x, (0, 0, 0), (2, 2, 2), 1),
     "finite": lambda: Mesh.implicit(lambda x, y, z: x * np.nan, (0, 0, 0), (2, 2, 2), 1),
+    "whole arrays": lambda: Mesh.implicit(lambda x, y, z: max(x, y), (0, 0, 0), (2, 2, 2), 1),
+    r"function\(x, y, z\)": lambda: BLOCK.average(lambda x, y: x),
     "below high": lambda: Mesh.implicit(lambda x, y, z: x, (0, 0, 2), (2, 2, 2), 1),
     "larger cells": lambda: Mesh.block(80, 0.002),
     r"\(x, y, z\)": lambda: Mesh.block((1, 2), 1),

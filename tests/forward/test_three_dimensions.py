@@ -73,10 +73,13 @@ def test_an_unscattered_beam_obeys_beer_however_narrow():
     assert np.asarray(found) == pytest.approx([1, 0.447, 0], abs=0.01)  # the lens of two circles
 
 
-def test_pairs_within_a_few_cells_warn():
-    mesh = Mesh.block(20, 2)
+def test_pairs_on_cells_too_coarse_for_them_warn():
+    tissue = Medium(0.01, 1)
     with pytest.warns(ot.ResolutionWarning, match="1 of 3 pairs"):
-        Model(mesh, Probe([(5, 5, 0)], [(5, 5, 0), (9, 5, 0), (11, 5, 0)]))
+        Model(Mesh.block(20, 2), Probe([(5, 5, 0)], [(5, 5, 0), (9, 5, 0), (11, 5, 0)]))(tissue)
+    graded = Mesh.grid([-4, -2, 0, 2, 4, 6, 9, 13, 18], [-2, 0, 2], [0, 5, 10])
+    with pytest.warns(ot.ResolutionWarning, match="2 of 3 pairs, from 12 to 16 mm"):
+        Model(graded, Probe([(-1, 0, 0)], [(5, 0, 0), (11, 0, 0), (15, 0, 0)], 1))(tissue)
 
 
 def test_open_walls_reflect_nothing():
