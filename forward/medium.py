@@ -10,7 +10,7 @@ import numpy as np
 from forward.support.checks import number, real_array
 from forward.support.errors import InputError
 
-_LEAVES = ("mua", "mus", "g")
+COEFFICIENTS = ("mua", "mus", "g")
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -49,7 +49,7 @@ class Medium:
         n = number(self.n, "n")
         if n < 1:
             raise InputError(f"n is relative to the outside and must be 1 or more, got {n:g}.")
-        vars(self).update(zip(_LEAVES, leaves, strict=True), n=n)
+        vars(self).update(zip(COEFFICIENTS, leaves, strict=True), n=n)
 
     @classmethod
     def from_reduced(cls, mua: Any, musp: Any, g: Any = 0.0, n: float = 1.0) -> "Medium":
@@ -99,7 +99,7 @@ class Medium:
             )
         _fields(mask=np.zeros(mask.shape), mua=self.mua, mus=self.mus, g=self.g)
         painted = {}
-        for name, value in zip(_LEAVES, (mua, mus, g), strict=True):
+        for name, value in zip(COEFFICIENTS, (mua, mus, g), strict=True):
             if value is None:
                 continue
             (new,), old = _fields(**{name: value}), getattr(self, name)
@@ -113,17 +113,19 @@ class Medium:
         return self.replace(**painted)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], float]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], self.n
+        return [
+            (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in COEFFICIENTS
+        ], self.n
 
     @classmethod
     def tree_unflatten(cls, n: float, leaves: Any) -> "Medium":
         # Gradients, batches and JAX's placeholders travel in this shape, so nothing is checked.
         medium = object.__new__(cls)
-        vars(medium).update(zip(_LEAVES, leaves, strict=True), n=n)
+        vars(medium).update(zip(COEFFICIENTS, leaves, strict=True), n=n)
         return medium
 
     def __repr__(self) -> str:
-        leaves = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in _LEAVES)
+        leaves = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in COEFFICIENTS)
         return f"Medium({leaves}, n={self.n:g})"
 
 

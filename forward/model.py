@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from forward.angles.directions import Directions
-from forward.cells.collision import COEFFICIENTS
 from forward.derivatives import autodiff
 from forward.derivatives.adjoint import Jacobian, Linearization
 from forward.engines import Layered
-from forward.medium import Medium, check_values
+from forward.medium import COEFFICIENTS, Medium, check_values
 from forward.mesh import Mesh, as_mask
 from forward.probe import Probe
 from forward.solution import Solution

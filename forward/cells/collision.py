@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from forward.angles.harmonics import Harmonics
+from forward.medium import COEFFICIENTS
 from forward.support.arrays import distinct
 from forward.support.dual import Dual
-
-COEFFICIENTS = ("mua", "mus", "g")
 
 
 class Collision:

@@ -16,9 +16,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from forward.cells.collision import COEFFICIENTS
 from forward.derivatives.adjoint import Linearization
-from forward.medium import check_values
+from forward.medium import COEFFICIENTS, check_values
 from forward.stages.online import OnlineStage
 from forward.stages.resolution import check_readings
 from forward.stages.solver import Solver

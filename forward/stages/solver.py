@@ -9,14 +9,14 @@ import numpy as np
 from forward.angles.degrees import EVERY_DIRECTION, cell_degrees, face_degrees
 from forward.angles.directions import choose
 from forward.angles.harmonics import Harmonics
-from forward.cells.collision import COEFFICIENTS
 from forward.cells.shapes import Shapes
 from forward.engines.nested import NestedPlan
+from forward.medium import COEFFICIENTS
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.resolution import check_adapted, check_cells, check_degree
 from forward.stages.settings import Settings
-from forward.stages.subdomain import Subdomain, divide
+from forward.stages.subdomain import Subdomain, border, divide
 from forward.stages.system import Saved, System, table_batch
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
@@ -120,10 +120,9 @@ class Solver:
     def restriction_pays(self, background: np.ndarray, roi: np.ndarray) -> bool:
         """Whether the dense solve on a region's border costs less than factorising the whole
         body."""
-        twins = self.settings.mesh.faces.twins
-        border = self.face_sizes(background)[roi[:, None] & ~roi[twins // twins.shape[1]]].sum()
+        ports = self.face_sizes(background).flat[border(self.settings.mesh, roi)].sum()
         plan = self.subdomains(background)[0].plan
-        return not isinstance(plan, NestedPlan) or float(border) ** 3 / 3 < plan.operations()
+        return not isinstance(plan, NestedPlan) or float(ports) ** 3 / 3 < plan.operations()
 
     def restricted(self, n: float, background: np.ndarray, roi: np.ndarray, saved: Saved) -> Solver:
         """Case II, offline."""
@@ -144,8 +143,9 @@ class Solver:
             coefficients = self._within_region(coefficients, self.exterior.system)
         subdomains = self.subdomains(coefficients)
         count = len(self.settings.mesh.faces.boundary) * len(self.harmonics)
-        tabulate = inflows and not self.exterior
-        if tabulate := tabulate and (self.settings.engine != "nested" or count <= _FEW_INFLOWS):
+        worthwhile = self.settings.engine != "nested" or count <= _FEW_INFLOWS
+        tabulate = inflows and not self.exterior and worthwhile
+        if tabulate:
             table = count * subdomains[0].plan.unknowns
             self._require(self._entries(subdomains) + table + 4 * table_batch(table))
         discretisation = self.discretisation(n)

@@ -59,6 +59,12 @@ class Subdomain:
         return float((widths**2).sum() + fields + self.plan.entries() + 3 * self.ports**2)
 
 
+def border(mesh: Mesh, roi: np.ndarray) -> np.ndarray:
+    """The half-faces of the mask `roi` that face the rest of the mesh."""
+    twins = mesh.faces.twins
+    return np.flatnonzero(roi[:, None] & (twins >= 0) & ~roi[twins // twins.shape[1]])
+
+
 def divide(
     mesh: Mesh,
     shapes: Shapes,
@@ -68,8 +74,7 @@ def divide(
     engine: str | Layered,
 ) -> list[Subdomain]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
-    twins = mesh.faces.twins
-    cut = np.flatnonzero(roi[:, None] & (twins >= 0) & ~roi[twins // twins.shape[1]])
+    twins, cut = mesh.faces.twins, border(mesh, roi)
     return [
         Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, pairs, engine)
         for mask, ports in ((roi, cut), (~roi, twins.flat[cut]))
