@@ -62,6 +62,7 @@ class Model:
     moments: bool
     roi: Any = None
     background: Medium | None = None
+    settings: Settings
     solver: Solver
 
     def __init__(
@@ -79,16 +80,20 @@ class Model:
         irf: Any = None,
         moments: bool = False,
     ) -> None:
-        scheme = engine, basis, matching, angular
-        settings = Settings(mesh, probe, directions, frequency_mhz, *scheme, gates_ns, irf, moments)
-        vars(self).update(settings.arguments(), solver=Solver(settings))
+        given = dict(locals())
+        del given["self"]
+        settings = Settings(given)
+        vars(self).update(settings.arguments(), settings=settings, solver=Solver(settings))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Model is immutable. Use model.replace({name}=...).")
 
     def replace(self, **settings: Any) -> Model:
-        """A full model with some of the constructor's arguments changed."""
-        return Model(**self.solver.settings.arguments() | settings)
+        """A full model with some of the constructor's arguments changed.
+
+        What was left to its default still is, so a 3D mesh brings the defaults of 3D.
+        """
+        return Model(**self.settings.given() | settings)
 
     def adapted(self, medium: Medium) -> Model:
         """A model whose faces keep the degrees that `angular="auto"` chooses for this medium.
@@ -110,8 +115,12 @@ class Model:
             )
         self.solver.settings.require_probe()
         leaves = self._leaves(medium)
-        self.solver.prepare()
+        self.prepare()
         return autodiff.readings(self.solver, medium.n, *leaves)
+
+    def prepare(self) -> None:
+        """Plan as far as is possible without a medium, and refuse what will not fit in memory."""
+        self.solver.prepare()
 
     def solve(self, medium: Medium) -> Solution:
         """The probe's readings, with the fluence and the energy balance."""

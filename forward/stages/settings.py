@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from forward.angles.directions import choose
+from forward.angles.directions import Directions, choose
 from forward.cells.collocation import check_cartesian
 from forward.engines import Layered
 from forward.light.optodes import Patches, cover
@@ -22,59 +22,51 @@ from forward.timing.gates import Gates, gate_edges
 from forward.timing.moments import Moments
 
 
-@dataclass(frozen=True, eq=False)
 class Settings:
-    """The arguments of `Model`."""
+    """The arguments of `Model`, each checked, and with its default filled in.
 
-    mesh: Mesh
-    probe: Probe | None
-    directions: Any
-    frequency_mhz: float
-    engine: str | Layered
-    basis: str
-    matching: str
-    angular: str | int | None
-    gates_ns: Any
-    irf: Any
-    moments: bool
+    Only the signature of `Model` lists them. Whatever stores, hashes or copies a model asks
+    `arguments` or `given`.
+    """
 
-    def __post_init__(self) -> None:
-        mesh, probe, engine, angular = self.mesh, self.probe, self.engine, self.angular
-        if not isinstance(mesh, Mesh) or not isinstance(probe, Probe | None):
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.mesh: Mesh = given["mesh"]
+        self.probe: Probe | None = given["probe"]
+        mesh = self.mesh
+        if not isinstance(mesh, Mesh) or not isinstance(self.probe, Probe | None):
             raise InputError(
-                f"Got a {type(mesh).__name__} and a {type(probe).__name__}. Call Model "
+                f"Got a {type(mesh).__name__} and a {type(self.probe).__name__}. Call Model "
                 "with a Mesh and a Probe."
             )
-        if probe is not None:
-            warn_if_in_metres(mesh, probe)
+        if self.probe is not None:
+            warn_if_in_metres(mesh, self.probe)
             _ = self.patches
-        if self.directions is None:
-            vars(self)["directions"] = 48 if mesh.dim == 3 else 24
-        choose(self.directions, mesh.dim)
-        if isinstance(engine, Layered):
-            engine = Layered(as_mask(mesh, engine.first, "first"))
-        else:
-            choice(engine, "engine", ("nested", "layered"))
-        choice(self.matching, "matching", ("average", "midpoint"))
-        choice(self.basis, "basis", ("normal", "xy"))
+        self.directions = _directions(given["directions"], mesh.dim)
+        self.engine = _engine(given["engine"], mesh)
+        self.matching = choice(given["matching"], "matching", ("average", "midpoint"))
+        self.basis = choice(given["basis"], "basis", ("normal", "xy"))
         if mesh.dim == 3 and not self.symmetric:
             raise InputError("The paper's basis and matching are for 2D. In 3D, leave both out.")
-        if angular is None:
-            angular = "auto" if mesh.dim == 3 else "all"
         if self.basis == "xy" and mesh.dim == 2:
-            check_cartesian(mesh, probe is not None and probe.light == "collimated")
-        if isinstance(angular, Integral) and angular is not False and angular % 2 == 0 <= angular:
-            angular = int(angular)
-        else:
-            otherwise = ", or an even degree such as 2"
-            angular = choice(angular, "angular", ("all", "auto"), otherwise)
-        frequency = _frequency(self.frequency_mhz)
-        vars(self).update(engine=engine, angular=angular, frequency_mhz=frequency)
-        if self.gates_ns is not None:
-            vars(self)["gates_ns"] = gate_edges(self.gates_ns)
-        if self.irf is not None:
-            vars(self)["irf"] = response_arrays(self.irf)
+            check_cartesian(mesh, self.probe is not None and self.probe.light == "collimated")
+        self.angular = _angular(given["angular"], mesh.dim)
+        self.frequency_mhz = _frequency(given["frequency_mhz"])
+        self.gates_ns = None if given["gates_ns"] is None else gate_edges(given["gates_ns"])
+        self.irf = None if given["irf"] is None else response_arrays(given["irf"])
+        self.moments: bool = given["moments"]
         _ = self.timing
+        self._left_open = {name: value is None for name, value in given.items()}
+
+    def arguments(self) -> dict[str, Any]:
+        """Every argument by name, with the value that is in use."""
+        return {name: getattr(self, name) for name in self._left_open}
+
+    def given(self) -> dict[str, Any]:
+        """The same, but with None where the default was taken: on another mesh it may differ."""
+        return {
+            name: None if self._left_open[name] else value
+            for name, value in self.arguments().items()
+        }
 
     @cached_property
     def timing(self) -> Timing | None:
@@ -113,9 +105,6 @@ class Settings:
     def patches(self) -> tuple[Patches, Patches]:
         return cover(self.mesh, self.require_probe())
 
-    def arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
     @property
     def symmetric(self) -> bool:
         """Whether cells are symmetric elements. In 1D, the paper's collocation is the same."""
@@ -128,6 +117,29 @@ class Settings:
                 "model.factorize(medium).solve(inflow)."
             )
         return self.probe
+
+
+def _directions(value: int | Directions | None, dim: int) -> int | Directions:
+    if value is None:
+        return 48 if dim == 3 else 24
+    choose(value, dim)
+    return value
+
+
+def _engine(value: str | Layered, mesh: Mesh) -> str | Layered:
+    if isinstance(value, Layered):
+        return Layered(as_mask(mesh, value.first, "first"))
+    return choice(value, "engine", ("nested", "layered"))
+
+
+def _angular(value: object, dim: int) -> str | int:
+    if value is None:
+        return "auto" if dim == 3 else "all"
+    if isinstance(value, Integral) and value is not False:
+        degree = int(value)
+        if degree >= 0 and degree % 2 == 0:
+            return degree
+    return choice(value, "angular", ("all", "auto"), ", or an even degree such as 2")
 
 
 def _frequency(value: float) -> float:

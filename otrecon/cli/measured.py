@@ -1,12 +1,16 @@
 """`otrecon reconstruct`: from measured files to a result and a picture."""
 
+import inspect
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import inverse
 from forward.medium import Medium
+from forward.model import Model
 from forward.support.checks import choice, positive
 from forward.support.errors import InputError
 from inverse.options import RULES
@@ -17,10 +21,12 @@ from otrecon.cli.series import add_series_options, is_series, run_series
 from otrecon.io import write_nifti, write_vtu
 from otrecon.io.store import checkpoint, load, save
 from otrecon.plots import save_plot
-from otrecon.study.case import digest
+from otrecon.study.case import arguments_digest, digest
 from otrecon.support import cell_values, output_folder
 
 _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
+# Of a model's arguments, `reconstruct` compares the mesh, and every release's hash has the rest.
+_COMPARED = ("mesh", "probe", "directions", "frequency_mhz")
 
 
 def add_commands(commands: Any) -> None:
@@ -130,9 +136,24 @@ def _command(options: Namespace) -> dict[str, Any]:
 
 
 def _inputs(experiment: Experiment, options: Namespace) -> str:
+    """A hash of all that a resumed fit must share with the earlier one.
+
+    Checkpoints hold it, so it must stay the same from release to release. A field of the probe
+    that is None, and an argument of the model at its default, therefore leave no trace in it.
+    """
     model = experiment.model
-    physics = vars(model.probe), vars(experiment.initial), model.directions, model.frequency_mhz
-    return digest(experiment.data, experiment.reference, physics, options.calibrate)
+    probe = {name: value for name, value in vars(model.probe).items() if value is not None}
+    physics = probe, vars(experiment.initial), model.directions, model.frequency_mhz
+    parts = [experiment.data, experiment.reference, physics, options.calibrate]
+    defaults = inspect.signature(Model).parameters
+    others = {
+        name: value
+        for name, value in model.settings.given().items()
+        if name not in _COMPARED and not np.array_equal(value, defaults[name].default)
+    }
+    if others:
+        parts.append(arguments_digest(others))
+    return digest(*parts)
 
 
 def _earlier(folder: Path, inputs: Any) -> Result:
@@ -142,8 +163,8 @@ def _earlier(folder: Path, inputs: Any) -> Result:
     earlier = load(saved[0])
     if not isinstance(earlier, Result) or earlier.settings.get("inputs") != inputs:
         raise InputError(
-            f"{saved[0]} comes from other readings, optodes or background. `otrecon info` shows "
-            "its command: repeat that, or drop --resume."
+            f"{saved[0]} comes from other readings, optodes, model or background. `otrecon info` "
+            "shows its command: repeat that, or drop --resume."
         )
     print(f"Resuming {saved[0]} after {earlier.iterations} iterations.")
     return earlier

@@ -15,8 +15,21 @@ from forward.stages.factorization import Factorization
 from forward.support.errors import InputError, warn
 from otrecon.io.codec import decode, encode
 
-# These names are the file format: add to them, but never rename one.
-_PLAIN = ("mesh", "probe", "frequency_mhz", "basis", "matching")
+# A model's arguments are stored under their own names, so never rename one. These stand apart.
+_PULSE = ("gates_ns", "irf", "moments")
+# All else in a record is an argument. So one from a later release is refused, and not ignored.
+_STAGE = ("sizes", "background", "roi", "exterior", "medium", "interior")
+
+
+def storable(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A model's arguments, as values that `encode` takes."""
+
+    def plain(value: object) -> object:
+        if isinstance(value, Directions):
+            return value.vectors, value.weights
+        return value.first if isinstance(value, Layered) else value
+
+    return {name: plain(value) for name, value in arguments.items()}
 
 
 def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
@@ -26,17 +39,13 @@ def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
             "or what model.factorize or model.restrict returns, as in save(path, result)."
         )
     model = obj.model if isinstance(obj, Factorization) else obj
-    record = {name: getattr(model, name) for name in _PLAIN}
-    directions, engine = model.directions, model.engine
-    record["directions"] = directions
-    if isinstance(directions, Directions):
-        record["directions"] = (directions.vectors, directions.weights)
-    record["engine"] = engine.first if isinstance(engine, Layered) else engine
-    record |= {"angular": model.angular, "sizes": model.solver.sizes}
+    record = storable(model.settings.arguments())
+    pulse = {name: record.pop(name) for name in _PULSE}
+    record["sizes"] = model.solver.sizes
     # A pulse has factors for each of many solves, which are too large to be worth a file.
-    pulsed = model.solver.settings.timing is not None
+    pulsed = model.settings.timing is not None
     if pulsed:
-        record["pulse"] = {name: getattr(model, name) for name in ("gates_ns", "irf", "moments")}
+        record["pulse"] = pulse
     if isinstance(model, RestrictedModel):
         exteriors = model.solver.exteriors
         exterior = exteriors[0].system.export() if exteriors and not pulsed else None
@@ -60,14 +69,8 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
             "again from the saved model: save it anew to skip that next time."
         )
         record |= {"angular": None, "sizes": None, "exterior": None, "interior": None}
-    directions, engine = record["directions"], record["engine"]
-    model = Model(
-        directions=Directions(*directions) if isinstance(directions, tuple) else directions,
-        engine=engine if isinstance(engine, str) else Layered(engine),
-        angular=record["angular"],
-        **{name: record[name] for name in _PLAIN},
-        **record.get("pulse", {}),
-    )
+    record |= record.pop("pulse", {})
+    model = _model({name: value for name, value in record.items() if name not in _STAGE})
     if record["sizes"] is not None:
         model = with_sizes(model, record["sizes"])
     if "roi" in record:
@@ -75,3 +78,12 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     if kind == "factorization":
         return factorize(model, record["medium"], record["interior"])
     return model
+
+
+def _model(arguments: dict[str, Any]) -> Model:
+    """The inverse of `storable`."""
+    if isinstance(arguments["directions"], tuple):
+        arguments["directions"] = Directions(*arguments["directions"])
+    if not isinstance(arguments["engine"], str):
+        arguments["engine"] = Layered(arguments["engine"])
+    return Model(**arguments)

@@ -16,6 +16,8 @@ from forward.model import Model
 from forward.support.errors import InputError
 from inverse.result import Result
 from otrecon._version import __version__
+from otrecon.io.codec import encode
+from otrecon.io.offline import storable
 from otrecon.io.store import load, save
 from otrecon.noise import add_noise, additive_noise
 from otrecon.phantoms import Inclusion
@@ -32,6 +34,13 @@ def digest(*parts: Any) -> str:
     """A short hash of JSON values and arrays."""
     text = json.dumps(parts, sort_keys=True, default=lambda array: array.tobytes().hex())
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def arguments_digest(arguments: dict[str, Any]) -> str:
+    """A short hash of a model's arguments, or of some of them."""
+    arrays: dict[str, np.ndarray] = {}
+    header = encode(storable(arguments), "model", arrays)
+    return digest(header, arrays)
 
 
 class Case:
@@ -68,7 +77,7 @@ class Case:
                 f"model's {self.mesh}. Raise it, or write 1 to simulate on the model's own mesh."
             )
         for model in (self.model, self.fine_model):
-            model.solver.prepare()
+            model.prepare()
 
     def _region(self, roi: Any) -> np.ndarray | None:
         if roi in ("whole", "proposed"):
@@ -147,9 +156,8 @@ class Case:
 
 def _key(model: Model, background: Medium, change: Any = None) -> str:
     """Keys on what is solved and not on settings, so that equal problems always meet."""
-    settings = model.directions, model.angular, model.frequency_mhz, model.engine
-    cells = model.mesh.points, model.mesh.volumes
-    return fingerprint(cells, vars(model.probe), settings, vars(background), change)
+    arguments = arguments_digest(model.settings.arguments())
+    return fingerprint(arguments, vars(background), change)
 
 
 def _known_noise(data: np.ndarray, noise: Settings) -> dict[str, Any]:
