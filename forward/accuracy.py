@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from forward.medium import Medium
+from forward.mesh.cell_map import CellMap
 from forward.model import Model
 from forward.support.errors import InputError
 
@@ -42,21 +42,16 @@ def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
             f"model must be a Model, got a {type(model).__name__}. For emitted light, pass its "
             "model with each of its media."
         )
-    model.solver.settings.require_probe()
-    n, coefficients = medium.n, model.coefficients(medium)
+    model.settings.require_probe()
+    coefficients = model.coefficients(medium)
     finer = model.replace(mesh=model.mesh.refine(), engine="nested")
-    parents = model.mesh.locate(finer.mesh.centers)
-    astray = parents < 0  # just beyond a curved wall
-    parents[astray] = KDTree(model.mesh.centers).query(finer.mesh.centers[astray])[1]
-    refined = coefficients[:, parents]
-    denser = model.replace(directions=4 * len(model.solver.harmonics), engine="nested")
-    finer.solver.subdomains(refined)  # refuse what will not fit before any solve
-    denser.solver.subdomains(coefficients)
+    mua, mus, g = CellMap.between(model.mesh, finer.mesh).spread(coefficients.T).T
+    refined = Medium(mua, mus, g, medium.n)
+    denser = model.replace(directions=2 * model.settings.direction_count, engine="nested")
+    finer.prepare(refined)  # refuse what will not fit before any solve
+    denser.prepare(medium)
     readings = np.asarray(model(medium))
     moves = []
-    for better in (
-        np.asarray(finer(Medium(refined[0], refined[1], refined[2], n))),
-        np.asarray(denser(medium)),
-    ):
+    for better in (np.asarray(finer(refined)), np.asarray(denser(medium))):
         moves.append(abs(readings - better) / np.maximum(abs(better), np.finfo(float).tiny))
     return DiscretisationError(*moves)

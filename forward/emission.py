@@ -1,121 +1,111 @@
 """Light that starts inside the body: fluorescence and bioluminescence.
 
-What a cell emits reaches a detector in proportion to the fluence there of the detector's own light.
-So readings are linear in the emission, and need no solve once those fluences are known.
+Readings are linear in the emission, and need no solve once the optodes' fluences are known.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.derivatives.adjoint import require_rows, shaped
-from forward.derivatives.pulsed import combine_rows
+from forward.interface.coupling import Coupling, require_fluences
+from forward.interface.linearization import require_rows, shaped
+from forward.interface.optics import Optics
+from forward.interface.readings import pair_mask
 from forward.medium import Medium
 from forward.model import Model
-from forward.stages.offline import OfflineStage
-from forward.stages.online import OnlineStage
 from forward.support.arrays import namespace
 from forward.support.checks import real_array
-from forward.support.errors import InputError, UnitWarning, warn
-from forward.support.memory import require_memory
-from forward.timing.base import Timing
+from forward.support.doubts import Doubt, Report, ignore
+from forward.support.errors import InputError, UnitWarning, explain_nan
 
 
 class Emitter:
     """Readings that are linear in one value per cell, for a `model` with a probe.
 
-    For each solve, `_given` `(solves, rows, cells)` is the power emitted per unit of that value,
-    and `_seen` `(solves, detectors, cells)` the share of it that is read. Their cells are those of
-    the mask `roi`, or all if that is None.
+    The cells of its `_coupling` are those of the mask `roi`, or all if that is None.
     """
 
-    _given: np.ndarray
-    _seen: np.ndarray
+    _coupling: Coupling
     quantity: str
     shape: tuple[int, ...]
 
     def __init__(self, model: Model, media: Sequence[Medium]) -> None:
         if not isinstance(model, Model):
             raise InputError(f"Got a {type(model).__name__}. Pass a Model first, then the media.")
-        settings = model.solver.settings
-        self.model, self.mesh, self.probe = model, model.mesh, settings.require_probe()
-        self.roi, self._cells = model.roi, np.flatnonzero(model.solver.roi)
-        self._timing: Timing | None = settings.timing
+        self.model = model
+        self.mesh = model.mesh
+        self.probe = model.settings.require_probe()
+        self.roi = model.roi
+        self._inside = np.ones(len(self.mesh.volumes), bool) if self.roi is None else self.roi
+        self._cells = np.flatnonzero(self._inside)
+        self._timing = model.settings.timing
         for medium in media:
-            model.replace().coefficients(medium)
-        optodes = len(self.probe.sources) + len(self.probe.detectors)
-        require_memory(
-            3 * 16 * len(settings.laplace) * len(media) * optodes * len(self._cells),
-            f"The light of {optodes} optodes in {len(self._cells):,} cells",
-            "Restrict the model to a region, or use larger cells.",
-        )
-
-    def _offline(self, medium: Medium) -> Iterator[OfflineStage]:
-        """By Case II where the medium is a restricted model's background outside its region."""
-        model = self.model.replace()
-        coefficients = model.coefficients(medium)
-        own = self.model.solver.admits(medium.n, coefficients)
-        return (self.model if own else model).solver.offline(medium.n, coefficients)
-
-    def _detected(self, offline: OfflineStage) -> np.ndarray:
-        own = np.searchsorted(offline.inner.numbering.cells, self._cells)
-        return offline.adjoint().fluence(own).T
+            Optics.of(self.mesh, medium)  # refuse a bad one before any is solved
+        require_fluences(model.settings, len(self._cells), len(media))
 
     def __call__(self, values: ArrayLike) -> jax.Array:
         """The readings for one value, or for `(cells,)`. Works under all of JAX's transforms."""
-        xp, shape, name = namespace(values), self.mesh.volumes.shape, self.quantity
-        array: Any = values if isinstance(values, jax.core.Tracer) else real_array(values, name)
+        return self._readings(values, self.model.report)
+
+    def quietly(self, values: ArrayLike) -> jax.Array:
+        """The same readings, with no warning of a doubt."""
+        return self._readings(values, ignore)
+
+    def doubts(self, values: ArrayLike, pairs: ArrayLike | None = None) -> list[Doubt]:
+        """What calling it on `values` warns of, about the mask `pairs` of its first two axes."""
+        mask = pair_mask(pairs, self.shape)
+        if self._timing is None:
+            return []
+        terms = self._coupling.terms(self._per_cell(values)[self._cells])
+        return list(self._timing.doubts(np.moveaxis(terms, 0, -1), mask))
+
+    def _per_cell(self, values: ArrayLike) -> np.ndarray:
+        shape = self.mesh.volumes.shape
+        xp = namespace(values)
+        array = real_array(values, self.quantity) if xp is np else xp.asarray(values)
         if array.shape not in ((), shape):
             raise InputError(
-                f"{name} has shape {array.shape}, expected one number or {shape}: one per cell. "
-                "Use vmap for a batch."
+                f"{self.quantity} has shape {array.shape}, expected one number or {shape}: one per "
+                "cell. Use vmap for a batch."
             )
-        array = xp.broadcast_to(array, shape)
-        stray = xp.count_nonzero(array) - xp.count_nonzero(array[self._cells])
+        return xp.broadcast_to(array, shape)
+
+    def _readings(self, values: ArrayLike, report: Report) -> jax.Array:
+        xp = namespace(values)
+        array = self._per_cell(values)
+        stray = xp.count_nonzero(array[np.flatnonzero(~self._inside)])
         if xp is np and stray:
-            raise InputError(
-                f"{name} is not zero in {stray} cells outside the model's region. Restrict to a "
-                "larger roi, or use the full model."
-            )
-        solves = (self._given * array[self._cells]) @ self._seen.mT
+            raise InputError(_stray_text(self.quantity, stray))
+        terms = self._coupling.terms(array[self._cells])
         if self._timing:
-            solves = xp.moveaxis(solves, 0, -1)
+            terms = xp.moveaxis(terms, 0, -1)
             if xp is np:
-                self._timing.check(solves)
-            solves = self._timing.read(solves)
-        return jnp.where(stray, jnp.nan, solves.reshape(self.shape))
+                report(self._timing.doubts(terms))
+            terms = self._timing.read(terms)
+        if xp is not np and self.roi is not None:
+            jax.debug.callback(partial(_explain_stray, self.quantity), stray)
+        return jnp.where(stray, jnp.nan, terms.reshape(self.shape))
 
     def vjp(self, cotangent: ArrayLike) -> np.ndarray:
         """Σ cotangent × Jacobian over the readings, unconjugated: `(cells,)`."""
         weights = shaped(cotangent, self.shape, "cotangent", float if self._timing else complex)
-        if self._timing:
-            weights = np.einsum("sdo,sdko->ksd", weights, self._gate_weights())
-        weights = weights.reshape(*self._given.shape[:2], -1)
-        pulled = (self._given * (weights @ self._seen)).sum(axis=(0, 1))
-        whole = np.zeros(len(self.mesh.volumes), float if self._timing else pulled.dtype)
-        whole[self._cells] = pulled.real if self._timing else pulled
+        pulled = self._coupling.pull(weights)
+        whole = np.zeros(len(self.mesh.volumes), pulled.dtype)
+        whole[self._cells] = pulled
         return whole
 
     def rows(self, readings: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The matrix `(readings, cells)` for a mask of the readings and a mask of cells."""
-        require_rows(int(readings.sum()), int(cells.sum()), self._seen.itemsize)
-        chosen = cells[self._cells]
-        given, seen = self._given[..., chosen], self._seen[..., chosen]
-        if self._timing:
-            source, detector = np.nonzero(readings.any(axis=2))
-            by_node = [a[source] * b[detector] for a, b in zip(given, seen, strict=True)]
-            found = combine_rows(by_node, self._gate_weights(), readings)
-        else:
-            solve, source, detector = readings.reshape(*given.shape[:2], -1).nonzero()
-            found = given[solve, source] * seen[solve, detector]
+        require_rows(int(readings.sum()), int(cells.sum()), self._coupling.seen.itemsize)
+        found = self._coupling.rows(readings, cells[self._cells])
         matrix = np.zeros((len(found), cells.sum()), found.dtype)
-        matrix[:, self.model.solver.roi[cells]] = found
+        matrix[:, self._inside[cells]] = found
         return matrix
 
     def jacobian(self) -> np.ndarray:
@@ -123,13 +113,21 @@ class Emitter:
         every = np.ones(self.shape, bool), np.ones(len(self.mesh.volumes), bool)
         return self.rows(*every).reshape(*self.shape, -1)
 
-    def _gate_weights(self) -> np.ndarray:
-        assert self._timing is not None
-        weights = self._timing.slopes(np.zeros(len(self._given)))
-        return np.broadcast_to(weights, (*self.shape[:2], *weights.shape[-2:]))
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.model!r})"
+
+
+def _stray_text(quantity: str, count: int) -> str:
+    return (
+        f"{quantity} is not zero in {count} cells outside the model's region. Restrict to a "
+        "larger roi, or use the full model."
+    )
+
+
+def _explain_stray(quantity: str, count: np.ndarray) -> None:
+    """Traced values can only be judged as the program runs, and then nothing can be raised."""
+    if stray := int(np.asarray(count)):
+        explain_nan(_stray_text(quantity, stray))
 
 
 class Fluorescence(Emitter):
@@ -156,25 +154,22 @@ class Fluorescence(Emitter):
         super().__init__(model, [excitation, emission])
         if model.moments:
             raise InputError("Fluorescence has no moments. Use gates_ns, and take the gates' own.")
-        self.excitation, self.emission = excitation, emission
-        self.lifetime_ns = _lifetime(lifetime_ns, model.mesh.volumes.shape)
-        self.shape, laplace = model.solver.settings.reading_shape, model.solver.settings.laplace
-        pairs = zip(vars(excitation).values(), vars(emission).values(), strict=True)
-        alike = all(np.all(a == b) for a, b in pairs)
-        fluences, readings, seen = [], [], []
-        for offline in self._offline(excitation):
-            online = OnlineStage(offline)
-            fluences.append(online.fluence(self._cells).T)
-            readings.append(online.readings)
-            seen += [self._detected(offline)] if alike else []
-            del offline, online  # one factorisation in memory at a time
-        self._seen = np.array(seen or list(map(self._detected, self._offline(emission))))
-        self._given = np.array(fluences) * model.mesh.volumes[self._cells]
-        if laplace.any():
+        self.excitation = excitation
+        self.emission = emission
+        self.lifetime_ns = _lifetime(lifetime_ns, model.mesh.volumes.shape, model.report)
+        self.shape = model.settings.reading_shape
+        first, second = (Optics.of(model.mesh, medium) for medium in (excitation, emission))
+        alike = first.n == second.n and np.array_equal(first.coefficients, second.coefficients)
+        excited = model.fluences(excitation, sources=True, detectors=alike)
+        emitted = excited if alike else model.fluences(emission, sources=False, detectors=True)
+        given = excited.lit * model.mesh.volumes[self._cells]
+        if excited.laplace.any():
+            # The decay exp(−t/τ) / τ has the Laplace transform 1 / (1 + s τ).
             lifetimes = np.broadcast_to(self.lifetime_ns, model.mesh.volumes.shape)[self._cells]
-            self._given /= 1 + laplace[:, None, None] * lifetimes
-        transform = np.stack(readings, axis=-1)
-        self.excitation_readings = self._timing.read(transform) if self._timing else readings[0]
+            given /= 1 + excited.laplace[:, None, None] * lifetimes
+        terms = excited.readings
+        self._coupling = Coupling.of(given, emitted.seen, self._timing, terms)
+        self.excitation_readings = self._timing.read(terms) if self._timing else terms[..., 0]
 
 
 class Bioluminescence(Emitter):
@@ -196,7 +191,7 @@ class Bioluminescence(Emitter):
     ) -> None:
         self.media = tuple(media) if isinstance(media, list | tuple) and media else (media,)
         super().__init__(model, self.media)
-        if model.solver.settings.laplace.any():
+        if not model.settings.steady:
             raise InputError("Bioluminescence is steady. Pass a model without frequency or gates.")
         count = len(self.media)
         self.shape = count, len(self.probe.detectors)
@@ -211,16 +206,18 @@ class Bioluminescence(Emitter):
                 f"spectrum is {spectrum!r:.60}, expected {count} positive shares, one per "
                 "medium, that sum to 1 at most."
             )
-        self._given = self.spectrum[:, None, None] * model.mesh.volumes[self._cells]
-        self._seen = np.array([self._detected(next(self._offline(x))) for x in self.media])
+        given = self.spectrum[:, None, None] * model.mesh.volumes[self._cells]
+        seen = [model.fluences(x, sources=False, detectors=True).seen for x in self.media]
+        self._coupling = Coupling(given, np.concatenate(seen), slopes=None)
 
 
-def _lifetime(value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def _lifetime(value: ArrayLike, shape: tuple[int, ...], report: Report) -> np.ndarray:
     lifetime = real_array(value, "lifetime_ns")
     if lifetime.shape not in ((), shape) or (lifetime < 0).any():
         raise InputError(
             f"lifetime_ns is {value!r:.60}, expected one time or {shape}, and none negative."
         )
     if 0 < lifetime.max() < 1e-5:
-        warn(f"lifetime_ns is {lifetime.max():g}. If that is in s, multiply by 1e9.", UnitWarning)
+        text = f"lifetime_ns is {lifetime.max():g}. If that is in s, multiply by 1e9."
+        report([Doubt("unit of lifetime", text, UnitWarning)])
     return lifetime

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,19 +12,20 @@ from numpy.typing import ArrayLike
 
 from forward.angles.directions import Directions
 from forward.derivatives import autodiff
-from forward.derivatives.adjoint import Jacobian, Linearization
-from forward.derivatives.pulsed import linearize
 from forward.engines import Layered
-from forward.medium import COEFFICIENTS, Medium, check_values
-from forward.mesh import Mesh, as_mask
+from forward.interface.coupling import Coupling, Fluences, require_fluences
+from forward.interface.linearization import Jacobian, Linearization
+from forward.interface.optics import Optics, Region, cell_leaves
+from forward.interface.readings import checked_mask
+from forward.interface.settings import Settings
+from forward.interface.solver import Saved, Solver, admit, every_pair, linearized, require_room
+from forward.medium import Medium
+from forward.mesh import Mesh
 from forward.probe import Probe
-from forward.solution import Solution, solution
+from forward.solution import Solution
+from forward.solvers import solver_for
 from forward.stages.factorization import Factorization
-from forward.stages.online import OnlineStage
-from forward.stages.settings import Settings
-from forward.stages.solver import Solver
-from forward.stages.system import Saved
-from forward.support.arrays import namespace
+from forward.support.doubts import Report, give, ignore
 from forward.support.errors import InputError
 
 
@@ -64,6 +67,7 @@ class Model:
     background: Medium | None = None
     settings: Settings
     solver: Solver
+    report: Report
 
     def __init__(
         self,
@@ -82,18 +86,41 @@ class Model:
     ) -> None:
         given = dict(locals())
         del given["self"]
-        settings = Settings(given)
-        vars(self).update(settings.arguments(), settings=settings, solver=Solver(settings))
+        self._hold(solver_for(Settings(given, give)), give)
+
+    def _hold(self, solver: Solver, report: Report, born: _Born | None = None) -> None:
+        self._born = born or _Born(solver)
+        region = solver.region
+        vars(self).update(
+            solver.settings.arguments(),
+            settings=solver.settings,
+            solver=solver,
+            report=report,
+            roi=region and region.roi,
+            background=region and region.background,
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A Model is immutable. Use model.replace({name}=...).")
+        if "solver" in vars(self):  # which is set last
+            raise AttributeError(f"A Model is immutable. Use model.replace({name}=...).")
+        super().__setattr__(name, value)
 
     def replace(self, **settings: Any) -> Model:
         """A full model with some of the constructor's arguments changed.
 
         What was left to its default still is, so a 3D mesh brings the defaults of 3D.
         """
-        return Model(**self.settings.given() | settings)
+        given = inspect.signature(Model).bind(**self.settings.given() | settings).arguments
+        if self.report is give:
+            return Model(**given)
+        return DerivedModel(solver_for(Settings(given, self.report)), self.report)
+
+    def silenced(self) -> Model:
+        """The same model, sharing all that it has worked out, which warns of no doubt.
+
+        Nor do the models that are made from it. `Linearization.doubts` has the doubts as values.
+        """
+        return self if self.report is ignore else DerivedModel(self.solver, ignore, self._born)
 
     def adapted(self, medium: Medium) -> Model:
         """A model whose faces keep the degrees that `angular="auto"` chooses for this medium.
@@ -101,32 +128,35 @@ class Model:
         Otherwise that choice follows each medium, and readings jump a little where it changes. A
         restricted model is adapted to its background already, and a model is adapted only once.
         """
-        return with_sizes(self, self.solver.face_sizes(self.coefficients(medium)))
+        solver = self.solver.adapted(self.optics(medium))
+        return self if solver is self.solver else DerivedModel(solver, self.report)
 
     def __call__(self, medium: Medium) -> jax.Array:
         """Readings `(sources, detectors, ...)`. Works under `jit`, `vmap` and reverse mode.
 
-        Under `jit` or `vmap`, coefficients that would raise an error give NaN instead.
+        Under `jit` or `vmap`, what would raise an error gives NaN, and a warning that says why.
         """
         if not jax.config.read("jax_enable_x64"):
             raise InputError(
                 "JAX is in 32-bit mode, and the solver needs 64 bits. Importing otrecon turns "
                 "jax_enable_x64 on: leave it on."
             )
-        self.solver.settings.require_probe()
-        leaves = self._leaves(medium)
+        self.settings.require_probe()
+        leaves = cell_leaves(self.mesh, medium)
+        self._check_index(medium)
         self.prepare()
-        return autodiff.readings(self.solver, medium.n, *leaves)
+        return autodiff.readings(self.solver, self.report, medium.n, leaves)
 
-    def prepare(self) -> None:
-        """Plan as far as is possible without a medium, and refuse what will not fit in memory."""
-        self.solver.prepare()
+    def prepare(self, medium: Medium | None = None) -> None:
+        """Refuse now what will not fit in memory. Without a medium, that may not be known yet."""
+        optics = None if medium is None else self.optics(medium)
+        require_room(self.settings, self.solver.memory(optics).peak)
 
     def solve(self, medium: Medium) -> Solution:
         """The probe's readings, with the fluence and the energy balance."""
-        sources = len(self.solver.settings.require_probe().sources)
-        coefficients = self.coefficients(medium)
-        return solution(map(OnlineStage, self.solver.offline(medium.n, coefficients)), (sources,))
+        self.settings.require_probe()
+        optics = admit(self.solver, self.optics(medium), self.report)
+        return self.solver.solve(optics, self.report)
 
     def factorize(self, medium: Medium) -> Factorization:
         """Case I, offline. The result's `solve(inflow)` is the online stage."""
@@ -138,40 +168,63 @@ class Model:
         Its readings and derivatives touch the region's cells alone, and derivatives are zero
         outside it.
         """
-        return restrict(self, background, roi)
+        region = Region.of(self.mesh, background, roi)
+        solver = self.solver.restrict(region)
+        self.report(solver.doubts(region.optics, every_pair(self.settings), whole=True))
+        return DerivedModel(solver, self.report)
 
     def restriction_pays(self, background: Medium, roi: ArrayLike) -> bool:
         """Whether `restrict` saves time: not for a long border, such as a folded tissue's."""
-        return self.solver.restriction_pays(self.coefficients(background), as_mask(self.mesh, roi))
+        return self.solver.restriction_pays(Region.of(self.mesh, background, roi))
+
+    def outside_rows(self, pairs: ArrayLike, cells: ArrayLike) -> np.ndarray:
+        """Of a restricted model: roughly the readings' derivative by mua at its background, in any
+        cells of the body. It is `(readings, cells)`, for a mask of readings and a mask of cells.
+
+        That is −(source's fluence) × (detector's fluence) × volume, from the cells' means. The
+        fluences take no new factorisation of the exterior, unless of a pulse, and are kept.
+        """
+        pairs = checked_mask(pairs, self.settings.reading_shape, "pairs")
+        cells = checked_mask(cells, self.mesh.volumes.shape, "cells")
+        return self._born.coupling.rows(pairs, cells)
 
     def linearize(self, medium: Medium) -> Linearization:
         """Readings now, and on request the Jacobian or products with it, from one factorisation."""
-        self.solver.settings.require_probe()
-        coefficients = self.coefficients(medium)
-        return linearize(self.solver, medium.n, coefficients)
+        self.settings.require_probe()
+        return linearized(self.solver, self.optics(medium), self.report)
 
     def jacobian(self, medium: Medium) -> Jacobian:
         """The readings' derivatives `.mua` and `.mus`, each `(sources, detectors, ..., cells)`."""
         return self.linearize(medium).jacobian()
 
+    def fluences(self, medium: Medium, *, sources: bool, detectors: bool) -> Fluences:
+        """The light of the sources, the detectors or both, in the region's cells or else in all.
+
+        Any medium will do: Case II serves those that are the background outside the region.
+        """
+        optics = Optics.of(self.mesh, medium)
+        region = self.solver.region
+        solver = self.solver if region is None or region.admits(optics) else self.replace().solver
+        cells = np.ones(len(self.mesh.volumes), bool) if region is None else region.roi
+        return solver.fluences(admit(solver, optics, self.report), cells, sources, detectors)
+
     def coefficients(self, medium: Medium) -> np.ndarray:
         """A concrete medium's mua, mus and g in every cell, `(3, cells)`, checked."""
-        leaves = self._leaves(medium)
-        if not all(isinstance(leaf, np.ndarray) for leaf in leaves):
-            raise InputError(
-                "Got a traced medium. Only model(medium) works under jit, grad and vmap: call "
-                "solve, factorize, restrict, linearize and jacobian outside them."
-            )
-        check_values(*leaves)
-        return np.array(leaves)
+        return self.optics(medium).coefficients
+
+    def optics(self, medium: Medium) -> Optics:
+        """The medium as a solver takes it."""
+        optics = Optics.of(self.mesh, medium)
+        self._check_index(medium)
+        return optics
 
     def __repr__(self) -> str:
-        parts, count = [f"{len(self.mesh.cells):,} cells"], 2 * len(self.solver.harmonics)
+        parts = [f"{len(self.mesh.cells):,} cells"]
         if self.roi is not None:
             parts[0] = f"{self.roi.sum():,} of {parts[0]}"
         if self.probe:
             parts.append(f"{len(self.probe.sources)}×{len(self.probe.detectors)} optodes")
-        parts.append(f"{count} directions")
+        parts.append(f"{self.settings.direction_count} directions")
         parts += [f"angular={self.angular!r}"] * (self.angular != "all")
         if self.gates_ns is not None:
             parts.append(f"{len(self.gates_ns) - 1} gates")
@@ -179,54 +232,44 @@ class Model:
             parts.append(f"{self.frequency_mhz:g} MHz")
         else:
             parts.append("moments" if self.moments else "steady")
-        return f"{type(self).__name__}({', '.join(parts)}, {self.engine})"
+        name = "Model" if self.roi is None else "RestrictedModel"
+        return f"{name}({', '.join(parts)}, {self.engine})"
 
-    def _leaves(self, medium: Medium) -> list[Any]:
-        """mua, mus and g, each `(cells,)` in 64 bits."""
-        if not isinstance(medium, Medium):
-            raise InputError(f"Got a {type(medium).__name__}. Pass a Medium(mua, mus).")
+    def _check_index(self, medium: Medium) -> None:
         if self.background and medium.n != self.background.n:
             raise InputError(
                 f"The medium has n={medium.n:g}, and this model was restricted to a background "
                 f"with n={self.background.n:g}. Restrict again with the new index."
             )
-        shape, leaves = (len(self.mesh.cells),), []
-        for name in COEFFICIENTS:
-            leaf = getattr(medium, name)
-            if np.shape(leaf) not in ((), shape):
-                raise InputError(
-                    f"{name} has shape {np.shape(leaf)}, expected one number or {shape}: one per "
-                    "cell. Make the medium on this model's mesh, flattened in the order of its "
-                    "cells; use vmap for a batch."
-                )
-            xp = namespace(leaf)
-            leaves.append(xp.broadcast_to(xp.asarray(leaf, float), shape))
-        return leaves
 
 
-class RestrictedModel(Model):
-    """What `Model.restrict` returns."""
+class DerivedModel(Model):
+    """A model round a `solver` that exists already, with its doubts going to `report`."""
+
+    def __init__(self, solver: Solver, report: Report, born: _Born | None = None) -> None:
+        self._hold(solver, report, born)
 
 
-def with_sizes(model: Model, sizes: np.ndarray) -> Model:
-    """A copy of `model` whose faces keep `sizes` `(cells, F)` harmonics."""
-    result = object.__new__(type(model))
-    vars(result).update(vars(model), solver=model.solver.with_sizes(sizes))
-    return result
+class _Born:
+    """The first Born approximation at a restricted solver's background, worked out on first use."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+
+    @cached_property
+    def coupling(self) -> Coupling:
+        region = self._solver.region
+        if region is None:
+            raise InputError("This model has no region. Use the rows of model.linearize(medium).")
+        settings = self._solver.settings
+        volumes = settings.mesh.volumes
+        require_fluences(settings, len(volumes))
+        everywhere = np.ones(len(volumes), bool)
+        light = self._solver.fluences(region.optics, everywhere, sources=True, detectors=True)
+        return Coupling.of(-volumes * light.lit, light.seen, settings.timing, light.readings)
 
 
 def factorize(model: Model, medium: Medium, saved: Saved = None) -> Factorization:
     """`model.factorize`, perhaps from saved factors."""
-    coefficients = model.coefficients(medium)
-    stages = list(model.solver.offline(medium.n, coefficients, saved, True))
-    return Factorization(model, medium, stages)
-
-
-def restrict(model: Model, background: Medium, roi: ArrayLike, saved: Saved = None) -> Model:
-    """`model.restrict`, perhaps from saved factors."""
-    mask, result = as_mask(model.mesh, roi), object.__new__(RestrictedModel)
-    vars(result).update(vars(model), roi=mask, background=None)
-    coefficients = result.coefficients(background)
-    solver = model.solver.restricted(background.n, coefficients, mask, saved)
-    vars(result).update(background=background, solver=solver)
-    return result
+    optics = admit(model.solver, model.optics(medium), model.report, inflows=True)
+    return Factorization(model, medium, model.solver.factorize(optics, saved))

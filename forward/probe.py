@@ -1,5 +1,6 @@
 """Sources and detectors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from forward.mesh import Mesh, plane
 from forward.support.checks import length, number, real_array
-from forward.support.errors import InputError, UnitWarning, warn
+from forward.support.doubts import Doubt, give
+from forward.support.errors import InputError, UnitWarning
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -75,7 +77,7 @@ class Probe:
         arc, (side, first) = plane.arc_lengths(loop), plane.east_point(loop)
         steps = arc[-1] * np.arange(2 * count) / (2 * count)
         positions = plane.along_loop(loop, arc[side] + plane.norm(first - loop[side]) + steps)
-        _check_width(mesh, np.max(_width(width)))
+        give(_width_doubts(mesh, np.max(_width(width))))
         return cls(positions[::2], positions[1::2], width, light)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -127,20 +129,21 @@ def _rings(mesh: Mesh, count: int, z: ArrayLike | None) -> np.ndarray:
     return inner
 
 
-def _check_width(mesh: Mesh, width: float) -> None:
+def _width_doubts(mesh: Mesh, width: float) -> Iterator[Doubt]:
     extent = np.ptp(mesh.points, axis=0).max()
     if width > extent * (1 + 1e-9):
-        warn(
+        yield Doubt(
+            "wide optodes",
             f"The optodes are {width:g} mm wide, and the whole body only {extent:g} mm. Lengths "
             "are in mm: if the mesh is in metres, multiply by 1000; if not, set width.",
             UnitWarning,
         )
 
 
-def warn_if_in_metres(mesh: Mesh, probe: Probe) -> None:
+def unit_doubts(mesh: Mesh, probe: Probe) -> Iterator[Doubt]:
     """Catch the slips that still leave every optode on the boundary."""
     if mesh.dim > 1:
-        _check_width(mesh, max(probe.widths))
+        yield from _width_doubts(mesh, max(probe.widths))
     extent = np.ptp(mesh.points, axis=0).max()
     span = np.ptp(np.r_[probe.sources, probe.detectors], axis=0).max()
     if mesh.dim == 1 and extent < 0.2:
@@ -150,4 +153,4 @@ def warn_if_in_metres(mesh: Mesh, probe: Probe) -> None:
     else:
         return
     message = f"{found}. Lengths are in mm: if these are metres, multiply by 1000."
-    warn(message, UnitWarning)
+    yield Doubt("metres", message, UnitWarning)

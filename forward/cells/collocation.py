@@ -3,7 +3,7 @@ faces. It gives a stiffness too, but not a symmetric one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 
 import numpy as np
@@ -14,8 +14,9 @@ from forward.cells.modes import Modes
 from forward.cells.profiles import mean_decay
 from forward.cells.shapes import Shapes
 from forward.mesh import Mesh
+from forward.support.doubts import Doubt
 from forward.support.dual import Dual, join
-from forward.support.errors import InputError, ResolutionWarning, warn
+from forward.support.errors import InputError
 
 _COMPASS = np.array([[0.0, 1.0], [-1.0, 0.0], [0.0, -1.0], [1.0, 0.0]])
 # The modes become dependent as absorption vanishes. They are built with at least this optical
@@ -91,7 +92,7 @@ class Collocation(Element):
         solved = values.mT.solve(join([-outflow, mean], axis=1).mT).mT
         stiffness, mean = solved[:, :-size], solved[:, -size:]
         stiffness -= (self._lift * self.shapes.volumes[:, None])[..., None] * (mean.mT @ mean)
-        self._warn_if_amplifying(stiffness.value)
+        self.doubts = tuple(self._amplification(stiffness.value))
         own = super().energy([size, 0, 0, 0, 0])
         coupling = own @ mean
         upper = join([own, -coupling], axis=2)
@@ -99,7 +100,7 @@ class Collocation(Element):
         kept = np.flatnonzero(np.arange(size) < np.array(sizes)[:, None])
         return join([upper, lower], axis=1)[:, kept[:, None], kept]
 
-    def _warn_if_amplifying(self, stiffness: np.ndarray) -> None:
+    def _amplification(self, stiffness: np.ndarray) -> Iterator[Doubt]:
         """Energy can balance while light is amplified, so this scheme needs its own check."""
         harmonics, skewed = self.collision.harmonics, self.shapes.skews > 1e-20
         if self.collision.size < len(harmonics) or not skewed.any():
@@ -110,10 +111,10 @@ class Collocation(Element):
         scaled, one = to_pairs @ stiffness[skewed] @ to_pairs.mT, np.eye(stiffness.shape[1])
         gain = np.linalg.norm(np.linalg.solve(one + scaled, one - scaled), 2, axis=(1, 2)).max()
         if gain > _MOST_GAIN:
-            warn(
+            yield Doubt(
+                "amplifying cells",
                 f'basis="{self._basis}" with collocation amplifies light in thin, skewed cells, so '
                 "the solution may be far off. Use the default basis and matching.",
-                ResolutionWarning,
             )
 
     def radiance(

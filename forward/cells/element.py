@@ -19,11 +19,14 @@ from forward.cells.collision import Collision
 from forward.cells.modes import Modes
 from forward.cells.profiles import at_point, energies, profiles, through_zero
 from forward.cells.shapes import Shapes
+from forward.support.doubts import Doubt
 from forward.support.dual import Dual, join
 
 
 class Element:
-    """A batch of C cells with F faces each."""
+    """A batch of C cells with F faces each. `doubts` are those that `energy` raised."""
+
+    doubts: tuple[Doubt, ...] = ()
 
     def __init__(self, shapes: Shapes, collision: Collision) -> None:
         self.shapes, self.collision = shapes, collision

@@ -12,6 +12,7 @@ from forward.cells.condensed import Condensed, ElementRule
 from forward.cells.groups import Numbering
 from forward.cells.interpolation import Interpolant, families
 from forward.support.arrays import batches, distinct, members
+from forward.support.doubts import Doubt
 from forward.support.dual import Dual
 from forward.support.progress import progress
 from forward.support.threads import run_all
@@ -29,6 +30,7 @@ class Stiffness:
     """The matrices of some cells, for the whole mesh's `coefficients` `(3, cells)`.
 
     Identical cells are computed once. All matrices lie flat in `pool`, each cell's from `base`.
+    `doubts` are those of the elements that have been computed.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Stiffness:
             starts.append(starts[-1] + len(first) * group.width**2)
             firsts.append(local[first])
         self._starts = starts
+        self.doubts: set[Doubt] = set()
         if pool is not None:
             self.pool = pool.reshape(starts[-1])
             return
@@ -134,6 +137,7 @@ class Stiffness:
             _, first, which = np.unique(key[items], return_index=True, return_inverse=True)
             group = numbering.groups[index][places[first]]
             batch = Condensed(self.rule, group, self.coefficients[:, group.cells], names)
+            self.doubts.update(batch.element.doubts)
             for part in batches(len(items), 1, step):
                 task(items[part], batch, which[part], numbering.rows[index][places[part]])
 

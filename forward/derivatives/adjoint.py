@@ -1,233 +1,260 @@
 """Derivatives of the readings, by the discrete adjoint on the forward factorisation.
 
-One solve per source gives the face values x, and one per detector the weights λ of a load there.
-With K a cell's matrix and b a beam's load, a reading changes by λᵀ (db − dK x).
+One solve per source gives the face values x. One per detector gives the weights λ of a load in its
+reading. With K a cell's matrix and b a beam's load, a reading changes by λᵀ (db − dK x).
+
+A gradient weighs each source's readings by a cotangent. As λ is linear in the detectors, that takes
+one solve for each source, with all detectors mixed into one.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from forward.interface.linearization import Jacobian, Linearization, require_rows, shaped
+from forward.interface.readings import reading_doubts
 from forward.light.beam import optical_depths
+from forward.light.optodes import Mix
 from forward.light.rays import upstream
-from forward.mesh import Mesh
+from forward.stages.choice import Layout
 from forward.stages.online import OnlineStage
-from forward.stages.system import FaceValues
-from forward.support.arrays import batches, sum_by
+from forward.support.arrays import batches, dense, sum_by
+from forward.support.doubts import Doubt
 from forward.support.dual import Dual
-from forward.support.errors import InputError
-from forward.support.memory import require_memory
+from forward.support.memory import fits_in_memory, require_memory
+
+__all__ = ["Jacobian", "Linearization", "NodeLinearization", "adjoints_ahead"]
+
+# A factorisation costs about as much as solving for so many columns.
+_FACTORISATION = 64
 
 
-class _Tangent(NamedTuple):
-    """−dK x for each group, `(C, width, sources)`; and what rays add, `(segments, detectors)`."""
-
-    cells: list[np.ndarray]
-    rays: np.ndarray
-
-
-class Derivatives:
-    """Derivatives in each coefficient, with cells on the last axis. Each is computed when read."""
-
-    def __init__(self, compute: Callable[[str], np.ndarray]) -> None:
-        self._compute = compute
-
-    @cached_property
-    def mua(self) -> np.ndarray:
-        return self._compute("mua")
-
-    @cached_property
-    def mus(self) -> np.ndarray:
-        return self._compute("mus")
-
-    def __repr__(self) -> str:
-        return "Derivatives(mua, mus)"
+def adjoints_ahead(sources: int, detectors: int) -> bool:
+    """Whether to solve for every detector before factors are freed. If there are many, a gradient
+    is cheaper from new factors."""
+    return detectors <= sources + _FACTORISATION
 
 
-class Jacobian(Derivatives):
-    """`.mua` and `.mus` `(sources, detectors, ..., cells)`: a reading's change per 1/mm in a cell.
+@dataclass(frozen=True, eq=False)
+class _Adjoint:
+    """The solution for each column of a `mix` `(detectors, columns)`.
 
-    They are zero outside a restricted model's region.
+    Attributes:
+        vector: `(rows, columns)`, λ on faces and terminals.
+        ports: `(ports, columns)`, λ on a region's border.
+        rays: by coefficient, what each segment of a ray adds: `(segments, columns)`.
     """
 
-    def __init__(self, linear: Linearization) -> None:
-        self.readings, self.mesh, self.probe = linear.readings, linear.mesh, linear.probe
-        pairs, cells = np.ones(self.readings.shape, bool), np.ones(len(self.mesh.volumes), bool)
-        super().__init__(lambda name: linear.rows(name, pairs, cells).reshape(*pairs.shape, -1))
-
-    def __repr__(self) -> str:
-        sources, detectors = self.readings.shape[:2]
-        return f"Jacobian({sources} sources, {detectors} detectors, {len(self.mesh.cells):,} cells)"
-
-
-class Linearization(ABC):
-    """A model's `readings` `(sources, detectors, ...)` at one medium, and their derivatives on
-    request.
-
-    It holds its factorisation for as long as it lives. Its products never form the Jacobian.
-    """
-
-    readings: np.ndarray
-    mesh: Mesh
-    probe: Any
-
-    def jacobian(self) -> Jacobian:
-        return Jacobian(self)
-
-    @abstractmethod
-    def jvp(self, mua: ArrayLike | None = None, mus: ArrayLike | None = None) -> np.ndarray:
-        """The readings' change for changes in 1/mm, each one number or `(cells,)`."""
-
-    def vjp(self, cotangent: ArrayLike) -> Derivatives:
-        """Σ cotangent × Jacobian over the readings, unconjugated: `.mua`, `.mus`."""
-        weights = shaped(cotangent, self.readings.shape, "cotangent", complex)
-        return Derivatives(lambda name: self.pull([name], weights)[0])
-
-    @abstractmethod
-    def pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:
-        """`vjp` for several coefficients at once, each `(cells,)`."""
-
-    @abstractmethod
-    def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The Jacobian in "mua" or "mus" for the mask `pairs` of readings and the mask `cells`, as
-        `(readings, cells)`."""
-
-    def __repr__(self) -> str:
-        return "Linearization({} sources, {} detectors)".format(*self.readings.shape)
+    mix: Mix
+    vector: np.ndarray
+    ports: np.ndarray
+    rays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class NodeLinearization(Linearization):
-    """Of one solve: steady or modulated light, or a node of a pulse's transform."""
+    """Of one solve: steady or modulated light, or a node of a pulse's transform.
 
-    def __init__(self, online: OnlineStage) -> None:
-        self._online, self.readings = online, online.readings
-        self._stiffness, self._beam = online.offline.inner.stiffness, online.inner.load.beam
+    `foresee` gives the medium's doubts for a mask of pairs, and `footprint` is the bytes that the
+    solve needs on the way to a gradient.
+    """
+
+    def __init__(
+        self,
+        online: OnlineStage,
+        layout: Layout,
+        foresee: Callable[[np.ndarray], Iterator[Doubt]],
+        footprint: float,
+    ) -> None:
+        self.readings = online.readings
+        self.mesh = layout.settings.mesh
+        self.probe = layout.settings.require_probe()
+        self._online = online
+        self._cell_map = layout.cell_map
+        self._foresee = foresee
+        self._footprint = footprint
+        self._element_doubts = online.offline.doubts
+        self._stiffness = online.offline.inner.stiffness
         self._numbering = self._stiffness.numbering
-        settings = online.offline.discretisation.settings
-        self.mesh, self.probe = settings.mesh, settings.probe
-        self._tangents: dict[str, _Tangent] = {}
+        self._beam = online.inner.load.beam
         self._ray_cell = self._beam.segments.cell if self._beam else np.zeros(0, np.intp)
         self._ray_source = self._beam.column if self._beam else self._ray_cell
+        # By coefficient, −dK x for each group of cells: `(C, width, sources)`.
+        self._tangents: dict[str, list[np.ndarray]] = {}
+        self._by_detector: _Adjoint | None = None
+        self._by_source: _Adjoint | None = None
+        self._columns_mixed = 0
+        self._lean = False
 
-    def lean(self, derivatives: bool) -> NodeLinearization:
-        """Let the factors go, and all else but the readings unless `derivatives` are to come."""
+    def foreseen_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
+        return self._foresee(pairs)
+
+    def found_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
+        yield from self._element_doubts
+        yield from reading_doubts(self.readings[pairs])
+
+    def lean(self, derivatives: bool, ahead: bool = True) -> None:
+        """Let the factors go, and all else but the readings unless `derivatives` are to come.
+
+        Those need new factors, unless each detector is solved for `ahead`.
+        """
         if derivatives:
-            self._online.inner.values(), self._adjoint.values()
+            self._online.inner.values()
+            if ahead:
+                self._each_detector()
+        self._lean = True
         self._online.offline.release()
         if not derivatives:
             del self._online, self._stiffness, self._beam
-        return self
 
     def jvp(self, mua: ArrayLike | None = None, mus: ArrayLike | None = None) -> np.ndarray:
         changes = {
-            name: shaped(value, self.mesh.volumes.shape, name, float)
+            name: self._cell_map.spread(shaped(value, self.mesh.volumes.shape, name, float))
             for name, value in (("mua", mua), ("mus", mus))
             if value is not None
         }
+        adjoint = self._each_detector()
+        self._prepare(list(changes), adjoint)
         total = np.zeros_like(self.readings)
-        for change, tangent in zip(changes.values(), self._prepare(list(changes)), strict=True):
-            for cells, own, weights in self._by_group(tangent):
-                total += np.tensordot(change[cells, None, None] * own, weights, ([0, 1],) * 2)
-            rays = change[self._ray_cell, None] * tangent.rays
+        for name, change in changes.items():
+            for cells, tangent, rows in self._by_group(name):
+                loads = change[cells, None, None] * tangent
+                total += np.tensordot(loads, adjoint.vector[rows], ([0, 1], [0, 1]))
+            rays = change[self._ray_cell, None] * adjoint.rays[name]
             total += sum_by(self._ray_source, rays, len(total))
         return total
 
     def pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:
+        adjoint = self._adjoint_for(cotangent)
+        self._prepare(names, adjoint)
+        if adjoint is self._by_detector:
+            weights = adjoint.vector @ cotangent.T
+            by_column = cotangent
+        else:
+            weights = adjoint.vector
+            by_column = np.eye(len(cotangent))
         pulled = []
-        for tangent in self._prepare(names):
-            rays = (cotangent[self._ray_source] * tangent.rays).sum(axis=1)
-            pulled.append(sum_by(self._ray_cell, rays, len(self.mesh.volumes)))
-            for cells, own, weights in self._by_group(tangent):
-                mixed = weights.reshape(-1, weights.shape[2]) @ cotangent.T
-                pulled[-1][cells] += np.einsum("cks,cks->c", mixed.reshape(own.shape), own)
+        for name in names:
+            rays = (by_column[self._ray_source] * adjoint.rays[name]).sum(axis=1)
+            gradient = sum_by(self._ray_cell, rays, len(self._cell_map.parents))
+            gradient = gradient.astype(np.result_type(gradient, weights))
+            for cells, tangent, rows in self._by_group(name):
+                gradient[cells] += np.einsum("cks,cks->c", weights[rows], tangent)
+            pulled.append(self._cell_map.total(gradient))
         return pulled
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        shape, place = (int(pairs.sum()), int(cells.sum())), np.cumsum(cells) - 1
-        require_rows(*shape, self.readings.itemsize)
-        (tangent,), matrix = self._prepare([name]), np.zeros(shape[::-1], self.readings.dtype)
-        for members, own, weights in self._by_group(tangent):
-            chosen = np.flatnonzero(cells[members])
-            for some in (chosen[part] for part in batches(len(chosen), pairs.size)):
-                matrix[place[members[some]]] = (own[some].mT @ weights[some])[:, pairs]
-        segment, detector = np.nonzero(pairs[self._ray_source] & cells[self._ray_cell, None])
+        own = self._cell_map.spread(cells)
+        place = np.cumsum(own) - 1
+        require_rows(int(pairs.sum()), int(own.sum()), self.readings.itemsize)
+        adjoint = self._each_detector()
+        self._prepare([name], adjoint)
+        matrix = np.zeros((own.sum(), pairs.sum()), self.readings.dtype)
+        for members, tangent, rows in self._by_group(name):
+            chosen = np.flatnonzero(own[members])
+            for part in batches(len(chosen), pairs.size + rows.shape[1] * pairs.shape[1]):
+                some = chosen[part]
+                every_pair = tangent[some].mT @ adjoint.vector[rows[some]]
+                matrix[place[members[some]]] = every_pair[:, pairs]
+        segment, detector = np.nonzero(pairs[self._ray_source] & own[self._ray_cell, None])
         pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
-        np.add.at(matrix, (place[self._ray_cell[segment]], pair), tangent.rays[segment, detector])
-        return matrix.T
+        at = place[self._ray_cell[segment]], pair
+        np.add.at(matrix, at, adjoint.rays[name][segment, detector])
+        return self._cell_map.total(matrix, cells).T
 
-    def _by_group(self, tangent: _Tangent) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _by_group(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each group's cells, its −dK x, and its rows `(C, width)` in a vector."""
         cells = (group.cells for group in self._numbering.groups)
-        return zip(cells, tangent.cells, self._weights, strict=True)
+        return zip(cells, self._tangents[name], self._numbering.rows, strict=True)
 
-    @cached_property
-    def _adjoint(self) -> FaceValues:
-        return self._online.offline.adjoint()
+    def _each_detector(self) -> _Adjoint:
+        if self._by_detector is None:
+            detectors = self.readings.shape[1]
+            require_memory(
+                self._bytes_for_each_detector(),
+                f"Solving for each of {detectors:,} detectors",
+                "Use jax.grad or the vjp of model.linearize, which do not; or fewer detectors.",
+            )
+            self._by_detector = self._solve(sparse.eye_array(detectors, format="csc"))
+            self._by_source = None
+        return self._by_detector
 
-    @cached_property
-    def _weights(self) -> list[np.ndarray]:
-        """λ for each group, `(C, width, detectors)`."""
-        vector = self._adjoint.vector()
-        return [vector[rows] for rows in self._numbering.rows]
+    def _bytes_for_each_detector(self) -> float:
+        sources, detectors = self.readings.shape
+        if adjoints_ahead(sources, detectors):  # the footprint has counted them
+            return self._footprint
+        return self._footprint + 4 * self._numbering.size * detectors * self.readings.itemsize
 
-    def _prepare(self, names: Sequence[str]) -> list[_Tangent]:
-        """Tangents for several coefficients share most of their work."""
+    def _adjoint_for(self, cotangent: np.ndarray) -> _Adjoint:
+        """An adjoint for each source, until those of successive cotangents would have cost as much
+        as one for each detector, which serves them all."""
+        if self._by_source is not None and np.array_equal(self._by_source.mix, cotangent.T):
+            return self._by_source
+        sources, detectors = self.readings.shape
+        self._columns_mixed += sources + _FACTORISATION * self._lean
+        pays = self._columns_mixed >= detectors and fits_in_memory(self._bytes_for_each_detector())
+        if self._by_detector is not None or pays:
+            return self._each_detector()
+        self._by_source = self._solve(np.array(cotangent.T, np.result_type(cotangent, float)))
+        return self._by_source
+
+    def _solve(self, mix: Mix) -> _Adjoint:
+        values = self._online.offline.adjoint(mix)
+        adjoint = _Adjoint(mix, values.vector(), values.ports)
+        if self._lean:
+            self._online.offline.release()
+        return adjoint
+
+    def _prepare(self, names: Sequence[str], adjoint: _Adjoint) -> None:
+        """Work out what is missing of the tangents and of the adjoint's rays. Several coefficients
+        share most of that work."""
         if missing := [name for name in names if name not in self._tangents]:
-            numbering, vector = self._numbering, -self._online.inner.vector()
-            shapes = [(*rows.shape, vector.shape[1]) for rows in numbering.rows]
-            found = [[np.empty(shape, vector.dtype) for shape in shapes] for _ in missing]
+            self._tangents.update(zip(missing, self._in_cells(missing), strict=True))
+        if missing := [name for name in names if name not in adjoint.rays]:
+            adjoint.rays.update(zip(missing, self._along_rays(missing, adjoint), strict=True))
 
-            def apply(cells: np.ndarray, matrices: Dual) -> None:
-                group, places = numbering.group[cells[0]], numbering.place[cells]
-                values = vector[numbering.rows[group][places]]
-                for groups, slope in zip(found, matrices.slopes, strict=True):
-                    groups[group][places] = slope @ values
+    def _in_cells(self, names: Sequence[str]) -> list[list[np.ndarray]]:
+        """−dK x, by coefficient and group."""
+        numbering = self._numbering
+        vector = -self._online.inner.vector()
+        shapes = [(*rows.shape, vector.shape[1]) for rows in numbering.rows]
+        found = [[np.empty(shape, vector.dtype) for shape in shapes] for _ in names]
 
-            self._stiffness.each_matrix(np.arange(len(numbering.cells)), apply, missing)
-            for name, cells, rays in zip(missing, found, self._along_rays(missing), strict=True):
-                self._tangents[name] = _Tangent(cells, rays)
-        return [self._tangents[name] for name in names]
+        def apply(cells: np.ndarray, matrices: Dual) -> None:
+            group = numbering.group[cells[0]]
+            places = numbering.place[cells]
+            values = vector[numbering.rows[group][places]]
+            for groups, slope in zip(found, matrices.slopes, strict=True):
+                groups[group][places] = slope @ values
 
-    def _along_rays(self, names: Sequence[str]) -> list[np.ndarray]:
+        self._stiffness.each_matrix(np.arange(len(numbering.cells)), apply, names)
+        return found
+
+    def _along_rays(self, names: Sequence[str], adjoint: _Adjoint) -> list[np.ndarray]:
         """A cell changes what a ray scatters in it, and shades all that lies behind."""
-        online, beam = self._online, self._beam
+        online = self._online
+        beam = self._beam
+        weights = adjoint.vector
         if beam is None:
-            return [np.zeros((0, self.readings.shape[1]), self.readings.dtype)] * len(names)
-        weights, power = self._adjoint.vector(), beam.power[:, None]
-        unscattered = power * np.exp(-beam.depth)[:, None] * beam.segments.detected
+            return [np.zeros((0, weights.shape[1]), weights.dtype)] * len(names)
+        power = beam.power[:, None]
+        detected = dense(beam.segments.detected @ adjoint.mix)
+        unscattered = power * np.exp(-beam.depth)[:, None] * detected
         links = np.zeros((len(online.inside), weights.shape[1]), weights.dtype)
         links[online.inside] = unscattered + power * (beam.loads.T @ weights)
-        if (exterior := online.offline.exterior) and exterior.stretches:
-            shadowed, sources = exterior.stretches.shadowed, exterior.stretches.sources
-            read = exterior.arriving[:, sources:].T @ self._adjoint.ports
-            read += exterior.direct[sources:]
+        exterior = online.offline.exterior
+        if exterior and exterior.stretches:
+            shadowed = exterior.stretches.shadowed
+            sources = exterior.stretches.sources
+            read = exterior.arriving[:, sources:].T @ adjoint.ports
+            read += exterior.direct[sources:] @ adjoint.mix
             links[shadowed] = online.reaching[shadowed, None] * read
-        # What each detector owes to the light that passes each segment's end.
+        # What each column owes to the light that passes each segment's end.
         behind = upstream(online.chain.ray[::-1], links[::-1])[::-1][online.inside] + unscattered
         depths = optical_depths(self._stiffness, beam.segments, names).slopes
         pairs = zip(beam.scatter(self._stiffness, names)[1:], depths, strict=True)
         return [power * (loads.T @ weights) - depth[:, None] * behind for loads, depth in pairs]
-
-
-def require_rows(readings: int, cells: int, itemsize: int) -> None:
-    require_memory(
-        2 * itemsize * readings * cells,
-        f"A Jacobian of {readings:,} readings and {cells:,} cells",
-        "Use the products of model.linearize, or fewer cells or optodes.",
-    )
-
-
-def shaped(value: ArrayLike, shape: tuple[int, ...], name: str, kind: type) -> np.ndarray:
-    """One number or an array of that `shape`, as the latter."""
-    array = np.asarray(value)
-    if array.shape not in ((), shape) or not np.can_cast(array.dtype, kind):
-        raise InputError(
-            f"{name} is {array.dtype} of shape {array.shape}. Pass {kind.__name__} numbers of "
-            f"shape {shape}."
-        )
-    return np.broadcast_to(array, shape)

@@ -6,6 +6,7 @@ import hashlib
 import threading
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,15 +14,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
-from forward.derivatives.adjoint import Linearization
-from forward.derivatives.pulsed import linearize
+from forward.derivatives.reverse_only import refuse_mode, reverse_only
+from forward.interface.linearization import Linearization
+from forward.interface.optics import Optics
+from forward.interface.solver import Solver, linearized
 from forward.medium import COEFFICIENTS, check_values
-from forward.stages.resolution import check_readings
-from forward.stages.solver import Solver
-from forward.support.errors import InputError
+from forward.support.doubts import Report, ignore
+from forward.support.errors import InputError, explain_nan
 from forward.support.memory import total_memory
 
 _MOST_WAITING = 8
@@ -39,51 +42,71 @@ class _Waiting:
         self._held: weakref.WeakKeyDictionary[Solver, dict[bytes, Linearization]]
         self._held = weakref.WeakKeyDictionary()
 
-    def put(self, solver: Solver, n: float, values: np.ndarray, linear: Linearization) -> None:
-        room = max(1, min(_MOST_WAITING, 0.4 * total_memory() / solver.footprint()))
+    def put(self, solver: Solver, optics: Optics, linear: Linearization) -> None:
+        room = max(1, min(_MOST_WAITING, 0.4 * total_memory() / solver.memory(optics).peak))
         with self._lock:
             held = self._held.setdefault(solver, {})
-            held[_key(n, values)] = linear
+            held[_key(optics)] = linear
             while len(held) > room:
                 del held[next(iter(held))]
 
-    def take(self, solver: Solver, n: float, values: np.ndarray) -> Linearization | None:
+    def take(self, solver: Solver, optics: Optics) -> Linearization | None:
         with self._lock:
-            return self._held.get(solver, {}).pop(_key(n, values), None)
+            return self._held.get(solver, {}).pop(_key(optics), None)
 
 
-def _key(n: float, values: np.ndarray) -> bytes:
-    return hashlib.blake2b(values.tobytes() + np.float64(n).tobytes()).digest()
+def _key(optics: Optics) -> bytes:
+    return hashlib.blake2b(optics.coefficients.tobytes() + np.float64(optics.n).tobytes()).digest()
 
 
 _waiting = _Waiting()
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def readings(solver: Solver, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array) -> jax.Array:
-    """`(sources, detectors, ...)` for coefficients that are each `(cells,)`, not yet checked."""
-    flat = _run.bind(jnp.stack([mua, mus, g]), task=_Solve(solver, n, keep=False))
+def readings(
+    solver: Solver, report: Report, n: float, leaves: Sequence[np.ndarray | jax.Array]
+) -> jax.Array:
+    """`(sources, detectors, ...)` for mua, mus and g, each `(cells,)` and not yet checked."""
+    return _readings(solver, report, n, *map(reverse_only, leaves))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
+def _readings(
+    solver: Solver, report: Report, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array
+) -> jax.Array:
+    flat = _run.bind(jnp.stack([mua, mus, g]), task=_Solve(solver, n, report, keep=False))
     return flat.reshape(solver.settings.reading_shape)
 
 
-def _forward(solver: Solver, n: float, *primals: Any) -> tuple[jax.Array, Any]:
+# The coefficients, and as keys those whose derivatives are wanted: keys stay static under jit.
+_Residuals = tuple[jax.Array, dict[str, None]]
+
+
+def _forward(
+    solver: Solver, report: Report, n: float, *primals: CustomVJPPrimal
+) -> tuple[jax.Array, _Residuals]:
     values = jnp.stack([primal.value for primal in primals])
-    # The keys say which derivatives are wanted; unlike values, they stay static under jit.
     wanted = {name: None for name, x in zip(COEFFICIENTS, primals, strict=True) if x.perturbed}
-    flat = _run.bind(values, task=_Solve(solver, n, keep=True))
+    flat = _run.bind(values, task=_Solve(solver, n, report, keep=True))
     return flat.reshape(solver.settings.reading_shape), (values, wanted)
 
 
-def _backward(solver: Solver, n: float, residuals: Any, cotangent: Any) -> tuple[Any, ...]:
+def _backward(
+    solver: Solver,
+    report: Report,
+    n: float,
+    residuals: _Residuals,
+    cotangent: jax.Array | SymbolicZero,
+) -> tuple[jax.Array | None, ...]:
     values, wanted = residuals
-    if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
+    if isinstance(cotangent, SymbolicZero):
         return None, None, None
-    names, flat = tuple(wanted), cotangent.reshape(len(cotangent), -1)
+    names = tuple(wanted)
+    flat = cotangent.reshape(len(cotangent), -1)
     gradients = _run.bind(values, flat, task=_Pull(solver, n, names))
     return tuple(gradients[names.index(name)] if name in names else None for name in COEFFICIENTS)
 
 
-readings.defvjp(_forward, _backward, symbolic_zeros=True)
+_readings.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
 @dataclass(frozen=True)
@@ -102,9 +125,9 @@ class _Task(ABC):
     @abstractmethod
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray: ...
 
-    def linearize(self, values: np.ndarray, derivatives: bool = True) -> Linearization:
+    def optics(self, values: np.ndarray) -> Optics:
         check_values(*values)
-        return linearize(self.solver, self.n, values, derivatives)
+        return Optics(np.array(values), self.n)  # a copy, as JAX uses its buffers again
 
     def shape(self, *arrays: Any) -> jax.core.ShapedArray:
         shape, dtype = self.result()
@@ -114,7 +137,7 @@ class _Task(ABC):
     def __call__(self, *arrays: Any) -> np.ndarray:
         """Under vmap, run once per medium, with all the extras that share that medium.
 
-        A callback cannot raise, so here bad coefficients give NaN.
+        One bad medium must not end a batch or a compiled loop, so it gives NaN and says why.
         """
         values, *extras = map(np.asarray, arrays)
         media, result = values.shape[:-2], self.shape(*arrays)
@@ -126,13 +149,26 @@ class _Task(ABC):
             )
             try:
                 out[share] = self.run(values[index], *(x[share] for x in extras))
-            except (InputError, np.linalg.LinAlgError):
+            except (InputError, np.linalg.LinAlgError, MemoryError) as error:
+                explain_nan(_reason(error))
                 out[share] = complex(np.nan, np.nan) if np.iscomplexobj(out) else np.nan
         return out
 
 
+def _reason(error: Exception) -> str:
+    if isinstance(error, np.linalg.LinAlgError):
+        return (
+            f"The factorisation failed: {error}. Check that coefficients are in 1/mm and lengths "
+            "in mm."
+        )
+    if isinstance(error, MemoryError):
+        return f"Memory ran out: {error}. Use fewer directions or larger cells."
+    return str(error)
+
+
 @dataclass(frozen=True)
 class _Solve(_Task):
+    report: Report
     keep: bool
 
     def result(self) -> tuple[tuple[int, int], type]:
@@ -141,11 +177,10 @@ class _Solve(_Task):
         return (sources, int(np.prod(others))), complex if settings.frequency_mhz else float
 
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
-        linear = self.linearize(values, self.keep)
+        optics = self.optics(values)
+        linear = linearized(self.solver, optics, self.report, derivatives=self.keep)
         if self.keep:
-            _waiting.put(self.solver, self.n, values, linear)
-        if self.solver.settings.timing is None:
-            check_readings(linear.readings)
+            _waiting.put(self.solver, optics, linear)
         return linear.readings.reshape(len(linear.readings), -1)
 
 
@@ -154,11 +189,13 @@ class _Pull(_Task):
     names: tuple[str, ...]
 
     def result(self) -> tuple[tuple[int, int], type]:
-        return (len(self.names), len(self.solver.roi)), float
+        return (len(self.names), len(self.solver.settings.mesh.volumes)), float
 
     def run(self, values: np.ndarray, *extras: np.ndarray) -> np.ndarray:
         (cotangents,) = extras
-        linear = _waiting.take(self.solver, self.n, values) or self.linearize(values)
+        optics = self.optics(values)
+        # The forward pass has given the doubts.
+        linear = _waiting.take(self.solver, optics) or linearized(self.solver, optics, ignore)
         flat = cotangents.reshape(-1, *linear.readings.shape)
         pulled = np.array([linear.pull(self.names, one) for one in flat]).real
         return pulled.reshape(*cotangents.shape[:-2], *pulled.shape[1:])
@@ -188,3 +225,4 @@ _run.def_impl(_at_once)
 _run.def_abstract_eval(lambda *arrays, task: task.shape(*arrays))
 mlir.register_lowering(_run, mlir.lower_fun(_compiled, multiple_results=False))
 batching.primitive_batchers[_run] = _batched
+ad.primitive_jvps[_run] = refuse_mode

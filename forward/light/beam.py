@@ -83,7 +83,7 @@ class Beam:
 
     def readings(self) -> np.ndarray:
         """The unscattered light on each detector, `(columns, detectors)`."""
-        return self.by_column(np.exp(-self.depth)).T @ self.segments.detected
+        return (self.by_column(np.exp(-self.depth)).T @ self.segments.detected).toarray()
 
     def escaped(self) -> np.ndarray:
         return self.by_column(np.exp(-self.depth)).T @ self.segments.escaping

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from forward.light.rays import Launch
@@ -45,7 +46,7 @@ class Discs:
         self._moments = moments[kept]
 
     @cached_property
-    def coverage(self) -> np.ndarray:
+    def coverage(self) -> sparse.csr_array:
         """The share of each wall that each optode stands for, `(walls, optodes)`.
 
         Spread evenly over the walls that it touches, an optode would move and widen. So each part
@@ -91,19 +92,22 @@ class Discs:
         gram = (known.mT * weights[:, None]) @ known + _RIDGE * np.diag(np.arange(6) > 0)
         borrowed = weights * (known @ np.linalg.solve(gram, missing.mT))[..., 0]
 
-        shares = np.zeros((len(areas), count))
         covered *= (areas / np.bincount(surface.slot, surface.areas))[slot]
-        np.add.at(shares, (slot, optode), covered)
         borrowed *= (abs(missing) > 1e-9).any(axis=2)  # a whole wall needs no rays from others
-        np.add.at(shares, (near, optode[:, None]), covered[:, None] * borrowed)
-        return shares / areas[:, None]
+        walls = np.c_[slot, near]
+        shares = np.c_[covered, covered[:, None] * borrowed] / areas[walls]
+        at = walls.ravel(), optode.repeat(walls.shape[1])
+        coverage = sparse.csr_array((shares.ravel(), at), (len(areas), count))
+        coverage.eliminate_zeros()
+        return coverage
 
     def launch(self) -> Launch:
         """Rays that scatter start from the walls' centroids, with the weights of `coverage`. Since
         those may be negative, the unscattered light that is read takes rays of its own."""
         faces = self._mesh.faces
-        slot, source = np.nonzero(self.coverage)
-        weight = self.coverage[slot, source] * faces.areas.flat[faces.boundary[slot]]
+        coverage = self.coverage.tocoo()
+        slot, source = coverage.coords
+        weight = coverage.data * faces.areas.flat[faces.boundary[slot]]
         start = faces.centers.reshape(-1, 3)[faces.boundary[slot]]
 
         turn = np.arange(_SAMPLES) * np.pi * (3 - np.sqrt(5))

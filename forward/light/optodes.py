@@ -1,16 +1,60 @@
 """Where on the boundary a probe's sources and detectors are."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from forward.light.discs import Discs
 from forward.light.strips import Strips, nearest_boundary
 from forward.mesh import Mesh, plane
 from forward.probe import Probe
+from forward.support.arrays import dense
 from forward.support.checks import coordinates
 from forward.support.errors import InputError
 
 Patches = Strips | Discs
+# `(optodes, columns)`: the weight of each optode in each column of a solve.
+Mix: TypeAlias = np.ndarray | sparse.sparray
+# Where only a part of each optode's field is kept, so many are solved for together.
+COLUMNS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Optodes:
+    """Sources or detectors, as an operator: their sparse `strengths` `(walls, count)` on the walls'
+    terminals. Nothing that solves with them knows their shape or place."""
+
+    strengths: sparse.csr_array
+
+    @classmethod
+    def dark(cls, walls: int, count: int) -> Optodes:
+        return cls(sparse.csr_array((walls, count)))
+
+    @property
+    def count(self) -> int:
+        return self.strengths.shape[1]
+
+    @property
+    def walls(self) -> np.ndarray:
+        """Those on which any optode has a strength."""
+        return np.flatnonzero(np.diff(self.strengths.indptr))
+
+    def on(self, walls: np.ndarray) -> Optodes:
+        """The same optodes on some of the walls."""
+        return Optodes(self.strengths[walls])
+
+    def load(self, mix: Mix | None = None) -> np.ndarray:
+        """The terminals' strengths `(walls, columns)`: of each optode, or of a `mix` of them."""
+        return dense(self.strengths if mix is None else self.strengths @ mix)
+
+    def read(self, escaping: np.ndarray) -> np.ndarray:
+        """`(columns, count)`, from the power `(walls, columns)` that escapes through `walls`."""
+        return (self.strengths[self.walls].T @ escaping).T
 
 
 def cover(mesh: Mesh, probe: Probe) -> tuple[Patches, Patches]:

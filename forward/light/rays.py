@@ -8,12 +8,16 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from forward.angles.fresnel import reflectance
 from forward.mesh import Mesh
+from forward.support.arrays import batches
 
 # A ray is dropped once reflections leave this little of it. The energy balance shows the loss.
 _FAINTEST, _MOST_BOUNCES = 1e-7, 60
+# So many rays that leave are held against all detectors at a time.
+_EXITS_AT_ONCE = 256
 
 
 class Launch(NamedTuple):
@@ -50,7 +54,7 @@ class Segments:
     length: np.ndarray
     weight: np.ndarray
     escaping: np.ndarray
-    detected: np.ndarray
+    detected: sparse.csr_array
 
     def __getitem__(self, which: np.ndarray) -> Segments:
         return Segments(*(getattr(self, field.name)[which] for field in fields(self)))
@@ -84,18 +88,26 @@ def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float)
     ray, cell, entry, slot, start, direction, length, kept, passed, cosine = columns
     out = np.flatnonzero(passed)
     exits = start[out] + length[out, None] * direction[out]
-    shares = seen(slot[out], exits, launch.spot[ray[out]] / cosine[out])
-    shares *= (launch.direct[ray] * kept * passed)[out, None]
+    spots = launch.spot[ray[out]] / cosine[out]
+    power = (launch.direct[ray] * kept * passed)[out]
+    shares = sparse.vstack(
+        [
+            sparse.csr_array(power[some, None] * seen(slot[out[some]], exits[some], spots[some]))
+            for some in batches(len(out), 1, _EXITS_AT_ONCE)
+        ]
+    ).tocoo()
+    read = out[shares.coords[0]]
+    detected = sparse.csr_array(
+        (shares.data, (read, shares.coords[1])), (len(ray), shares.shape[1])
+    )
     # A ray that scatters nothing matters only up to the last place where it is read.
-    read, last = out[shares.any(axis=1)], np.where(launch.weight, len(ray), -1)
+    last = np.where(launch.weight, len(ray), -1)
     np.maximum.at(last, ray[read], read)
     order = np.flatnonzero(np.arange(len(ray)) <= last[ray])
     order = order[np.argsort(ray[order], kind="stable")]
-    detected = np.zeros((len(order), shares.shape[1]))
-    detected[passed[order] != 0] = shares[np.searchsorted(out, order[passed[order] != 0])]
     weight = launch.weight[ray] * kept
     columns = [ray, launch.source[ray], cell, entry, start - mesh.centers[cell], direction, length]
-    return Segments(*(x[order] for x in (*columns, weight, weight * passed)), detected=detected)  # type: ignore[misc]
+    return Segments(*columns, weight, weight * passed, detected)[order]  # type: ignore[call-arg]
 
 
 def upstream(run: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from forward.light.rays import Launch
 from forward.mesh import Mesh, plane
@@ -42,11 +43,10 @@ class Strips:
         )
 
     @cached_property
-    def coverage(self) -> np.ndarray:
+    def coverage(self) -> sparse.csr_array:
         """The share of each wall that each optode covers, `(walls, optodes)`."""
-        shares = np.zeros((len(self._lengths), self.optode.max() + 1))
-        np.add.at(shares, (self.slot, self.optode), self.stop - self.start)
-        return shares
+        shape = len(self._lengths), self.optode.max() + 1
+        return sparse.csr_array((self.stop - self.start, (self.slot, self.optode)), shape)
 
     def launch(self) -> Launch:
         """Each piece as a few narrow rays."""
@@ -67,7 +67,7 @@ class Strips:
         """The share `(exits, optodes)` of each spot, so many mm long, that each optode covers."""
         faces, lengths, piece = self._mesh.faces, self._lengths, self.slot[:, None]
         if self._mesh.dim == 1:
-            return self.coverage[slots]
+            return self.coverage[slots].toarray()
         begins = np.cumsum(lengths) - lengths
         loop = np.searchsorted(faces.loops, np.arange(len(lengths)), side="right") - 1
         lap = np.bincount(loop, lengths)[loop[slots]]

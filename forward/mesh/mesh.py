@@ -71,14 +71,14 @@ class Mesh:
     def slab(cls, nodes: ArrayLike) -> "Mesh":
         """A 1D mesh, from increasing cell boundaries."""
         nodes = _nodes(nodes, "nodes")
-        return cls(nodes[:, None], np.arange(len(nodes) - 1)[:, None] + np.arange(2))
+        return Mesh(nodes[:, None], np.arange(len(nodes) - 1)[:, None] + np.arange(2))
 
     @classmethod
     def grid(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> "Mesh":
         """Rectangles, or boxes, between increasing nodes along each axis, numbered row by row."""
         if z is not None:
             return cls.cut((x, y, z))
-        return cls(*structured.grid(_nodes(x, "x"), _nodes(y, "y")))
+        return Mesh(*structured.grid(_nodes(x, "x"), _nodes(y, "y")))
 
     @classmethod
     def rectangle(
@@ -109,7 +109,7 @@ class Mesh:
         if distortion is None:
             return cls.grid(x, y)._graded(halvings)
         distorted = structured.distort(x, y, distortion, number(degree, "degree"), seed)
-        return cls(*distorted)._graded(halvings)
+        return Mesh(*distorted)._graded(halvings)
 
     @classmethod
     def disc(cls, radius: float, cell: float, *, boundary_cell: float | None = None) -> "Mesh":
@@ -118,7 +118,7 @@ class Mesh:
         `cell` is the typical edge. Cells at the rim are halved until it is down to `boundary_cell`.
         """
         halvings = _halvings(cell, boundary_cell)
-        return cls(*structured.disc(length(radius, "radius"), float(cell)))._graded(halvings)
+        return Mesh(*structured.disc(length(radius, "radius"), float(cell)))._graded(halvings)
 
     @classmethod
     def polygon(
@@ -130,7 +130,7 @@ class Mesh:
         halved until that is down to `boundary_cell`.
         """
         halvings = _halvings(cell, boundary_cell)
-        return cls(*polygon(outline, float(cell)))._graded(halvings)
+        return Mesh(*polygon(outline, float(cell)))._graded(halvings)
 
     @classmethod
     def block(cls, size: ArrayLike, cell: float) -> "Mesh":
@@ -177,29 +177,7 @@ class Mesh:
 
     @classmethod
     def from_lattice(cls, lattice: Lattice) -> "Mesh":
-        occupied = lattice.occupied()
-        check_count(len(occupied), 3)
-        if not len(occupied):
-            raise InputError(
-                "The body is empty: it holds no vertex of the grid. Check that it is larger than a "
-                "cell, and for Mesh.implicit, the function's sign and the corners."
-            )
-        corners = np.ravel_multi_index(
-            tuple((occupied[:, None] + CORNERS).T), lattice.level.shape
-        ).T
-        used, cells = np.unique(corners, return_inverse=True)
-        points = lattice.position(np.transpose(np.unravel_index(used, lattice.level.shape)))
-        centers, volumes, faces = cut_cells(lattice, occupied)
-        arrays = dict(
-            points=points,
-            cells=cells.reshape(-1, 8),
-            centers=centers,
-            volumes=volumes,
-            voxels=occupied,
-        )
-        mesh = object.__new__(cls)
-        vars(mesh).update({k: frozen(v) for k, v in arrays.items()}, faces=faces, lattice=lattice)
-        return mesh
+        return VoxelMesh(lattice)
 
     @property
     def dim(self) -> int:
@@ -317,6 +295,33 @@ class Mesh:
         extent = " × ".join(f"{side:.4g}" for side in np.ptp(self.points, axis=0))
         edge = np.median(self.faces.areas if self.dim == 2 else self.sides)
         return f"Mesh({self.dim}D, {len(self.cells):,} cells, {extent} mm, edge {edge:.3g} mm)"
+
+
+class VoxelMesh(Mesh):
+    """A mesh in 3D: the voxels of a `lattice`, cut by the body's surface."""
+
+    def __init__(self, lattice: Lattice) -> None:
+        occupied = lattice.occupied()
+        check_count(len(occupied), 3)
+        if not len(occupied):
+            raise InputError(
+                "The body is empty: it holds no vertex of the grid. Check that it is larger than a "
+                "cell, and for Mesh.implicit, the function's sign and the corners."
+            )
+        shape = lattice.level.shape
+        corners = np.ravel_multi_index(tuple((occupied[:, None] + CORNERS).T), shape).T
+        used, cells = np.unique(corners, return_inverse=True)
+        points = lattice.position(np.transpose(np.unravel_index(used, shape)))
+        centers, volumes, faces = cut_cells(lattice, occupied)
+        vars(self).update(
+            points=frozen(points),
+            cells=frozen(cells.reshape(-1, 8)),
+            centers=frozen(centers),
+            volumes=frozen(volumes),
+            voxels=frozen(occupied),
+            faces=faces,
+            lattice=lattice,
+        )
 
 
 def as_mask(mesh: Mesh, roi: ArrayLike, name: str = "roi") -> np.ndarray:

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from forward.angles.directions import Directions
 from forward.angles.harmonics import Harmonics
+from forward.cells.collision import Collision
 from forward.cells.collocation import Collocation
 from forward.cells.condensed import ElementRule
 from forward.cells.element import Element
 from forward.cells.shapes import Shapes
 from forward.cells.walls import Walls
+from forward.interface.settings import Settings
+from forward.light.optodes import Optodes, Patches
 from forward.light.rays import Segments, trace
-from forward.stages.settings import Settings
+from forward.mesh import Mesh
 from forward.timing.base import LIGHT_MM_PER_NS
 
 # A void scatters this much across each cell, below which rounding would take over; but no more
@@ -24,36 +27,50 @@ from forward.timing.base import LIGHT_MM_PER_NS
 _THINNEST_CELL, _THINNEST_BODY = 1e-6, 1e-4
 
 
+@dataclass(frozen=True, eq=False)
 class Discretisation:
-    """`sources` and `detectors` `(walls, optodes)` are the strengths of the walls' terminals.
+    """Diffuse `sources` bring in unit power through the walls' terminals. Collimated ones have no
+    strength there, but `rays`. A model without a probe has no sources and no detectors."""
 
-    Diffuse sources bring in unit power. Collimated ones have no such strength, but `rays`.
-    """
+    directions: Directions
+    n: float
+    rule: ElementRule
+    sources: Optodes
+    detectors: Optodes
+    rays: Segments | None
 
-    def __init__(
-        self, settings: Settings, shapes: Shapes, directions: Directions, n: float
-    ) -> None:
-        self.settings, self.directions, self.n = settings, directions, n
-        mesh, probe, harmonics = settings.mesh, settings.probe, Harmonics(directions)
-        walls, element = Walls(mesh, harmonics, n), Element
+    @classmethod
+    def of(
+        cls,
+        settings: Settings,
+        mesh: Mesh,
+        shapes: Shapes,
+        patches: tuple[Patches, Patches] | None,
+        directions: Directions,
+        n: float,
+    ) -> Discretisation:
+        """For steady light, on the solver's `mesh`."""
+        harmonics = Harmonics(directions)
+        walls = Walls(mesh, harmonics, n)
+        element: Callable[[Shapes, Collision], Element] = Element
         if not settings.symmetric:
-            element = partial(Collocation, basis=settings.basis, matching=settings.matching)  # type: ignore[assignment]
+            element = partial(Collocation, basis=settings.basis, matching=settings.matching)
         extent = np.ptp(mesh.points, axis=0).max()
         least = np.minimum(_THINNEST_CELL / shapes.widths, _THINNEST_BODY / extent)
-        self.rule = ElementRule(element, settings.symmetric, harmonics, shapes, walls, 0.0, least)
+        rule = ElementRule(element, settings.symmetric, harmonics, shapes, walls, 0.0, least)
 
-        self.rays: Segments | None = None
-        self.sources = self.detectors = np.zeros((len(walls.kind), 0))
-        if probe is None:
-            return
-        lit, seen = settings.patches
-        self.sources, self.detectors = (x.coverage for x in (lit, seen))
-        self.sources = self.sources / (walls.entering @ self.sources)
-        if probe.light == "collimated":
-            self.rays, self.sources = trace(mesh, lit.launch(), seen.seen, n), 0 * self.sources
+        if patches is None:
+            nothing = Optodes.dark(len(walls.kind), 0)
+            return cls(directions, n, rule, nothing, nothing, None)
+        lit, seen = patches
+        detectors = Optodes(seen.coverage)
+        if settings.require_probe().light == "collimated":
+            rays = trace(mesh, lit.launch(), seen.seen, n)
+            return cls(directions, n, rule, Optodes.dark(*lit.coverage.shape), detectors, rays)
+        sources = Optodes(lit.coverage.multiply(1 / (walls.entering @ lit.coverage)).tocsr())
+        return cls(directions, n, rule, sources, detectors, None)
 
     def at(self, laplace: complex) -> Discretisation:
-        """For light that varies in time as exp(`laplace` t), with t in ns, and not steadily."""
-        result, added = copy(self), complex(laplace) * self.n / LIGHT_MM_PER_NS
-        result.rule = replace(self.rule, modulation=added if added else 0.0)
-        return result
+        """For light that varies in time as exp(`laplace` t), with t in ns: s n / c adds to mua."""
+        added = complex(laplace) * self.n / LIGHT_MM_PER_NS
+        return replace(self, rule=replace(self.rule, modulation=added if added else 0.0))

@@ -3,22 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
+from forward.interface.optics import Optics
+from forward.interface.settings import Settings
+from forward.interface.solver import Factored, Light, Solver, admit
 from forward.medium import Medium
 from forward.mesh import as_mask
-from forward.solution import Solution, solution
-from forward.stages.offline import OfflineStage
-from forward.stages.online import OnlineStage
+from forward.solution import Solution
 from forward.support.checks import real_array
+from forward.support.doubts import Report
 from forward.support.errors import InputError
 
 InflowFunction = Callable[[np.ndarray, np.ndarray], ArrayLike]
 _POINTS_PER_FACE = 32
+
+
+class Factorizable(Protocol):
+    """What a factorisation needs of its `Model`."""
+
+    settings: Settings
+    solver: Solver
+    report: Report
+
+    def optics(self, medium: Medium) -> Optics: ...
 
 
 class Factorization:
@@ -28,13 +40,15 @@ class Factorization:
     that an inflow array follows, and `directions` is the set in use.
     """
 
-    def __init__(self, model: Any, medium: Medium, stages: Sequence[OfflineStage]) -> None:
-        self.model, self.medium, self.stages, offline = model, medium, stages, stages[0]
-        self._settings = offline.discretisation.settings
-        self._walls = offline.discretisation.rule.walls
-        self.directions, self.normals = offline.discretisation.directions, self._walls.normals
-        faces = self._settings.mesh.faces
-        self.positions = faces.centers.reshape(-1, self.normals.shape[1])[faces.boundary]
+    def __init__(self, model: Factorizable, medium: Medium, factored: Factored) -> None:
+        self.model = model
+        self.medium = medium
+        self.factored = factored
+        self._settings = model.settings
+        self._faces, self.directions, self._entering = factored.boundary
+        dim = model.settings.mesh.dim
+        self.positions = self._faces.centers.reshape(-1, dim)[self._faces.boundary]
+        self.normals = self._faces.normals.reshape(-1, dim)[self._faces.boundary]
 
     def solve(
         self,
@@ -54,32 +68,16 @@ class Factorization:
             emission: in place of an inflow, light from within: the power per volume `(..., cells)`,
                 alike in all directions.
         """
-        mask = None if cells is None else as_mask(self.model.mesh, cells, "cells")
+        mask = None if cells is None else as_mask(self._settings.mesh, cells, "cells")
         if emission is not None:
             if inflow is not None:
                 raise InputError("Got an inflow and emission. Solve for each, and add the results.")
-            density, volumes = real_array(emission, "emission"), self.model.mesh.volumes
-            if density.shape[-1:] != volumes.shape or not density.size:
-                raise InputError(
-                    f"emission has shape {density.shape}, expected (..., {len(volumes)}): the "
-                    "power per volume in each cell."
-                )
-            power = (density * volumes).reshape(-1, len(volumes)).T
-            lit = (OnlineStage(stage, emission=power) for stage in self.stages)
-            return solution(lit, density.shape[:-1], mask)
-        if inflow is None:
-            sources = len(self._settings.require_probe().sources)
-            return solution(map(OnlineStage, self.stages), (sources,), mask)
-        values = self._on_faces(inflow)
-        if self._settings.timing and np.iscomplexobj(values):
-            raise InputError("The inflow is complex, and a pulse has no phase. Pass real values.")
-        leaves = self._walls.leaves[self._walls.kind]
-        entering = np.where(leaves, self.directions.minus, self.directions.plus)
-        flat = np.take_along_axis(values.reshape(-1, *values.shape[-2:]), entering[None], 2)
-        if not np.isfinite(flat).all():
-            raise InputError("The inflow holds NaN or infinity. Pass 0 where no light enters.")
-        given = np.ascontiguousarray(np.moveaxis(flat, 0, -1))
-        return solution((OnlineStage(x, given) for x in self.stages), values.shape[:-2], mask)
+            light = self._from_within(emission)
+        elif inflow is not None:
+            light = self._from_outside(inflow)
+        else:
+            light = Light(batch=self._settings.reading_shape[:1])
+        return self.factored.solve(light._replace(cells=mask), self.model.report)
 
     def update(self, medium: Medium) -> Factorization:
         """The same as `model.factorize(medium)`, but faster for a few inflows in a like medium.
@@ -88,9 +86,29 @@ class Factorization:
         factorises anew once that is cheaper, as for many inflows or a large change; and at once if
         `angular="auto"` now chooses other degrees, which `model.adapted` prevents.
         """
-        coefficients = self.model.coefficients(medium)
-        stages = self.model.solver.offline(medium.n, coefficients, None, True, self.stages)
-        return Factorization(self.model, medium, list(stages))
+        model = self.model
+        optics = admit(model.solver, model.optics(medium), model.report, inflows=True)
+        return Factorization(model, medium, self.factored.update(optics))
+
+    def _from_within(self, emission: ArrayLike) -> Light:
+        density = real_array(emission, "emission")
+        volumes = self._settings.mesh.volumes
+        if density.shape[-1:] != volumes.shape or not density.size:
+            raise InputError(
+                f"emission has shape {density.shape}, expected (..., {len(volumes)}): the "
+                "power per volume in each cell."
+            )
+        power = (density * volumes).reshape(-1, len(volumes)).T
+        return Light(batch=density.shape[:-1], emission=power)
+
+    def _from_outside(self, inflow: object) -> Light:
+        values = self._on_faces(inflow)
+        if self._settings.timing and np.iscomplexobj(values):
+            raise InputError("The inflow is complex, and a pulse has no phase. Pass real values.")
+        flat = np.take_along_axis(values.reshape(-1, *values.shape[-2:]), self._entering[None], 2)
+        if not np.isfinite(flat).all():
+            raise InputError("The inflow holds NaN or infinity. Pass 0 where no light enters.")
+        return Light(batch=values.shape[:-2], inflow=np.ascontiguousarray(np.moveaxis(flat, 0, -1)))
 
     def _on_faces(self, inflow: object) -> np.ndarray:
         if callable(inflow):
@@ -109,11 +127,11 @@ class Factorization:
     def _average(self, function: InflowFunction) -> np.ndarray:
         """Sample the function on each face in the way that the scheme matches faces."""
         settings = self._settings
-        if surface := settings.mesh.faces.surface:
+        if surface := self._faces.surface:
             return surface.mean(self._sample(function, surface.nodes).mean(axis=0))
         midpoint = settings.matching == "midpoint" or settings.mesh.dim == 1
         nodes, weights = roots_legendre(1 if midpoint else _POINTS_PER_FACE)
-        half = np.diff(settings.mesh.faces.boundary_ends, axis=1)[:, 0] / 2
+        half = np.diff(self._faces.boundary_ends, axis=1)[:, 0] / 2
         points = self.positions + nodes[:, None, None] * half
         return np.tensordot(weights / 2, self._sample(function, points), 1)
 

@@ -9,14 +9,16 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from forward.light.beam import Beam, optical_depths
 from forward.light.loads import Load
+from forward.light.optodes import COLUMNS_AT_ONCE, Mix
 from forward.light.rays import Segments, upstream
 from forward.stages.discretisation import Discretisation
-from forward.stages.system import FaceValues, System
+from forward.stages.system import FaceValues, System, fluence_in
 from forward.support.arrays import batches, sum_by
+from forward.support.doubts import Doubt
 
 
 class Exterior:
@@ -30,19 +32,30 @@ class Exterior:
     """
 
     def __init__(self, discretisation: Discretisation, system: System) -> None:
-        self.system, rays, walls = system, discretisation.rays, system.numbering.walls
-        self.schur, self.n = system.factors.schur, discretisation.n
-        self.detectors, sources = discretisation.detectors[walls], discretisation.sources[walls]
-        self.stretches = Stretches(system, rays, sources.shape[1]) if rays else None
-        if discretisation.settings.probe is None:
+        walls = system.numbering.walls
+        sources = discretisation.sources.on(walls)
+        rays = discretisation.rays
+        self.system = system
+        self.schur = system.factors.schur
+        self.detectors = discretisation.detectors.on(walls)
+        self.stretches = Stretches(system, rays, sources.count) if rays else None
+        if not sources.count:
             return
-        self.sensors = FaceValues(system, Load(self.detectors), transpose=True).on_ports.copy()
-        loads = [Load(sources)]
+        each = sparse.eye_array(self.detectors.count, format="csc")
+        groups = batches(self.detectors.count, 1, COLUMNS_AT_ONCE)
+        self.sensors = np.hstack([self.adjoint(each[:, some]).on_ports.copy() for some in groups])
+        loads = [Load(sources.load())]
         if self.stretches:
-            beams = map(self.stretches.by_column, batches(self.stretches.columns, 1, 64))
+            beams = map(
+                self.stretches.by_column, batches(self.stretches.columns, 1, COLUMNS_AT_ONCE)
+            )
             loads = [Load(np.zeros((len(walls), beam.columns)), beam=beam) for beam in beams]
         arriving, direct = zip(*map(self.condense, loads), strict=True)
         self.arriving, self.direct = np.hstack(arriving), np.vstack(direct)
+
+    def adjoint(self, mix: Mix) -> FaceValues:
+        """The solution for a `mix` of the detectors, until it is closed on the border."""
+        return FaceValues(self.system, Load(self.detectors.load(mix)), transpose=True)
 
     def condense(self, load: Load) -> tuple[np.ndarray, np.ndarray]:
         """What a load leaves on the border, and what is read while the values there are zero."""
@@ -92,33 +105,59 @@ class OfflineStage:
     def __init__(
         self, discretisation: Discretisation, inner: System, exterior: Exterior | None
     ) -> None:
-        self.discretisation, self.inner, self.exterior = discretisation, inner, exterior
+        self.discretisation = discretisation
+        self.inner = inner
+        self.exterior = exterior
         self.coefficients = inner.stiffness.coefficients
-        self.detectors = discretisation.detectors[inner.numbering.walls]
-        if exterior:
-            border = inner.factors.schur + exterior.schur
-            self._cholesky = discretisation.rule.symmetric and not np.iscomplexobj(border)
-            factorize = linalg.cho_factor if self._cholesky else linalg.lu_factor
-            # LAPACK sees the transpose, which needs no copy.
-            self._border = factorize(border.T, overwrite_a=True, check_finite=False)
+        self.detectors = discretisation.detectors.on(inner.numbering.walls)
+        self._definite = discretisation.rule.symmetric and np.isrealobj(inner.stiffness.pool)
+        self._border = self._factorize_border() if exterior else None
+
+    @property
+    def doubts(self) -> list[Doubt]:
+        """Those that the cells' matrices raised."""
+        outer = self.exterior.system.stiffness.doubts if self.exterior else ()
+        return [*self.inner.stiffness.doubts, *outer]
+
+    def _factorize_border(self) -> tuple[np.ndarray, np.ndarray | bool]:
+        assert self.exterior is not None
+        border = self.inner.factors.schur + self.exterior.schur
+        factorize = linalg.cho_factor if self._definite else linalg.lu_factor
+        # LAPACK sees the transpose, which needs no copy.
+        return factorize(border.T, overwrite_a=True, check_finite=False)
 
     def release(self) -> None:
-        """Free the factors, once all that needs them is solved."""
+        """Free the factors. They are computed again if they are needed."""
         self.inner.release()
-        vars(self).pop("_border", None)
+        self._border = None
 
     def close(self, values: FaceValues, arriving: np.ndarray) -> None:
         """Solve on the border, for the region's own load and the load `arriving` from outside."""
+        if self._border is None:
+            self._border = self._factorize_border()
         load = values.on_ports + arriving
-        if self._cholesky:
+        if self._definite:
             values.close(linalg.cho_solve(self._border, load, check_finite=False))
         else:
             transposed = int(not values.transpose)
             values.close(linalg.lu_solve(self._border, load, transposed, check_finite=False))
 
-    def adjoint(self) -> FaceValues:
-        """The detectors' solution in the region: the weight in each reading of a load there."""
-        values = FaceValues(self.inner, Load(self.detectors), transpose=True)
+    def adjoint(self, mix: Mix) -> FaceValues:
+        """The solution in the region for a `mix` of the detectors: the weight of a load there in
+        that mix of the readings."""
+        values = FaceValues(self.inner, Load(self.detectors.load(mix)), transpose=True)
         if self.exterior:
-            self.close(values, self.exterior.sensors)
+            self.close(values, self.exterior.sensors @ mix)
         return values
+
+    def detected(self, mix: Mix, cells: np.ndarray) -> np.ndarray:
+        """The fluence `(cells, columns)` of that solution, in any sorted cells of the mesh."""
+        inner = self.adjoint(mix)
+
+        def outer() -> FaceValues:
+            assert self.exterior is not None
+            values = self.exterior.adjoint(mix)
+            values.close(inner.ports)
+            return values
+
+        return fluence_in(cells, inner, outer)

@@ -10,7 +10,7 @@ from forward.light.beam import Beam, optical_depths
 from forward.light.loads import Load
 from forward.light.rays import upstream
 from forward.stages.offline import OfflineStage
-from forward.stages.system import FaceValues, System
+from forward.stages.system import FaceValues, System, fluence_in
 
 
 class OnlineStage:
@@ -27,9 +27,11 @@ class OnlineStage:
         emission: np.ndarray | None = None,
     ) -> None:
         self.offline, self.inflow, self.emission = offline, inflow, emission
-        exterior, sources = offline.exterior, offline.discretisation.sources
+        exterior = offline.exterior
+        sources = offline.discretisation.sources
         given = emission if inflow is None else inflow
-        self.diffuse = sources if given is None else np.zeros((len(sources), given.shape[-1]))
+        walls = sources.strengths.shape[0]
+        self.diffuse = sources.load() if given is None else np.zeros((walls, given.shape[-1]))
         self.collimated = given is None and offline.discretisation.rays is not None
         beam = self._trace() if self.collimated else None
         self.inner = FaceValues(offline.inner, self._load(offline.inner, beam))
@@ -37,7 +39,7 @@ class OnlineStage:
             return
         if given is None:
             # The strength `(columns, sources)` of each of the exterior's columns in each source.
-            mix = np.eye(sources.shape[1])
+            mix = np.eye(sources.count)
             if exterior.stretches:
                 shadowed = exterior.stretches.shadowed
                 mix = np.r_[mix, mix[self.chain.source[shadowed]] * self.reaching[shadowed, None]]
@@ -91,12 +93,4 @@ class OnlineStage:
 
     def fluence(self, cells: np.ndarray) -> np.ndarray:
         """`(cells, columns)` in sorted cells of the mesh. The exterior is solved only if asked."""
-        own = self.offline.inner.numbering.cells
-        inside = np.isin(cells, own)
-        inner = self.inner.fluence(np.searchsorted(own, cells[inside]))
-        if inside.all():
-            return inner
-        fluence = np.empty((len(cells), inner.shape[1]), inner.dtype)
-        others = np.searchsorted(self.outer.system.numbering.cells, cells[~inside])
-        fluence[inside], fluence[~inside] = inner, self.outer.fluence(others)
-        return fluence
+        return fluence_in(cells, self.inner, lambda: self.outer)

@@ -52,12 +52,12 @@ class Subdomain:
         self.numbering = Numbering(cells, groups, self.plan.starts, self.plan.unknowns, wall_slot)
         self.ports = int(sizes.flat[cut].sum())
 
-    def entries(self, optodes: int, nodes: int) -> float:
-        """About how many numbers it holds at its peak, with derivatives for so many optodes. Of so
-        many `nodes` of a pulse, one has factors at a time."""
-        widths, vector = self.graph.widths, self.numbering.size
-        fields = (3 * vector + 2 * widths.sum()) * optodes
-        return float(nodes * ((widths**2).sum() + fields + 3 * self.ports**2) + self.plan.entries())
+    def entries(self, columns: int) -> float:
+        """About how many numbers it holds besides its factors, with derivatives for so many
+        columns."""
+        widths = self.graph.widths
+        fields = (3 * self.numbering.size + 2 * widths.sum()) * columns
+        return float((widths**2).sum() + fields + 3 * self.ports**2)
 
 
 def border(mesh: Mesh, roi: np.ndarray) -> np.ndarray:
@@ -73,11 +73,11 @@ def divide(
     sizes: np.ndarray,
     pairs: int,
     engine: str | Layered,
-) -> list[Subdomain]:
+) -> tuple[Subdomain, ...]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
     twins, cut = mesh.faces.twins, border(mesh, roi)
-    return [
+    return tuple(
         Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, pairs, engine)
         for mask, ports in ((roi, cut), (~roi, twins.flat[cut]))
         if mask.any()
-    ]
+    )

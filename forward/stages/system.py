@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,13 @@ from forward.cells.condensed import Condensed, ElementRule
 from forward.cells.stiffness import Stiffness
 from forward.engines.base import Factors, Matrices
 from forward.engines.nested import NestedPlan
+from forward.interface.solver import Saved
 from forward.light.loads import Load
+from forward.light.optodes import Optodes
 from forward.stages.subdomain import Subdomain
 from forward.stages.update import Update
 from forward.support.arrays import batches
 from forward.support.errors import warn
-
-Saved = Mapping[str, np.ndarray] | None
 
 
 class System:
@@ -171,17 +171,17 @@ class FaceValues:
         rows = self.system.stiffness.terminals(self.transpose)[terminals]
         return self._direct[terminals] - rows[:, : len(self._work)] @ self.values(cells)
 
-    def read(self, sensors: np.ndarray) -> np.ndarray:
-        """The scattered light that escapes, weighted by `sensors` `(walls, any)`: `(columns,
-        any)`."""
-        walls = np.flatnonzero(sensors.any(axis=1))
-        return self._outputs(walls, self.system.numbering.wall_cells[walls]).T @ sensors[walls]
+    def _escaping(self, walls: np.ndarray) -> np.ndarray:
+        """The scattered power `(walls, columns)` that escapes through each of these."""
+        return self._outputs(walls, self.system.numbering.wall_cells[walls])
 
-    def readings(self, detectors: np.ndarray) -> np.ndarray:
-        return self.read(detectors) + (self.load.beam.readings() if self.load.beam else 0)
+    def readings(self, detectors: Optodes) -> np.ndarray:
+        """`(columns, detectors)`."""
+        scattered = detectors.read(self._escaping(detectors.walls))
+        return scattered + (self.load.beam.readings() if self.load.beam else 0)
 
     def escaped(self) -> np.ndarray:
-        scattered = self.read(np.ones((len(self.load.diffuse), 1)))[:, 0]
+        scattered = self._escaping(np.arange(len(self.load.diffuse))).sum(axis=0)
         return scattered + (self.load.beam.escaped() if self.load.beam else 0)
 
     def fluence(self, cells: np.ndarray) -> np.ndarray:
@@ -192,3 +192,17 @@ class FaceValues:
             volumes = self.system.stiffness.rule.shapes.volumes[numbering.cells[cells], None]
             fluence += self.load.beam.deposit(len(numbering.cells))[cells] / volumes
         return fluence
+
+
+def fluence_in(cells: np.ndarray, inner: FaceValues, outer: Callable[[], FaceValues]) -> np.ndarray:
+    """`(cells, columns)` in sorted cells of the mesh. `outer` is solved only if it is needed."""
+    own = inner.system.numbering.cells
+    inside = np.isin(cells, own)
+    within = inner.fluence(np.searchsorted(own, cells[inside]))
+    if inside.all():
+        return within
+    rest = outer()
+    fluence = np.empty((len(cells), within.shape[1]), within.dtype)
+    fluence[inside] = within
+    fluence[~inside] = rest.fluence(np.searchsorted(rest.system.numbering.cells, cells[~inside]))
+    return fluence

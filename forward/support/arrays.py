@@ -48,6 +48,10 @@ def sum_by(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return (adder @ flat).reshape(count, *values.shape[1:])
 
 
+def dense(matrix: np.ndarray | sparse.sparray) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def batches(count: int, entries_each: int, entries: int = 1 << 17) -> list[slice]:
     """Slices over `count` items, each of about `entries` numbers so that it stays in cache."""
     step = max(1, entries // max(1, entries_each))

@@ -24,3 +24,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def explain_nan(reason: str) -> None:
+    """Say why a result is NaN, where JAX lets no error through. This is no doubt, and is always
+    said."""
+    warn(f"The result is NaN, as nothing can be raised under jit or vmap. {reason}", RuntimeWarning)

@@ -17,9 +17,14 @@ def total_memory() -> float:
     return min((*_system_limits(), *cgroup_limits(Path("/"))), default=float("inf"))
 
 
+def fits_in_memory(needed: float) -> bool:
+    """Whether this process may use so many bytes, with a tenth to spare."""
+    return needed <= 0.9 * total_memory()
+
+
 def require_memory(needed: float, what: str, remedy: str) -> None:
     """Refuse work that would need more bytes than this process may use."""
-    if needed > 0.9 * total_memory():
+    if not fits_in_memory(needed):
         raise InputError(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, and this machine or job has "
             f"{total_memory() / 1e9:.3g} GB. {remedy}"

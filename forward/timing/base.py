@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
 from forward.support.checks import real_array
-from forward.support.errors import InputError, UnitWarning, warn
+from forward.support.doubts import Doubt, Report, give
+from forward.support.errors import InputError, UnitWarning
 
 LIGHT_MM_PER_NS = 299.792458
 
@@ -26,8 +28,8 @@ class Timing(Protocol):
     def slopes(self, transform: np.ndarray) -> np.ndarray:
         """`(..., nodes, count)`: the outputs change by the real part of d transform @ slopes."""
 
-    def check(self, transform: np.ndarray) -> None:
-        """Warn if the outputs are not resolved."""
+    def doubts(self, transform: np.ndarray, pairs: np.ndarray | None = None) -> Iterator[Doubt]:
+        """Whether the outputs are resolved: all, or those of the mask `pairs` `(...)`."""
 
     def delayed(self, delay_ns: np.ndarray) -> Timing:
         """The same, for light that comes so much later in each pair."""
@@ -36,12 +38,26 @@ class Timing(Protocol):
         """The outputs' change per ns of delay, `(..., count)`."""
 
 
-def check_span(times: np.ndarray, name: str) -> None:
-    """Warn if rising `times` can hardly be in ns."""
+def combine_rows(by_node: Sequence[np.ndarray], slopes: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The rows `(readings, cells)` of the `mask` `(sources, detectors, outputs)`, from each node's
+    rows for the pairs that it touches, and the `slopes` `(sources, detectors, nodes, outputs)`."""
+    used = mask.any(axis=2)
+    matrix = np.empty((mask.sum(), by_node[0].shape[1]))
+    end = 0
+    for pair, (weights, chosen) in enumerate(zip(slopes[used], mask[used], strict=True)):
+        start = end
+        end += chosen.sum()
+        matrix[start:end] = (weights[:, chosen].T @ np.array([x[pair] for x in by_node])).real
+    return matrix
+
+
+def span_doubts(times: np.ndarray, name: str) -> Iterator[Doubt]:
+    """Whether rising `times` can be in ns."""
     span = times[-1] - times[0]
     if span > 200 or 0 < span < 1e-5:
         unit = "ps, divide by 1000" if span > 1 else "s, multiply by 1e9"
-        warn(f"{name} spans {span:g} ns. If its times are in {unit}.", UnitWarning)
+        text = f"{name} spans {span:g} ns. If its times are in {unit}."
+        yield Doubt(f"unit of {name}", text, UnitWarning)
 
 
 def response_arrays(irf: Any) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
@@ -61,7 +77,9 @@ class Response:
     delay: np.ndarray
 
     @classmethod
-    def of(cls, irf: Any, edges: np.ndarray | None, pairs: tuple[int, int]) -> Response:
+    def of(
+        cls, irf: Any, edges: np.ndarray | None, pairs: tuple[int, int], report: Report = give
+    ) -> Response:
         """From `response_arrays`, for gates between `edges` and so many sources and detectors."""
         if irf is None:
             return cls(np.zeros(1), np.ones(1), np.zeros(()))
@@ -90,7 +108,7 @@ class Response:
                 "irf is empty, or largely negative. Cut it to the times round its pulse."
             )
         if isinstance(irf, tuple):
-            check_span(times, "irf")
+            report(span_doubts(times, "irf"))
         (lit,) = counts.reshape(-1, len(times)).any(axis=0).nonzero()
         return cls(times[lit], counts[..., lit] / total, np.zeros(()))
 

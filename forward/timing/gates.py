@@ -8,7 +8,7 @@ axis; by Cauchy's formula they then serve every curve whose rates of decay lie w
 
 from __future__ import annotations
 
-from copy import copy
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +17,9 @@ from scipy import linalg
 
 from forward.support.arrays import batches
 from forward.support.checks import real_array
-from forward.support.errors import InputError, ResolutionWarning, UnitWarning, warn
-from forward.timing.base import Response, check_span
+from forward.support.doubts import Doubt, Report, give
+from forward.support.errors import InputError, UnitWarning
+from forward.timing.base import Response, span_doubts
 
 # The line's real part, times the last gate's end; its top, times the narrowest gate; and the step
 # in asinh(Im s / Re s). They were chosen on diffusion's closed forms, 2 to 70 mm from a source.
@@ -31,45 +32,59 @@ _SECTOR, _RATES = 0.8, 160
 _MOST_ERROR = 0.02
 
 
-def gate_edges(value: Any) -> np.ndarray:
+def gate_edges(value: Any, report: Report = give) -> np.ndarray:
     edges = real_array(value, "gates_ns")
     if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
         raise InputError(
             f"gates_ns must be the gates' edges in ns, two or more and rising, got {value!r:.60}. "
             "For 60 gates of 50 ps, pass np.linspace(0, 3, 61)."
         )
-    check_span(edges, "gates_ns")
+    report(span_doubts(edges, "gates_ns"))
     return edges
 
 
-class Gates:
-    """A `Timing` for the gates between `edges` in ns."""
+def late_response_doubts(edges: np.ndarray, response: Response) -> Iterator[Doubt]:
+    if np.min(response.shares @ (response.times < edges[-1])) < 0.5:
+        yield Doubt(
+            "late irf",
+            f"Most of irf comes after the last gate, which ends at {edges[-1]:g} ns. Give its "
+            "times in ns, on the gates' clock.",
+            UnitWarning,
+        )
+
+
+class _Line:
+    """The nodes for some gates and a response, and all else that no delay changes."""
 
     def __init__(self, edges: np.ndarray, response: Response) -> None:
-        self.edges, self.response, self.count = edges, response, len(edges) - 1
         span = edges[-1] - response.times[0]
         if span <= 0:
             raise InputError(
                 f"The gates end at {edges[-1]:g} ns, and light enters at {response.times[0]:g} ns. "
                 "Give gates and irf on one clock, with later gates."
             )
-        if np.min(response.shares @ (response.times < edges[-1])) < 0.5:
-            warn(
-                f"Most of irf comes after the last gate, which ends at {edges[-1]:g} ns. Give its "
-                "times in ns, on the gates' clock.",
-                UnitWarning,
-            )
         width = np.clip(np.diff(edges).min(), span / _MOST, span / _FEWEST)
         top = np.arcsinh(_TOP / width * span / _LINE)
         nodes = int(np.ceil(top / _STEP))
         self.laplace = _LINE / span * (1 + 1j * np.sinh((np.arange(nodes) + 0.5) * top / nodes))
         sizes = np.geomspace(0.02 / span, 300 / width, _RATES)
-        self._rates = sizes * np.exp(1j * _SECTOR)
+        self.rates = sizes * np.exp(1j * _SECTOR)
         # Even in log λ, up to the rates that are over within a gate.
         emphasis = (sizes + 1 / span) / (1 + sizes * width / 4) ** 2
-        self._fit = _Fit(self.laplace, self._rates, emphasis)
-        self._rough = _Fit(self.laplace[:-1], self._rates, emphasis)
-        self._after = _glow(response, self._rates)
+        self.fit = _Fit(self.laplace, self.rates, emphasis)
+        self.rough_fit = _Fit(self.laplace[:-1], self.rates, emphasis)
+        self.after = _glow(response, self.rates)
+
+
+class Gates:
+    """A `Timing` for the gates between `edges` in ns. Delayed gates share a `line`."""
+
+    def __init__(self, edges: np.ndarray, response: Response, line: _Line | None = None) -> None:
+        self.edges = edges
+        self.response = response
+        self.count = len(edges) - 1
+        self._line = line or _Line(edges, response)
+        self.laplace = self._line.laplace
 
     def read(self, transform: np.ndarray) -> np.ndarray:
         return _weigh(transform, self._weights)
@@ -78,61 +93,67 @@ class Gates:
         return self._weights
 
     def delayed(self, delay_ns: np.ndarray) -> Gates:
-        gates = copy(self)
-        gates.response = self.response.delayed(delay_ns)
-        for name in ("_weights", "_rough_weights"):
-            vars(gates).pop(name, None)
-        return gates
+        return Gates(self.edges, self.response.delayed(delay_ns), self._line)
 
     def by_delay(self, transform: np.ndarray) -> np.ndarray:
-        return _weigh(transform, self._fitted(self._fit, by_delay=True))
+        return _weigh(transform, self._fitted(self._line.fit, by_delay=True))
 
-    def check(self, transform: np.ndarray) -> None:
+    def doubts(self, transform: np.ndarray, pairs: np.ndarray | None = None) -> Iterator[Doubt]:
         """The error is taken to be what the highest node adds."""
-        found = self.read(transform).reshape(-1, self.count)
-        error = abs(found - _weigh(transform[..., :-1], self._rough_weights).reshape(found.shape))
+        found = self.read(transform)
+        error = abs(found - _weigh(transform[..., :-1], self._rough_weights))
+        if pairs is None:
+            pairs = np.ones(found.shape[:-1], bool)
+        if not pairs.any():
+            return
+        found = found[pairs]
+        error = error[pairs]
         highest = found.max(axis=1, keepdims=True)
-        if (rough := error > _MOST_ERROR * np.maximum(highest, 0)).any():
+        rough = error > _MOST_ERROR * np.maximum(highest, 0)
+        late = np.arange(self.count) > found.argmax(axis=1)[:, None]
+        lost = (late & (error > found)).all(axis=0)
+        if rough.any():
             (gates,) = rough.any(axis=0).nonzero()
-            warn(
+            yield Doubt(
+                "unresolved gates",
                 f"The gates from {self.edges[gates[0]]:g} to {self.edges[gates[-1] + 1]:g} ns are "
                 f"not resolved for {rough.any(axis=1).sum()} of {len(found)} pairs: they may be "
                 f"off by over {_MOST_ERROR:.0%} of the pair's highest gate. Light that hardly "
                 "scatters has fronts too sharp for the method, and gates that miss a pair's peak "
                 "are too faint for it. Pass the instrument's irf, or gates that span the curves.",
-                ResolutionWarning,
             )
-            return
-        late = np.arange(self.count) > found.argmax(axis=1)[:, None]
-        if (lost := (late & (error > found)).all(axis=0)).any():
-            warn(
+        elif lost.any():
+            yield Doubt(
+                "faint gates",
                 f"From {self.edges[lost.argmax()]:g} ns on, gates are not resolved for any pair: "
                 f"they hold less than the method's error, about {np.median(error / highest):.0e} "
                 "of the highest gate. End the gates sooner, or leave those out.",
-                ResolutionWarning,
             )
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        return self._fitted(self._fit)
+        return self._fitted(self._line.fit)
 
     @cached_property
     def _rough_weights(self) -> np.ndarray:
-        return self._fitted(self._rough)
+        return self._fitted(self._line.rough_fit)
 
     def _fitted(self, fit: _Fit, by_delay: bool = False) -> np.ndarray:
         """`(..., nodes, gates)`, for each response and delay."""
-        response, rates = self.response, self._rates
-        own = np.arange(len(self._after)).reshape(response.shares.shape[:-1])
+        response = self.response
+        rates = self._line.rates
+        own = np.arange(len(self._line.after)).reshape(response.shares.shape[:-1])
         own, delay = np.broadcast_arrays(own, response.delay)
-        entered = np.cumsum(response.shares, axis=-1).reshape(len(self._after), -1)
+        entered = np.cumsum(response.shares, axis=-1).reshape(len(self._line.after), -1)
         weights = np.empty((own.size, fit.nodes, self.count), complex)
         for part in batches(own.size, len(self.edges) * len(rates), 1 << 20):
             edges, rows = self.edges - delay.ravel()[part, None], own.ravel()[part, None]
             last = np.searchsorted(response.times, edges, side="left") - 1
             since, begun = np.maximum(edges - response.times[last], 0), last >= 0
             # What the curves exp(−λt) read at each edge, and their integrals up to it.
-            curves = self._after[rows, last] * np.exp(-since[..., None] * rates) * begun[..., None]
+            curves = (
+                self._line.after[rows, last] * np.exp(-since[..., None] * rates) * begun[..., None]
+            )
             so_far = ((entered[rows, last] * begun)[..., None] - curves) / rates
             weights[part] = fit(np.diff(-curves if by_delay else so_far, axis=1).mT)
         return weights.reshape(*own.shape, fit.nodes, self.count)

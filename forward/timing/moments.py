@@ -6,9 +6,11 @@ term of each.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from forward.support.errors import ResolutionWarning, warn
+from forward.support.doubts import Doubt
 from forward.timing.base import LIGHT_MM_PER_NS, Response
 
 # ω times the time that light takes across the body. Less would lose near pairs' variance in
@@ -52,16 +54,19 @@ class Moments:
     def by_delay(self, transform: np.ndarray) -> np.ndarray:
         return np.broadcast_to([0.0, 1.0, 0.0], (*transform.shape[:-1], 3))
 
-    def check(self, transform: np.ndarray) -> None:
+    def doubts(self, transform: np.ndarray, pairs: np.ndarray | None = None) -> Iterator[Doubt]:
+        if pairs is not None:
+            transform = transform[pairs]
         slow, fast = np.moveaxis((_logs(transform)[..., None] * self._each).real, -2, 0)
         # Unscattered light has no variance, so its gap is set against the mean time too.
         scale = abs(slow) + [0, 1e-3] * slow[..., :1] ** 2
-        if (rough := ~(abs(slow - fast) <= _MOST_GAP * scale).all(axis=-1)).any():
-            warn(
+        rough = ~(abs(slow - fast) <= _MOST_GAP * scale).all(axis=-1)
+        if rough.any():
+            yield Doubt(
+                "unresolved moments",
                 f"The mean time or the variance is not resolved for {rough.sum()} of {rough.size} "
                 "pairs: their light takes a hundred times longer than it would straight across "
                 "the body, or is lost in rounding. Use gates_ns, and take the gates' moments.",
-                ResolutionWarning,
             )
 
 

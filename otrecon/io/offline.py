@@ -10,7 +10,9 @@ import numpy as np
 
 from forward.angles.directions import Directions
 from forward.engines import Layered
-from forward.model import Model, RestrictedModel, factorize, restrict, with_sizes
+from forward.interface.optics import Region
+from forward.interface.solver import every_pair
+from forward.model import DerivedModel, Model, factorize
 from forward.stages.factorization import Factorization
 from forward.support.errors import InputError, warn
 from otrecon.io.codec import decode, encode
@@ -32,29 +34,25 @@ def storable(arguments: dict[str, Any]) -> dict[str, Any]:
     return {name: plain(value) for name, value in arguments.items()}
 
 
-def pack(obj: Any) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
-    if not isinstance(obj, Factorization | RestrictedModel):
+def pack(obj: object) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    model = obj.model if isinstance(obj, Factorization) else obj
+    if not isinstance(model, Model) or (model is obj and model.roi is None):
+        name = "Model" if isinstance(obj, Model) else type(obj).__name__
         raise InputError(
-            f"Cannot save a {type(obj).__name__}. Expected a Result, Mesh, Probe, Medium, array, "
+            f"Cannot save a {name}. Expected a Result, Mesh, Probe, Medium, array, "
             "or what model.factorize or model.restrict returns, as in save(path, result)."
         )
-    model = obj.model if isinstance(obj, Factorization) else obj
     record = storable(model.settings.arguments())
     pulse = {name: record.pop(name) for name in _PULSE}
-    record["sizes"] = model.solver.sizes
-    # A pulse has factors for each of many solves, which are too large to be worth a file.
-    pulsed = model.settings.timing is not None
-    if pulsed:
+    if model.settings.timing is not None:
         record["pulse"] = pulse
-    if isinstance(model, RestrictedModel):
-        exteriors = model.solver.exteriors
-        exterior = exteriors[0].system.export() if exteriors and not pulsed else None
-        record |= {"background": model.background, "roi": model.roi, "exterior": exterior}
+    record |= model.solver.state()
+    if model.roi is not None:
+        record |= {"background": model.background, "roi": model.roi}
     kind = "restricted-model"
     if isinstance(obj, Factorization):
         kind = "factorization"
-        interior = None if pulsed else obj.stages[0].inner.export()
-        record |= {"medium": obj.medium, "interior": interior}
+        record |= {"medium": obj.medium, "interior": obj.factored.export()}
     arrays: dict[str, np.ndarray] = {}
     return kind, encode(record, "offline", arrays), arrays
 
@@ -71,10 +69,10 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
         record |= {"angular": None, "sizes": None, "exterior": None, "interior": None}
     record |= record.pop("pulse", {})
     model = _model({name: value for name, value in record.items() if name not in _STAGE})
-    if record["sizes"] is not None:
-        model = with_sizes(model, record["sizes"])
-    if "roi" in record:
-        model = restrict(model, record["background"], record["roi"], record["exterior"])
+    region = Region.of(model.mesh, record["background"], record["roi"]) if "roi" in record else None
+    model = DerivedModel(model.solver.restored(record, region), model.report)
+    if region is not None:
+        model.report(model.solver.doubts(region.optics, every_pair(model.settings), whole=True))
     if kind == "factorization":
         return factorize(model, record["medium"], record["interior"])
     return model

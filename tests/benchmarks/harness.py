@@ -54,8 +54,10 @@ def same(found, expected, within=1e-8):
 
 def stages(model, medium):
     """Functions for the elements, and for the factorisation given those."""
-    coefficients, rule = model.coefficients(medium), model.solver.discretisation(medium.n).rule
-    (whole,) = model.solver.subdomains(coefficients)
+    coefficients = model.coefficients(medium)
+    choice = model.solver.choice(model.optics(medium))
+    rule = choice.layout.discretisation(medium.n).rule
+    whole = choice.whole
     cells = Stiffness(rule, whole.numbering, coefficients)
     matrices = Matrices(cells.pool, cells.base, rule.symmetric)
     return (

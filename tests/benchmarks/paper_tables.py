@@ -36,14 +36,14 @@ ORDERING = "COLAMD"
 def case_one(example, engine):
     """Like each method below: offline and online seconds, and the fluence."""
     model = example.model.replace(engine=engine)
-    model.solver.discretisation(1.0)
+    model.solver.chosen.layout.discretisation(1.0)
     offline, stage = settled(lambda: model.factorize(example.medium))
     return offline, *settled(lambda: stage.solve(example.inflow).fluence)
 
 
 def case_two(example, engine):
     model, medium = example.model.replace(engine=engine), example.medium
-    model.solver.discretisation(1.0)
+    model.solver.chosen.layout.discretisation(1.0)
     offline, part = settled(lambda: model.restrict(medium, example.roi))
     return offline, *settled(lambda: part.factorize(medium).solve(example.inflow).fluence)
 
@@ -51,7 +51,9 @@ def case_two(example, engine):
 def baseline(example, method):
     model = example.model
     if (
-        12 * len(model.mesh.cells) * (model.mesh.cells.shape[1] * len(model.solver.harmonics)) ** 2
+        12
+        * len(model.mesh.cells)
+        * (model.mesh.cells.shape[1] * model.settings.direction_count // 2) ** 2
         > MATRIX_BYTES
     ):
         raise MemoryError

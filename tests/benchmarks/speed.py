@@ -84,8 +84,9 @@ def redbird():
 
 
 def against_pardiso(name, model, medium, repeats):
-    system = model.factorize(medium).stages[0]
-    lights = np.c_[system.discretisation.sources, system.discretisation.detectors][:, :32]
+    system = model.factorize(medium).factored.offline
+    optodes = system.discretisation.sources, system.discretisation.detectors
+    lights = np.hstack([each.load() for each in optodes])[:, :32]
     plan, stiffness, load = system.inner.subdomain.plan, system.inner.stiffness, Load(lights)
     matrices, factors = Matrices(stiffness.pool, stiffness.base, True), system.inner.factors
     matrix = assemble(system.inner.subdomain.graph, plan.starts, plan.unknowns, matrices)

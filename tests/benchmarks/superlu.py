@@ -51,7 +51,7 @@ def changed(medium, roi):
 def case_one():
     example = ot.paper.example3(40)
     model, medium = example.model, example.medium
-    setup = once(lambda: (model.solver.prepare(), model.solver.discretisation(1.0)))[0]
+    setup = once(lambda: (model.prepare(), model.solver.chosen.layout.discretisation(1.0)))[0]
     system = Assembled(model, medium)
     ordering = fresh(best_ordering, system.matrix)
     cells, factorise = stages(model, medium)
@@ -96,7 +96,7 @@ def case_one():
     )
     square = RANDOM.random((2000, 2000))
     ours, product = seconds(factorise, lambda: square @ square)
-    operations = model.solver.subdomains(model.coefficients(medium))[0].plan.operations()
+    operations = model.solver.choice(model.optics(medium)).whole.plan.operations()
     rate, peak = operations / ours, 2 * 2000**3 / product
     print(f"\nSet-up once per mesh: {setup:.2g} s. Factorising runs at {rate / 1e9:.0f} GFLOP/s,")
     print(f"{rate / peak:.0%} of the {peak / 1e9:.0f} GFLOP/s of a 2000×2000 matrix product.")
@@ -163,7 +163,7 @@ def peak_of(gradient):
         jax.grad(lambda mua: model(example.medium.replace(mua=mua)).sum())(example.medium.mua)
     else:
         example.solve()
-    return resident("VmHWM"), example.model.solver.footprint() / 1e9
+    return resident("VmHWM"), example.model.solver.memory(None).peak / 1e9
 
 
 def memory_of_iterations():

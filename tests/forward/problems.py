@@ -63,3 +63,8 @@ def scattered_region(mesh, random):
 def gap(found, expected):
     """The largest difference, relative to the largest value."""
     return np.abs(np.asarray(found) - np.asarray(expected)).max() / np.abs(expected).max()
+
+
+def chosen(model, medium=None):
+    """What a steady or modulated model's solver chooses for a medium."""
+    return model.solver.choice(model.optics(medium or Medium(0.01, 1)))

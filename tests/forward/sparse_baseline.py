@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from forward.cells.stiffness import Stiffness
+from tests.forward.problems import chosen
 
 
 class Assembled:
@@ -12,10 +13,9 @@ class Assembled:
 
     def __init__(self, model, medium):
         coefficients = model.coefficients(medium)
-        self.discretisation = model.solver.discretisation(medium.n).at(
-            model.solver.settings.laplace[0]
-        )
-        self.numbering = numbering = model.solver.subdomains(coefficients)[0].numbering
+        choice = chosen(model, medium)
+        self.discretisation = choice.layout.discretisation(medium.n).at(model.solver.laplace)
+        self.numbering = numbering = choice.whole.numbering
         self.stiffness = Stiffness(self.discretisation.rule, numbering, coefficients)
         whole = 0
         for group, rows in zip(numbering.groups, numbering.rows, strict=True):

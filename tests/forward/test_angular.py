@@ -10,7 +10,7 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError, ResolutionWarning
-from tests.forward.problems import PHYSICS, gap, scattered_region, setup
+from tests.forward.problems import PHYSICS, chosen, gap, scattered_region, setup
 from tests.forward.test_derivatives import loss_of, taylor_order
 
 pytestmark = pytest.mark.filterwarnings("ignore:angular=")
@@ -43,7 +43,7 @@ def test_a_restricted_model_equals_the_full_one_with_its_degrees(angular, engine
         model.adapted(background),
         model.replace(engine=engine).restrict(background, roi),
     )
-    assert len(np.unique(full.solver.sizes)) == (4 if angular == "auto" else 2)
+    assert len(np.unique(chosen(full).sizes)) == (4 if angular == "auto" else 2)
     found, expected = restricted.solve(medium), full.solve(medium)
     assert gap(found.readings, expected.readings) < 1e-8
     assert gap(found.radiance_at(mesh.centers), expected.radiance_at(mesh.centers)) < 1e-8
@@ -60,7 +60,7 @@ def test_auto_reads_as_all_directions_do_with_half_the_unknowns():
         for angular in ("all", "auto")
     )
     assert np.sqrt(np.mean((auto(medium) / every(medium) - 1) ** 2)) < 0.01
-    assert auto.solver.sizes.sum() < every.solver.sizes.sum() / 2
+    assert chosen(auto).sizes.sum() < chosen(every).sizes.sum() / 2
 
 
 def test_degree_0_fades_at_the_rate_of_transport():

@@ -20,7 +20,7 @@ BLOCK, BALL = Mesh.block((12, 10, 8), 2), Mesh.ball(10, 2)
 
 def covered(mesh, position, width):
     """The area of each wall that an optode stands for, and the walls' centroids."""
-    shares = patches(mesh, [position], width, "optodes").coverage[:, 0]
+    shares = patches(mesh, [position], width, "optodes").coverage.toarray()[:, 0]
     walls = mesh.faces.boundary
     return shares * mesh.faces.areas.flat[walls], mesh.faces.centers.reshape(-1, 3)[walls]
 

@@ -7,7 +7,7 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from tests.forward.problems import PHYSICS, body, gap, scattered_region, setup
+from tests.forward.problems import PHYSICS, body, chosen, gap, scattered_region, setup
 from tests.forward.sparse_baseline import Assembled
 
 ENGINES = ["nested", "layered"]
@@ -88,7 +88,7 @@ def test_readings_and_gradients_never_touch_the_exterior():
     restricted = Model(mesh, probe, 16, frequency).restrict(background, roi)
     medium = background.paint(roi, mua=0.1)
     expected = restricted.jacobian(medium).mua
-    outside = restricted.solver.exteriors[0].system
+    outside = restricted.solver.exterior.system
     outside.factors = outside.stiffness.pool = None
     assert np.array_equal(restricted.jacobian(medium).mua, expected)
     solution = restricted.solve(medium)
@@ -102,17 +102,17 @@ def test_readings_and_gradients_never_touch_the_exterior():
 def test_chosen_cells(dim, engine):
     mesh, probe, medium, _ = setup(dim, "collimated")
     factorization = Model(mesh, probe, 12, engine=engine).factorize(medium)
-    chosen = scattered_region(mesh, np.random.default_rng(2))
+    wanted = scattered_region(mesh, np.random.default_rng(2))
     for inflow in (None, lambda x, d: 1 + x[..., 0] * d[..., 0] ** 2):
-        whole, some = factorization.solve(inflow), factorization.solve(inflow, cells=chosen)
-        assert gap(some.fluence, whole.fluence[..., chosen]) < 1e-12
+        whole, some = factorization.solve(inflow), factorization.solve(inflow, cells=wanted)
+        assert gap(some.fluence, whole.fluence[..., wanted]) < 1e-12
         assert gap(some.escaped, whole.escaped) < 1e-12
 
 
 def test_layers_are_those_of_the_papers_figure():
     mesh = Mesh.rectangle((6, 6), 1)
-    annular = Model(mesh, engine="layered").solver.subdomains(None)[0].graph
+    annular = chosen(Model(mesh, engine="layered")).whole.graph
     assert np.bincount(grow_layers(annular)).tolist() == [20, 12, 4]
     first = np.isin(np.arange(36), [7, 28])
-    general = Model(mesh, engine=Layered(first)).solver.subdomains(None)[0].graph
+    general = chosen(Model(mesh, engine=Layered(first))).whole.graph
     assert np.bincount(grow_layers(general)).tolist() == [2, 8, 12, 8, 4, 2]

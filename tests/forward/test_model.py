@@ -65,7 +65,7 @@ def test_what_will_not_fit_is_refused_before_it_starts(monkeypatch):
     model = Model(Mesh.rectangle((100, 100), 1), PROBE.__class__([(0, 5)], [(5, 0)]), 256)
     with pytest.raises(InputError, match=r"needs about .* GB .* fewer directions"):
         model(TISSUE)
-    assert not model.solver._discretisations
+    assert not model.solver.chosen.layout._by_index
 
 
 def test_unit_slips_warn():

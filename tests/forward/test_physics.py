@@ -12,7 +12,7 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from tests.forward import references
-from tests.forward.problems import PHYSICS, gap, setup
+from tests.forward.problems import PHYSICS, chosen, gap, setup
 
 SKEWED = {
     "disc": Mesh.disc(10, 1.5),
@@ -158,11 +158,12 @@ def test_uniform_light_stays_uniform_without_absorption(name, mus):
 @pytest.mark.parametrize("name", SKEWED)
 def test_no_cell_amplifies_light(name):
     """Collocation reaches factors above 1000 in thin, skewed cells. A positive energy cannot."""
-    solver, count = Model(SKEWED[name]).solver, len(SKEWED[name].cells)
+    layout = chosen(Model(SKEWED[name])).layout
+    count = len(SKEWED[name].cells)
     for mus in np.logspace(-5, 3, 9):
         coefficients = np.outer([0, mus, 0], np.ones(count))
-        collision = Collision(solver.harmonics, 12, coefficients, 0.0, np.zeros(count))
-        energies = np.linalg.eigvalsh(Element(solver.shapes, collision).energy([12] * 5).value)
+        collision = Collision(layout.harmonics, 12, coefficients, 0.0, np.zeros(count))
+        energies = np.linalg.eigvalsh(Element(layout.shapes, collision).energy([12] * 5).value)
         assert (energies[:, 0] > -1e-14 * energies[:, -1]).all()
 
 

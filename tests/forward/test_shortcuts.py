@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 
 from forward.cells import interpolation
 from forward.engines import dissection, fronts, nested
+from forward.interface import solver
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from forward.stages import solver
-from tests.forward.problems import gap, scattered_region, setup, tissue
+from tests.forward.problems import chosen, gap, scattered_region, setup, tissue
 from tests.forward.sparse_baseline import Assembled
 
 GRID = Mesh.rectangle((5, 4), 1)
@@ -32,7 +32,7 @@ def test_parallelograms_give_what_general_cells_do(transform, light, frequency):
         mesh = Mesh(points, GRID.cells)
         probe = probe or Probe.ring(mesh, 3, 0.7, light)
         model = Model(mesh, probe, 16, frequency)
-        assert (model.solver.shapes.kinds.max() == 0) == (not shake)
+        assert (chosen(model).layout.shapes.kinds.max() == 0) == (not shake)
         jacobian = model.jacobian(medium)
         found.append((model(medium), model.solve(medium).fluence, jacobian.mua, jacobian.mus))
     assert max(map(gap, *found)) < 1e-7

@@ -117,9 +117,8 @@ def test_a_region_with_a_long_border_is_fitted_without_case_two(monkeypatch):
     mesh, tissue = Mesh.block((24, 24, 12), 2), Medium(0.01, 1)
     model = Model(mesh, Probe([(6, 12, 0)], [(18, 12, 0), (12, 12, 12)]), 24, angular=0)
     folded = np.arange(len(mesh.cells)) % 5 == 0
-    coefficients = model.coefficients(tissue)
-    assert model.solver.restriction_pays(coefficients, mesh.sphere((12, 12, 6), 4))
-    assert not model.solver.restriction_pays(coefficients, folded)
+    assert model.restriction_pays(tissue, mesh.sphere((12, 12, 6), 4))
+    assert not model.restriction_pays(tissue, folded)
     monkeypatch.delattr(Model, "restrict")
     data = model(tissue.paint(folded, mua=0.02))
     result = ot.reconstruct(

@@ -15,7 +15,8 @@ def changed(medium, share, seed=1):
 
 
 def borrows(factorization):
-    return all(stage.inner.update is not None for stage in factorization.stages)
+    nodes = getattr(factorization.factored, "nodes", [factorization.factored])
+    return all(node.offline.inner.update is not None for node in nodes)
 
 
 def one_source(dim, physics, **settings):

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.derivatives.adjoint import Linearization, NodeLinearization, require_rows, shaped
-from forward.stages.online import OnlineStage
-from forward.stages.solver import Solver
-from forward.timing.base import Timing
+from forward.interface.linearization import Linearization, require_rows, shaped
+from forward.support.doubts import Doubt
+from forward.timing.base import Timing, combine_rows
 
 
 class PulsedLinearization(Linearization):
     """Readings are `(sources, detectors, outputs)`: gates, or the three moments."""
 
-    def __init__(self, nodes: Sequence[NodeLinearization], timing: Timing) -> None:
-        self._nodes, self._timing = nodes, timing
+    def __init__(self, nodes: Sequence[Linearization], timing: Timing) -> None:
+        self._nodes = nodes
+        self._timing = timing
         self._transform = np.stack([node.readings for node in nodes], axis=-1)
         self.readings = timing.read(self._transform)
-        self.mesh, self.probe = nodes[0].mesh, nodes[0].probe
+        self.mesh = nodes[0].mesh
+        self.probe = nodes[0].probe
         shape = (*self._transform.shape, timing.count)
         self._slopes = np.broadcast_to(timing.slopes(self._transform), shape)
 
@@ -48,34 +49,16 @@ class PulsedLinearization(Linearization):
         return list(np.sum(pulled, axis=0).real)
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        used, count = pairs.max(axis=2), int(cells.sum())
+        used = pairs.max(axis=2)
+        count = int(cells.sum())
         require_rows(int(pairs.sum() + 2 * len(self._nodes) * used.sum()), count, 8)
         by_node = [node.rows(name, used, cells) for node in self._nodes]
         return combine_rows(by_node, self._slopes, pairs)
 
+    def foreseen_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
+        return self._nodes[0].foreseen_doubts(pairs)
 
-def combine_rows(by_node: Sequence[np.ndarray], slopes: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The rows `(readings, cells)` of the `mask` `(sources, detectors, outputs)`, from each node's
-    rows for the pairs that it touches."""
-    used = mask.any(axis=2)
-    matrix, end = np.empty((mask.sum(), by_node[0].shape[1])), 0
-    for pair, (weights, chosen) in enumerate(zip(slopes[used], mask[used], strict=True)):
-        start, end = end, end + chosen.sum()
-        matrix[start:end] = (weights[:, chosen].T @ np.array([x[pair] for x in by_node])).real
-    return matrix
-
-
-def linearize(
-    solver: Solver, n: float, coefficients: np.ndarray, derivatives: bool = True
-) -> Linearization:
-    """For any light. Without `derivatives`, only the readings may be used."""
-    timing, nodes = solver.settings.timing, []
-    for offline in solver.offline(n, coefficients):
-        node = NodeLinearization(OnlineStage(offline))
-        if timing is None:
-            return node
-        # A pulse has many nodes, and one node's factors are in memory at a time.
-        nodes.append(node.lean(derivatives))
-    assert timing is not None
-    timing.check(np.stack([node.readings for node in nodes], axis=-1))
-    return PulsedLinearization(nodes, timing)
+    def found_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
+        for node in self._nodes:
+            yield from node.found_doubts(pairs)
+        yield from self._timing.doubts(self._transform, pairs)

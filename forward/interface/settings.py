@@ -12,13 +12,13 @@ import numpy as np
 from forward.angles.directions import Directions, choose
 from forward.cells.collocation import check_cartesian
 from forward.engines import Layered
-from forward.light.optodes import Patches, cover
 from forward.mesh import Mesh, as_mask
-from forward.probe import Probe, warn_if_in_metres
+from forward.probe import Probe, unit_doubts
 from forward.support.checks import choice, number
-from forward.support.errors import InputError, UnitWarning, warn
+from forward.support.doubts import Doubt, Report
+from forward.support.errors import InputError, UnitWarning
 from forward.timing.base import Response, Timing, response_arrays
-from forward.timing.gates import Gates, gate_edges
+from forward.timing.gates import Gates, gate_edges, late_response_doubts
 from forward.timing.moments import Moments
 
 
@@ -29,7 +29,7 @@ class Settings:
     `arguments` or `given`.
     """
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    def __init__(self, given: Mapping[str, Any], report: Report) -> None:
         self.mesh: Mesh = given["mesh"]
         self.probe: Probe | None = given["probe"]
         mesh = self.mesh
@@ -39,8 +39,7 @@ class Settings:
                 "with a Mesh and a Probe."
             )
         if self.probe is not None:
-            warn_if_in_metres(mesh, self.probe)
-            _ = self.patches
+            report(unit_doubts(mesh, self.probe))
         self.directions = _directions(given["directions"], mesh.dim)
         self.engine = _engine(given["engine"], mesh)
         self.matching = choice(given["matching"], "matching", ("average", "midpoint"))
@@ -50,11 +49,12 @@ class Settings:
         if self.basis == "xy" and mesh.dim == 2:
             check_cartesian(mesh, self.probe is not None and self.probe.light == "collimated")
         self.angular = _angular(given["angular"], mesh.dim)
-        self.frequency_mhz = _frequency(given["frequency_mhz"])
-        self.gates_ns = None if given["gates_ns"] is None else gate_edges(given["gates_ns"])
+        self.frequency_mhz = _frequency(given["frequency_mhz"], report)
+        edges = given["gates_ns"]
+        self.gates_ns = None if edges is None else gate_edges(edges, report)
         self.irf = None if given["irf"] is None else response_arrays(given["irf"])
         self.moments: bool = given["moments"]
-        _ = self.timing
+        self.timing = self._timing(report)
         self._left_open = {name: value is None for name, value in given.items()}
 
     def arguments(self) -> dict[str, Any]:
@@ -68,12 +68,12 @@ class Settings:
             for name, value in self.arguments().items()
         }
 
-    @cached_property
-    def timing(self) -> Timing | None:
+    def _timing(self, report: Report) -> Timing | None:
         """What is read of a pulse; None for steady or modulated light."""
         if not isinstance(self.moments, bool | np.bool_):
             raise InputError(f"moments is {self.moments!r:.60}. Pass True or False.")
-        edges, probe = self.gates_ns, self.probe
+        edges = self.gates_ns
+        probe = self.probe
         if sum([edges is not None, self.moments, self.frequency_mhz > 0]) > 1:
             raise InputError(
                 "Give only one of frequency_mhz, gates_ns and moments, and a model for each."
@@ -83,27 +83,32 @@ class Settings:
                 raise InputError("irf is for pulsed light. Give gates_ns too, or moments=True.")
             return None
         pairs = (len(probe.sources), len(probe.detectors)) if probe else (1, 1)
-        response = Response.of(self.irf, edges, pairs)
+        response = Response.of(self.irf, edges, pairs, report)
         if edges is None:
             return Moments(float(np.ptp(self.mesh.points, axis=0).max()), response)
-        return Gates(edges, response)
+        gates = Gates(edges, response)
+        report(late_response_doubts(edges, response))
+        return gates
 
     @property
-    def laplace(self) -> np.ndarray:
-        """Each solve's s in 1/ns: light varies in time as exp(s t)."""
-        return (
-            self.timing.laplace if self.timing else np.array([2e-3j * np.pi * self.frequency_mhz])
-        )
+    def steady(self) -> bool:
+        return self.timing is None and not self.frequency_mhz
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of a number in a solve: real for steady light, and else complex."""
+        return 8 if self.steady else 16
+
+    @cached_property
+    def direction_count(self) -> int:
+        """How many directions there are, once a count has been rounded up to a set."""
+        return len(choose(self.directions, self.mesh.dim))
 
     @property
     def reading_shape(self) -> tuple[int, ...]:
         probe = self.require_probe()
         pairs = len(probe.sources), len(probe.detectors)
         return (*pairs, self.timing.count) if self.timing else pairs
-
-    @cached_property
-    def patches(self) -> tuple[Patches, Patches]:
-        return cover(self.mesh, self.require_probe())
 
     @property
     def symmetric(self) -> bool:
@@ -142,7 +147,7 @@ def _angular(value: object, dim: int) -> str | int:
     return choice(value, "angular", ("all", "auto"), ", or an even degree such as 2")
 
 
-def _frequency(value: float) -> float:
+def _frequency(value: float, report: Report) -> float:
     frequency = number(value, "frequency_mhz")
     if frequency < 0:
         raise InputError(f"Got frequency_mhz={frequency:g}. Pass 0 for steady light, or more.")
@@ -152,5 +157,5 @@ def _frequency(value: float) -> float:
         slip = f"gives next to no phase lag. If that is in GHz, pass {frequency * 1e3:g}"
     else:
         return frequency
-    warn(f"frequency_mhz={frequency:g} {slip}.", UnitWarning)
+    report([Doubt("unit of frequency", f"frequency_mhz={frequency:g} {slip}.", UnitWarning)])
     return frequency

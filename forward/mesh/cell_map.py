@@ -1,0 +1,68 @@
+"""Between a user's cells and the finer ones that lie within them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from forward.mesh.mesh import Mesh
+from forward.support.arrays import sum_by
+from forward.support.checks import frozen
+
+
+@dataclass(frozen=True, eq=False)
+class CellMap:
+    """Values have their cells on the first axis.
+
+    Attributes:
+        parents: `(fine cells,)`, the user's cell that holds each fine one.
+        shares: `(fine cells,)`, how much of its parent's volume each has.
+        count: of the user's cells.
+        same: whether the fine cells are the user's own, so that values pass without a copy.
+    """
+
+    parents: np.ndarray
+    shares: np.ndarray
+    count: int
+    same: bool
+
+    @classmethod
+    def between(cls, mesh: Mesh, fine: Mesh) -> CellMap:
+        count = len(mesh.volumes)
+        if fine is mesh:
+            return cls(frozen(np.arange(count)), frozen(np.ones(count)), count, same=True)
+        parents = mesh.locate(fine.centers)
+        astray = parents < 0  # just beyond a curved wall
+        parents[astray] = KDTree(mesh.centers).query(fine.centers[astray])[1]
+        shares = fine.volumes / np.bincount(parents, fine.volumes)[parents]
+        return cls(frozen(parents), frozen(shares), count, same=False)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each fine cell takes its parent's value, as of a coefficient or a mask."""
+        return values if self.same else values[self.parents]
+
+    def divide(self, amounts: np.ndarray) -> np.ndarray:
+        """Each fine cell takes its share of its parent's `amounts` `(cells, columns)`."""
+        return amounts if self.same else self.shares[:, None] * amounts[self.parents]
+
+    def total(self, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """The sum in each parent, as of a derivative: the transpose of `spread`.
+
+        With a mask of the user's `cells`, values and sums are for those alone.
+        """
+        if self.same:
+            return values
+        if cells is None:
+            return sum_by(self.parents, values, self.count)
+        place = np.cumsum(cells) - 1
+        return sum_by(place[self.parents[self.spread(cells)]], values, int(cells.sum()))
+
+    def mean(self, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """The mean in each parent, as of a fluence `(fine cells, columns)`. `cells` is as for
+        `total`."""
+        if self.same:
+            return values
+        shares = self.shares if cells is None else self.shares[self.spread(cells)]
+        return self.total(shares[:, None] * values, cells)
