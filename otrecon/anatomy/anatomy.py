@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from forward.medium import Medium
 from forward.mesh import Mesh
-from forward.support.checks import coordinates, frozen, length, real_array
+from forward.support.checks import choice, coordinates, frozen, length, real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.grid import cut_grid
 from otrecon.anatomy.mixing import mixture
@@ -30,6 +30,8 @@ from otrecon.anatomy.voxels import label_shares
 
 MAX_VOXELS = 512**3
 WITHIN = 35.0
+# NIfTI's kinds of frame, in the order of their codes from 1.
+SPACES = ("scanner", "aligned", "talairach", "mni", "template")
 _UNREMARKABLE = 5.0  # mm that an optode may move without a word
 
 
@@ -42,12 +44,15 @@ class Anatomy:
         affine: `(4, 4)`, from indices to voxel centres in mm. By default the identity.
         landmarks: points in mm by name, such as Nz, Iz, LPA, RPA and Cz, for `register`.
         names: the tissue of each label, as in `{3: "grey"}`.
+        space: what the frame is, in NIfTI's terms: "scanner", "aligned", "talairach", "mni" or
+            "template". `write_nifti` passes it on.
     """
 
     labels: np.ndarray
     affine: np.ndarray
     landmarks: dict[str, np.ndarray]
     names: dict[int, str]
+    space: str
 
     def __init__(
         self,
@@ -56,12 +61,14 @@ class Anatomy:
         *,
         landmarks: Mapping[str, Any] | None = None,
         names: Mapping[int, str] | None = None,
+        space: str = "aligned",
     ) -> None:
         vars(self).update(
             labels=_labels(labels),
             affine=_affine(np.eye(4) if affine is None else affine),
             landmarks=as_landmarks({} if landmarks is None else landmarks, "landmarks"),
             names=dict(names or {}),
+            space=choice(space, "space", SPACES),
         )
         if (extent := (self.voxel * self.labels.shape).max()) < 1:
             warn(f"The anatomy is only {extent:.2g} mm across. Is its affine in mm?", UnitWarning)
@@ -203,10 +210,8 @@ class Anatomy:
         return known[mesh]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Anatomy, landmarks=self.landmarks, names=self.names), (
-            self.labels,
-            self.affine,
-        )
+        make = partial(Anatomy, landmarks=self.landmarks, names=self.names, space=self.space)
+        return make, (self.labels, self.affine)
 
     def __repr__(self) -> str:
         shape, voxel = (" × ".join(f"{x:.3g}" for x in v) for v in (self.labels.shape, self.voxel))

@@ -91,16 +91,21 @@ def fit_landmarks(
     digitised: Mapping[str, np.ndarray], targets: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The affine `(4, 4)` that best takes landmarks to their namesakes, and what it leaves."""
-    known = {_key(name): point for name, point in targets.items()}
-    names = list({_key(name): name for name in digitised if _key(name) in known}.values())
+    _require_one_place_each(digitised, "optodes'")
+    _require_one_place_each(targets, "anatomy's")
+    known = {landmark_key(name): point for name, point in targets.items()}
+    names = list(
+        {landmark_key(name): name for name in digitised if landmark_key(name) in known}.values()
+    )
     if len(names) < 3:
         raise InputError(
             f"The optodes' landmarks {list(digitised)!r:.100} and the anatomy's "
             f"{list(targets)!r:.100} share {len(names)} names, expected three or more, such as Nz, "
-            "LPA and RPA. Give both their landmarks; if they already share a frame, use project."
+            "LPA and RPA. Give both their landmarks; if they already share a frame, give none."
         )
     start, end = (
-        np.array(p) for p in zip(*((digitised[k], known[_key(k)]) for k in names), strict=True)
+        np.array(p)
+        for p in zip(*((digitised[k], known[landmark_key(k)]) for k in names), strict=True)
     )
     before, after = start - start.mean(axis=0), end - end.mean(axis=0)
     spreads = np.array([np.linalg.svd(points, compute_uv=False) for points in (before, after)])
@@ -118,6 +123,17 @@ def fit_landmarks(
     misses = np.linalg.norm(to_world(affine, start) - end, axis=1)
     _judge(linear, dict(zip(names, misses, strict=True)), np.sqrt((after**2).sum(axis=1).mean()))
     return affine, dict(zip(names, misses.tolist(), strict=True))
+
+
+def _require_one_place_each(landmarks: Mapping[str, np.ndarray], whose: str) -> None:
+    first: dict[str, str] = {}
+    for name, point in landmarks.items():
+        earlier = first.setdefault(landmark_key(name), name)
+        if not np.array_equal(landmarks[earlier], point):
+            raise InputError(
+                f"The {whose} landmarks {earlier!r} and {name!r} name one point, but are in "
+                "different places. Keep one."
+            )
 
 
 def _judge(linear: np.ndarray, misses: dict[str, float], radius: float) -> None:
@@ -143,9 +159,10 @@ def _judge(linear: np.ndarray, misses: dict[str, float], radius: float) -> None:
 
 def is_landmark(name: str) -> bool:
     """Whether a name is that of the nasion, the inion, an ear or the vertex."""
-    return _key(name) in _SYNONYMS
+    return landmark_key(name) in _SYNONYMS
 
 
-def _key(name: str) -> str:
-    letters = re.sub(r"[\W_]", "", name.lower())
+def landmark_key(name: str) -> str:
+    """What all the spellings of a landmark's name share."""
+    letters = re.sub(r"[\W_]", "", name.lower()) or name
     return next((key for key, other in _SYNONYMS.items() if re.fullmatch(other, letters)), letters)

@@ -82,6 +82,19 @@ class Simplices:
             found[point[inside]], weights[point[inside]] = element[inside], shares[inside]
         return found, weights
 
+    def crossing(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Where `(dim,)` a line crosses the boundary nearest to `point`, or NaN if it misses."""
+        corners = self.nodes[self.facets]
+        # Solve  point + t direction = first corner + weights @ edges  on every facet.
+        edges = corners[:, 1:] - corners[:, :1]
+        along = np.broadcast_to(-direction, (len(corners), 1, self.dim))
+        systems = np.concatenate([along, edges], axis=1).mT
+        crossed = np.abs(np.linalg.det(systems)) > 1e-12
+        solved = np.linalg.solve(systems[crossed], (point - corners[crossed, 0])[..., None])[..., 0]
+        weights = solved[:, 1:]
+        steps = solved[(weights >= -1e-9).all(axis=1) & (weights.sum(axis=1) <= 1 + 1e-9), 0]
+        return point + direction * (steps[np.abs(steps).argmin()] if steps.size else np.nan)
+
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An element `(count,)` of the node nearest to each point, and weights that pick it."""
         used, first = np.unique(self.elements, return_index=True)

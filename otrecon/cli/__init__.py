@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from forward.support.errors import InputError
 from otrecon._version import __version__
 from otrecon.cli import demo, info, measured, studies
-from otrecon.cli.console import show_warning
+from otrecon.cli.console import show_warning, with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             options.command(options)
     except (InputError, OSError, ImportError) as error:
-        print(f"otrecon: {error}", file=sys.stderr)
+        print(f"otrecon: {with_flags(error)}", file=sys.stderr)
         return 1
     except MemoryError:
         print("otrecon: out of memory. Use larger cells or fewer directions.", file=sys.stderr)

@@ -1,10 +1,10 @@
 """From the options of `otrecon reconstruct` to a mesh, its optodes and its background."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,15 +12,18 @@ from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
 from forward.model import Model
 from forward.probe import Probe
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from otrecon.cli.head import Head, add_head_options, read_head
-from otrecon.io import NirfastSet, read_mesh, read_optodes
+from otrecon.io import Measurements, NirfastSet, Recording, read_mesh, read_optodes
+from otrecon.io.formats import RECORDINGS
+from otrecon.io.labels import warn_if_out_of_order
 from otrecon.io.media import read_media
 from otrecon.io.mesh_set import SPECTRAL_INDEX
 from otrecon.io.optodes import onto_boundary
 
 # Gives what the data file says of its optodes, with `dim` as in `read_measurements`.
-Stored = Callable[[int | None], Any]
+Stored = Callable[[int | None], Measurements | Recording]
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,13 @@ class Body:
         """The forward model."""
         return Model(self.mesh, self.probe, self.options.directions, frequency_mhz)
 
-    def background(self, wavelength: float | None) -> Medium:
-        """The medium at a wavelength in nm. Options replace what the files give."""
+    def background(self, wavelength: float | None, nominal: Mapping[float, float]) -> Medium:
+        """The medium at an actual wavelength in nm. Options replace what the files give."""
+        if wavelength is None:
+            return self._background(None)
+        return at_actual(self._background, wavelength, nominal)
+
+    def _background(self, wavelength: float | None) -> Medium:
         options, names = self.options, ("mua", "musp", "g", "n")
         values = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
         stored, files = None, self.files
@@ -93,6 +101,23 @@ class Body:
         return as_mask(mesh, inside, "--roi-labels")
 
 
+def at_actual(
+    look_up: Callable[[float], Value], wavelength: float, nominal: Mapping[float, float]
+) -> Value:
+    """What a table has for an actual wavelength in nm or, failing that, for its nominal one."""
+    try:
+        return look_up(wavelength)
+    except InputError:
+        if wavelength not in nominal:
+            raise
+    value = look_up(nominal[wavelength])
+    warn(
+        f"A table has no row for the actual wavelength, {wavelength:g} nm, so that of the nominal "
+        f"{nominal[wavelength]:g} nm is used. Add the row if they differ."
+    )
+    return value
+
+
 def add_body_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("body and optodes")
     add = group.add_mutually_exclusive_group(required=True).add_argument
@@ -134,8 +159,9 @@ def read_body(options: Namespace, stored: Stored) -> Body:
     for name, needs in (("qm", "mesh"), *((name, "anatomy") for name in Head.OPTIONS)):
         if vars(options)[name] is not None and not vars(options)[needs]:
             raise InputError(f"--{name.replace('_', '-')} applies only with --{needs}. Drop it.")
+    labels = _labels(options, stored)
     if options.anatomy:
-        head = read_head(options, None if listed else _positions(options, stored(3)))
+        head = read_head(options, None if listed else _positions(options, stored(3)), labels)
         probe = Probe(head.placed.sources, head.placed.detectors, options.width, options.light)
         return Body(options, head.mesh(options.cell), probe, head=head)
 
@@ -146,13 +172,18 @@ def read_body(options: Namespace, stored: Stored) -> Body:
         mesh = Mesh.rectangle(options.rectangle, options.cell)
     else:
         mesh = Mesh.disc(options.disc, options.cell)
+    if options.ring is not None or (files and files.probe and not listed):
+        for names in filter(None, labels.values()):
+            warn_if_out_of_order(names, "--ring" if options.ring is not None else str(options.mesh))
     if options.ring is not None:
         return Body(
             options, mesh, Probe.ring(mesh, options.ring, options.width, options.light), files
         )
     if listed:
-        sources = read_optodes(options.sources, mesh=mesh, kind="source")
-        detectors = read_optodes(options.detectors, mesh=mesh, kind="detector")
+        sources = read_optodes(options.sources, mesh=mesh, kind="source", labels=labels["source"])
+        detectors = read_optodes(
+            options.detectors, mesh=mesh, kind="detector", labels=labels["detector"]
+        )
     elif files and files.probe:
         sources, detectors = files.probe.sources, files.probe.detectors
     else:
@@ -169,7 +200,15 @@ def read_body(options: Namespace, stored: Stored) -> Body:
     return Body(options, mesh, Probe(sources, detectors, options.width, options.light), files)
 
 
-def _positions(options: Namespace, data: Any) -> tuple[np.ndarray, np.ndarray]:
+def _labels(options: Namespace, stored: Stored) -> dict[str, Sequence[str] | None]:
+    """What the data file calls its sources and its detectors, if it does."""
+    if options.data.suffix.lower() not in RECORDINGS:
+        return {"source": None, "detector": None}
+    data = stored(3)
+    return {"source": data.source_labels, "detector": data.detector_labels}
+
+
+def _positions(options: Namespace, data: Measurements | Recording) -> tuple[np.ndarray, np.ndarray]:
     if data.sources is None or data.detectors is None:
         raise InputError(
             f"{options.data} does not say where the optodes are. Add --sources and --detectors, "

@@ -1,6 +1,7 @@
 """The part of `otrecon reconstruct` that reads an anatomy and places a cap on it."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -19,6 +20,8 @@ from otrecon.io.extras import library
 from otrecon.io.formats import stored_landmarks
 from otrecon.io.media import read_media
 from otrecon.io.optodes import numbered_optodes
+from otrecon.io.points import read_points
+from otrecon.io.text import Text
 from otrecon.io.volumes import read_affine
 
 _INDEX = 1.4
@@ -30,6 +33,7 @@ class Head:
 
     OPTIONS: ClassVar = (
         "affine",
+        "variable",
         "anatomy_landmarks",
         "landmarks",
         "tissues",
@@ -72,6 +76,7 @@ class Head:
 def add_head_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("with an anatomy").add_argument
     add("--affine", type=Path, metavar="FILE", help="4 × 4, from voxel indices to mm")
+    add("--variable", metavar="NAME", help="the volume, in a .mat file that has several")
     add("--tissues", nargs="+", metavar="NAME", help=f"of labels 1, 2, …: {', '.join(TISSUES)}")
     add("--anatomy-landmarks", type=Path, metavar="FILE", help="a table of name, x, y, z")
     add("--landmarks", type=Path, metavar="FILE", help="likewise, digitised with the optodes")
@@ -79,30 +84,61 @@ def add_head_options(parser: ArgumentParser) -> None:
     add("--within", type=float, metavar="MM", help=f"model tissue this near an optode ({WITHIN:g})")
 
 
-def read_head(options: Namespace, stored: tuple[np.ndarray, np.ndarray] | None) -> Head:
-    """Read the anatomy, and register the `stored` optodes of the data, or else the options'."""
+def read_head(
+    options: Namespace,
+    stored: tuple[np.ndarray, np.ndarray] | None,
+    labels: Mapping[str, Sequence[str] | None],
+) -> Head:
+    """Read the anatomy, and register the `stored` optodes of the data, or else the options'.
+
+    `labels` are what the data call each "source" and "detector".
+    """
     if options.ring is not None:
         raise InputError("--ring is for 2D bodies. Give an anatomy --sources and --detectors.")
     library("nibabel", "The images of an anatomy")
     for name in options.tissues or ():
         if tissue(name) is None:
             raise InputError(f"--tissues has {name!r}. {suggest(name, TISSUES)}")
-    sources, detectors = stored or (
-        numbered_optodes(path, kind, 3).positions
-        for path, kind in ((options.sources, "source"), (options.detectors, "detector"))
-    )
+    optode_frame = None
+    if stored is None:
+        tabled = numbered_optodes(options.sources, "source", 3, labels["source"])
+        optode_frame = tabled.turned_from
+        sources = tabled.positions
+        detectors = numbered_optodes(options.detectors, "detector", 3, labels["detector"]).positions
+    else:
+        sources, detectors = stored
     if sources.shape[1] != 3:
         raise InputError(
             f"{options.data} has only a flat drawing of its optodes. An anatomy needs 3D "
             "positions: add --sources and --detectors."
         )
     affine = read_affine(options.affine) if options.affine else None
-    anatomy = read_anatomy(options.anatomy, affine=affine, landmarks=options.anatomy_landmarks)
+    anatomy = read_anatomy(
+        options.anatomy,
+        affine=affine,
+        landmarks=options.anatomy_landmarks,
+        variable=options.variable,
+    )
     print(anatomy, flush=True)
+    if (
+        affine is None
+        and options.anatomy.suffix.lower() in (".mat", ".npy")
+        and np.array_equal(anatomy.affine, np.eye(4))
+    ):
+        warn(
+            f"{options.anatomy} states no frame, so its voxels are taken to be 1 mm, and its first "
+            "axis to run from left to right. If they are not, add --affine."
+        )
     if options.landmarks:
         landmarks = read_landmarks(options.landmarks)
+        frame = read_points(Text(options.landmarks)).turned_from
+        if frame and frame != optode_frame:
+            warn(
+                f"{options.landmarks} states the frame {frame}, and is brought to RAS. If the "
+                f"optodes are in {frame} too, their file must say so, or left and right swap."
+            )
     else:
-        landmarks = stored_landmarks(options.data if stored else options.sources)
+        landmarks = stored_landmarks(options.data if stored else options.sources, options.run)
     if not (landmarks or anatomy.landmarks):
         print(
             "Taking the optodes to be in the anatomy's frame. If they are not, add --landmarks "

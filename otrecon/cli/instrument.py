@@ -1,7 +1,7 @@
 """From the options of `otrecon reconstruct` to a model, a medium and readings."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,9 @@ from forward.support.errors import InputError
 from otrecon.cli.body import Body, add_body_options, read_body
 from otrecon.io import Measurements, read_measurements
 from otrecon.io.formats import RECORDINGS
+from otrecon.io.labels import match_labels
+from otrecon.io.measurements import nominal_wavelengths, wavelength_index
+from otrecon.io.units import in_one_unit
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,9 @@ def add_options(parser: ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="for a table of numbers like 1,234")
     add("--first-index", type=int, choices=(0, 1), help="0 if a table counts optodes from 0")
     add("--link", type=Path, metavar="FILE", help="the .link file of an old .paa file")
+    add("--run", type=int, metavar="N", help="which recording of a SNIRF file that has several")
+    add("--time", type=float, nargs=2, metavar=("START", "STOP"), help="the seconds to average")
+    add("--signal", choices=("excitation", "emission"), help="of a .paa file of fluorescence")
     add_body_options(parser)
 
 
@@ -49,10 +55,17 @@ def read_experiment(options: Namespace) -> Experiment:
     shape = len(body.probe.sources), len(body.probe.detectors)
     data = _read(options.data, options, shape=shape)
     reference = _read(options.reference, options, shape=shape) if options.reference else None
+    if reference is not None:
+        reference = _like(data, reference, options)
 
     both = [data] if reference is None else [data, reference]
-    for name in ("frequency_mhz", "wavelengths"):
-        stated = [np.ravel(getattr(m, name)) for m in both if getattr(m, name) is not None]
+    settings = {
+        "frequency_mhz": [np.ravel(m.frequency_mhz) for m in both if m.frequency_mhz is not None],
+        "wavelengths": [
+            nominal_wavelengths(m.wavelengths, m.nominal) for m in both if m.wavelengths is not None
+        ],
+    }
+    for name, stated in settings.items():
         if len(stated) == 2 and all(s.size == 1 for s in stated) and np.ptp(stated) > 1e-3:
             raise InputError(
                 f"The data and the reference differ in {name}: {stated[0][0]:g} and "
@@ -67,13 +80,46 @@ def read_experiment(options: Namespace) -> Experiment:
             f"{options.data} holds phases, but no modulation frequency. Add --frequency-mhz, or "
             "--amplitude-only."
         )
-    only = None if data.wavelengths is None else data.wavelengths[0]
-    initial, model = body.background(options.wavelength or only), body.model(frequency or 0)
+    wavelength = options.wavelength
+    if data.wavelengths is not None:
+        chosen = (
+            0
+            if wavelength is None
+            else wavelength_index(data.wavelengths, wavelength, data.nominal)
+        )
+        wavelength = float(data.wavelengths[chosen])
+    initial = body.background(wavelength, data.nominal)
+    model = body.model(frequency or 0)
     return Experiment(body, model, initial, readings[0], None if reference is None else readings[1])
 
 
+def _like(data: Measurements, reference: Measurements, options: Namespace) -> Measurements:
+    """The reference with its optodes in the data's order, and its amplitudes in the data's unit."""
+    readings = reference.readings
+    for axis, name in ((1, "source_labels"), (2, "detector_labels")):
+        labels = getattr(data, name)
+        own = getattr(reference, name)
+        order = match_labels(labels, own, str(options.reference)) if labels and own else None
+        if order is not None:
+            readings = readings.take(order, axis)
+    if data.unit and reference.unit:
+        both = f"{options.data}, with {options.reference},"
+        factors, _ = in_one_unit([data.unit, reference.unit], both)
+        readings = readings * (factors[1] / factors[0])
+    return replace(reference, readings=readings)
+
+
 def _read(path: Path, options: Namespace, **more: Any) -> Measurements:
-    names = ("frequency_mhz", "phase_unit", "decimal", "first_index", "link")
+    names = (
+        "frequency_mhz",
+        "phase_unit",
+        "decimal",
+        "first_index",
+        "link",
+        "run",
+        "time",
+        "signal",
+    )
     data = read_measurements(path, **more, **{name: getattr(options, name) for name in names})
     if data.gates_ns is not None:
         raise InputError(f"{path} holds time gates. Reconstruct those in Python, with gates_ns.")

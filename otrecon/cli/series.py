@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,28 @@ from forward.medium import Medium
 from forward.support.checks import positive
 from forward.support.errors import InputError
 from inverse.result import Series
-from otrecon.cli.body import Body, read_body
+from otrecon.cli.body import Body, at_actual, read_body
 from otrecon.cli.response import write_response
 from otrecon.io import Recording, read_extinction, read_recording
 from otrecon.io.formats import RECORDINGS
-from otrecon.io.measurements import wavelength_index
+from otrecon.io.measurements import nominal_wavelengths, wavelength_index
 from otrecon.io.recording import during, mean_of_known
 
-_OWN = ("stimulus", "window", "baseline", "extinction", "block", "max_separation")
-_FOREIGN = "reference calibrate resume robust optimizer max_iterations decimal first_index link"
+_OWN = (
+    "stimulus",
+    "window",
+    "baseline",
+    "extinction",
+    "block",
+    "max_separation",
+    "condition",
+    "density_base",
+    "extinction_base",
+)
+_FOREIGN = (
+    "reference calibrate resume robust optimizer max_iterations decimal first_index link time "
+    "signal"
+)
 _PASSED_ON = ("noise", "phase_noise", "fit_gains", "regularizer", "beta")
 _HAEMOGLOBIN = ("HbO", "HbR")
 _MAX_FRAMES = 200
@@ -35,7 +49,10 @@ def add_series_options(parser: ArgumentParser) -> None:
     add("--stimulus", nargs="?", const="", metavar="NAME", help="average over its trials")
     add("--window", **span, help="the seconds to image; with a stimulus, from its onset")
     add("--baseline", **span, help="the seconds of rest, likewise")
-    add("--extinction", type=Path, metavar="FILE", help="spectra per mm and mM, for HbO and HbR")
+    add("--extinction", type=Path, metavar="FILE", help="spectra, for HbO and HbR")
+    add("--extinction-base", choices=("e", "10"), help="of the spectra, if they do not say (e)")
+    add("--density-base", choices=("e", "10"), help="of a SNIRF file's optical density (e)")
+    add("--condition", metavar="NAME", help="which of a SNIRF file's mean responses (HRF dOD)")
     add("--block", type=int, metavar="N", help="which data block of a SNIRF file; -1 is the last")
     add("--max-separation", type=float, metavar="MM", help=f"({_MAX_SEPARATION:g} on an anatomy)")
 
@@ -56,16 +73,18 @@ def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None
             )
     if options.unknowns not in (None, ["mua"]):
         raise InputError("Changes over time are imaged in absorption alone. Drop --unknowns.")
+    if options.extinction_base and not options.extinction:
+        raise InputError("--extinction-base applies only with --extinction. Drop it.")
 
     def read(dim: int | None) -> Recording:
-        names = ("block", "frequency_mhz", "phase_unit")
+        names = ("block", "run", "frequency_mhz", "phase_unit", "density_base", "condition")
         return read_recording(
             options.data, dim=dim, **{name: vars(options)[name] for name in names}
         )
 
     print(recording := read(3), flush=True)
     response, rest = _response(_chosen(recording, options), options)
-    unmixing = _unmixing(options.extinction, response.wavelengths) if options.extinction else None
+    unmixing = _unmixing(options, response) if options.extinction else None
     body = read_body(options, lambda dim: recording if dim else read(dim))
     shape = len(body.probe.sources), len(body.probe.detectors)
     if shape != rest.shape[1:]:
@@ -76,7 +95,7 @@ def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None
     response = _near(response, body, options)
     rest = np.where(np.isnan(response.mean()), np.nan, rest)
     parts, changes = _absorption(body, response, rest, options)
-    names = [f"mua_{nm:g}" for nm in response.wavelengths]
+    names = [f"mua_{nm:g}" for nm in nominal_wavelengths(response.wavelengths, response.nominal)]
     if unmixing is not None:
         names, changes = list(_HAEMOGLOBIN), np.tensordot(unmixing, changes, 1)
     series = replace(
@@ -98,7 +117,7 @@ def _chosen(recording: Recording, options: Namespace) -> Recording:
     readings, wavelengths = recording.readings, recording.wavelengths
     kept = np.flatnonzero(~np.isnan(readings).all(axis=(0, 2, 3)))
     if options.wavelength is not None:
-        kept = kept[[wavelength_index(wavelengths[kept], options.wavelength)]]
+        kept = kept[[wavelength_index(wavelengths[kept], options.wavelength, recording.nominal)]]
     if options.amplitude_only and np.iscomplexobj(readings):
         readings = np.abs(readings)
     recording = replace(recording, readings=readings[:, kept], wavelengths=wavelengths[kept])
@@ -152,16 +171,18 @@ def _response(recording: Recording, options: Namespace) -> tuple[Recording, np.n
     return response, rest
 
 
-def _unmixing(path: Path, wavelengths: np.ndarray) -> np.ndarray:
+def _unmixing(options: Namespace, recording: Recording) -> np.ndarray:
     """What takes absorption at each wavelength to HbO and HbR in µM, `(2, wavelengths)`."""
-    table = read_extinction(path)
-    spectra = np.array([table.of(_HAEMOGLOBIN, nm) for nm in wavelengths])
+    table = read_extinction(options.extinction, extinction_base=options.extinction_base)
+    per_micromolar = partial(table.of, _HAEMOGLOBIN, per="µM")
+    wavelengths = recording.wavelengths
+    spectra = np.array([at_actual(per_micromolar, nm, recording.nominal) for nm in wavelengths])
     if len(spectra) < 2 or np.linalg.cond(spectra) > 100:
         raise InputError(
             f"The wavelengths {wavelengths.tolist()} nm cannot tell HbO from HbR. Expected two or "
             "more, best on either side of 800 nm. Drop --extinction to image absorption."
         )
-    return 1e3 * np.linalg.pinv(spectra)
+    return np.linalg.pinv(spectra)
 
 
 def _absorption(
@@ -172,7 +193,7 @@ def _absorption(
     Wavelengths with one background are imaged as one series, by one linear map: images that were
     blurred unequally would leak from one chromophore into the other.
     """
-    media = [body.background(nm) for nm in response.wavelengths]
+    media = [body.background(nm, response.nominal) for nm in response.wavelengths]
     model, roi = body.model(response.frequency_mhz), body.roi()
     print(model, f"Background: {media[0]}", sep="\n", flush=True)
     every = list(range(len(media)))

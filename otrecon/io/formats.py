@@ -17,8 +17,10 @@ from otrecon.io.optodes import landmarks_among_optodes
 from otrecon.io.paa import read_paa, write_paa
 from otrecon.io.readings_table import read_table, write_table
 from otrecon.io.recording import Recording
-from otrecon.io.snirf import read_snirf, read_snirf_recording, write_snirf
+from otrecon.io.snirf import read_snirf, read_snirf_recording
 from otrecon.io.snirf_file import open_snirf
+from otrecon.io.snirf_probe import read_layout
+from otrecon.io.snirf_writer import write_snirf
 
 _READERS: dict[str, Callable[..., Measurements]] = {
     ".paa": read_paa,
@@ -47,6 +49,9 @@ def read_measurements(
     signal: str | None = None,
     pulse: str | None = None,
     dim: int | None = None,
+    block: int | None = None,
+    run: int | None = None,
+    moment_unit: str | None = None,
 ) -> Measurements:
     """Read a NIRFAST `.paa`, a `.snirf` or a Homer `.nirs` file, or else a plain table.
 
@@ -66,6 +71,8 @@ def read_measurements(
         pulse: "gates" or "moments" reads those of a SNIRF file. By default moments give only their
             totals, and gates are read if nothing else is there.
         dim: 3 keeps the 3D positions of optodes that lie in one plane.
+        block, run: as in `read_recording`.
+        moment_unit: such as "ps", for SNIRF's moments without a unit; by default its TimeUnit.
     """
     path = existing_file(path)
     reader = _READERS.get(path.suffix.lower(), read_table)
@@ -84,6 +91,9 @@ def read_measurements(
         signal=signal,
         pulse=pulse,
         dim=dim,
+        block=block,
+        run=run,
+        moment_unit=moment_unit,
         frequency_mhz=frequency_mhz if reader is read_snirf else None,
     )
     if np.isnan(data.readings).all():
@@ -121,6 +131,8 @@ def read_recording(
     frequency_mhz: float | None = None,
     phase_unit: str | None = None,
     dim: int | None = None,
+    density_base: float | str | None = None,
+    condition: str | int | None = None,
 ) -> Recording:
     """Read a time series of intensities or optical density: a `.snirf` or a Homer `.nirs` file.
 
@@ -130,6 +142,8 @@ def read_recording(
             intensities, or else the optical density.
         run: which of a SNIRF file's recordings, from 1, if it has several.
         frequency_mhz, phase_unit, dim: as in `read_measurements`.
+        density_base: "e" or 10, the base of a SNIRF file's optical density; by default e.
+        condition: which stimulus's mean response (`HRF dOD`), by its name or its number from 1.
     """
     path = existing_file(path)
     if path.suffix.lower() not in RECORDINGS:
@@ -138,16 +152,22 @@ def read_recording(
             "converts most instruments' files to SNIRF; read_measurements reads single frames."
         )
     options = dict(
-        block=block, run=run, frequency_mhz=frequency_mhz, phase_unit=phase_unit, dim=dim
+        block=block,
+        run=run,
+        frequency_mhz=frequency_mhz,
+        phase_unit=phase_unit,
+        dim=dim,
+        density_base=density_base,
+        condition=condition,
     )
     return _call(RECORDINGS[path.suffix.lower()], path, **options)
 
 
-def stored_landmarks(path: Path) -> dict[str, np.ndarray]:
+def stored_landmarks(path: Path, run: int | None = None) -> dict[str, np.ndarray]:
     """The landmarks that a recording or a table of optodes holds beside them; often none."""
     if path.suffix.lower() == ".snirf":
-        with open_snirf(path) as run:
-            return run.landmarks()
+        with open_snirf(path, run) as file:
+            return read_layout(file, [], with_landmarks=True).landmarks
     if path.suffix.lower() == ".nirs":
         return dict(read_homer(path).landmarks)
     return landmarks_among_optodes(path)

@@ -4,14 +4,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io import matlab
+from otrecon.io.layout import (
+    CLOSEST_NEIGHBOURS,
+    check_separations,
+    fewest_dimensions,
+    named_points,
+    with_every_position,
+)
 from otrecon.io.measurements import Measurements, gather
-from otrecon.io.points import fewest_dimensions
 from otrecon.io.recording import Recording
 from otrecon.io.text import is_whole
+from otrecon.io.trials import Stimuli, accepted_trials
 from otrecon.io.units import MILLIMETRES, symbol
 
 _NAMES = ("d", "dod", "procResult", "t", "s", "ml", "SD", "SD3D", "CondNames", "tIncMan")
@@ -41,6 +48,8 @@ def read_homer(path: Path, *, dim: int | None = None) -> Recording:
     )
     if channels is None or wavelengths is None or channels.shape[1] < 4:
         raise InputError(f"{path}: SD must have Lambda, and a MeasList of four columns. Add them.")
+    if series.shape != (len(times), len(channels)) == series.T.shape:
+        series = series.T
     if series.shape != (len(times), len(channels)):
         raise InputError(
             f"{path} has samples of shape {series.shape}, for {len(times)} times and "
@@ -53,19 +62,23 @@ def read_homer(path: Path, *, dim: int | None = None) -> Recording:
             f"{path}, channel {good.argmin() + 1}: wavelength, source and detector are "
             f"{indices[good.argmin()].tolist()}, expected indices from 1 up to {list(shape)}."
         )
+    indices = indices.astype(int) - 1
+    sources = with_every_position(path, "source", sources, indices[:, 1])
+    detectors = with_every_position(path, "detector", detectors, indices[:, 2])
+    check_separations(path, sources, detectors, indices[:, 1:], "SD.SpatialUnit")
     active = _flags(path, probes, "MeasListAct", len(channels))
     included = _flags(path, [file], "tIncMan", len(times))
     series = np.where(included[:, None] & active & np.isfinite(series), series, np.nan)
     places = [f"channel {k + 1}" for k in range(len(channels))]
-    onsets, durations = _stimuli(path, file, times)
+    stimuli = _stimuli(path, file, times)
     return Recording(
-        gather(path, places, indices.astype(int) - 1, series, shape),
+        gather(path, places, indices, series, shape),
         times,
         wavelengths,
         *fewest_dimensions(sources, detectors, 3 if landmarks else dim),
         landmarks=landmarks,
-        stimuli=onsets,
-        durations=durations,
+        stimuli=stimuli.onsets,
+        durations=stimuli.durations,
         relative=relative,
     )
 
@@ -103,7 +116,11 @@ def _flags(path: Path, holders: list[Any], name: str, count: int) -> np.ndarray:
 def _geometry(path: Path, probes: list[Any]) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     for probe, suffix in ((probe, suffix) for probe in probes for suffix in ("3D", "")):
         sources, detectors = _array(probe, f"SrcPos{suffix}"), _array(probe, f"DetPos{suffix}")
-        if sources.size and detectors.size and (sources.any() or detectors.any()):
+        if (
+            sources.size
+            and detectors.size
+            and np.nan_to_num(np.r_[sources.flat, detectors.flat]).any()
+        ):
             break
     else:
         raise InputError(f"{path}: SD has no SrcPos and DetPos. Export it with its probe.")
@@ -112,12 +129,12 @@ def _geometry(path: Path, probes: list[Any]) -> tuple[np.ndarray, np.ndarray, di
             f"{path}: SrcPos has shape {sources.shape} and DetPos {detectors.shape}, expected "
             "(count, 3)."
         )
-    sources, detectors = (real_array(p, f"{path}: each position") for p in (sources, detectors))
     stated = probe.get("SpatialUnit")
     if not (isinstance(stated, str) and stated):
-        # Early files state none, and are in cm or in mm. Neighbours are 7 to 60 mm apart.
-        gap = np.median(np.linalg.norm(sources[:, None] - detectors, axis=2).min(axis=1))
-        stated = "cm" if gap < 6.5 else "mm"
+        # Early files state none, and are in cm or in mm.
+        known = [points[np.isfinite(points).all(axis=1)] for points in (sources, detectors)]
+        gap = np.median(KDTree(known[1]).query(known[0])[0]) if len(known[0]) else np.nan
+        stated = "cm" if gap < CLOSEST_NEIGHBOURS else "mm"
         warn(
             f"{path} has no SD.SpatialUnit. Neighbouring optodes are {gap:.3g} apart, which is "
             f"read as {stated}.",
@@ -126,36 +143,40 @@ def _geometry(path: Path, probes: list[Any]) -> tuple[np.ndarray, np.ndarray, di
     if symbol(stated) not in MILLIMETRES:
         raise InputError(f"{path}: SD.SpatialUnit is {stated!r}, expected mm, cm or m. Set it.")
     scale = MILLIMETRES[symbol(stated)]
-    landmarks = _landmarks(probe, suffix) if sources.shape[1] == 3 else {}
+    landmarks = _landmarks(path, probe, suffix) if sources.shape[1] == 3 else {}
     return sources * scale, detectors * scale, {k: p * scale for k, p in landmarks.items()}
 
 
-def _landmarks(probe: dict[str, Any], suffix: str) -> dict[str, np.ndarray]:
+def _landmarks(path: Path, probe: dict[str, Any], suffix: str) -> dict[str, np.ndarray]:
     """AtlasViewer stores positions with labels, and DOT-HUB five points in a fixed order."""
     stored = probe.get(f"Landmarks{suffix}")
-    points, names = _array(probe, f"Landmarks{suffix}"), _FIVE_LANDMARKS
     if isinstance(stored, dict):
-        points, names = _array(stored, "pos"), stored.get("labels", ())
-    if points.shape != (len(names), 3) or not points.any():
-        return {}
-    return {str(k): p for k, p in zip(names, points, strict=True) if np.isfinite(p).all()}
+        return named_points(path, _array(stored, "pos"), _strings(stored.get("labels")))
+    return named_points(path, _array(probe, f"Landmarks{suffix}"), _FIVE_LANDMARKS)
 
 
-def _stimuli(path: Path, file: dict[str, Any], times: np.ndarray) -> tuple[dict[str, Any], ...]:
-    """Onsets and durations by name. Homer marks a rejected trial with a negative number."""
-    marks = _array(file, "s")
-    marks = marks.T if marks.shape == (1, len(times)) else marks
+def _strings(value: Any) -> list[str]:
+    """A string or a cell array of them as a list, with "" for whatever is no string."""
+    items = value if isinstance(value, list) else [value] if isinstance(value, str) else []
+    return [item.strip() if isinstance(item, str) else "" for item in items]
+
+
+def _stimuli(path: Path, file: dict[str, Any], times: np.ndarray) -> Stimuli:
+    """The trials in `s`, a column for each condition. A rejected one has a negative number."""
+    marks = np.nan_to_num(_array(file, "s"))
+    if len(marks) != len(times) == marks.shape[1]:
+        marks = marks.T
     if marks.size and len(marks) != len(times):
         raise InputError(f"{path}: s has {len(marks)} rows, expected one for each time.")
-    names = file.get("CondNames")
-    names = [names] if isinstance(names, str) else names if isinstance(names, list) else []
-    onsets, durations = {}, {}
+    names = _strings(file.get("CondNames"))
+    conditions = []
     for k, column in enumerate(marks.T):
-        name = names[k] if k < len(names) and isinstance(names[k], str) else ""
-        name = name if name and name not in onsets else str(k + 1)
-        # Some instruments mark every sample of a trial, not only its first.
-        edges = np.diff(np.pad((column > 0).astype(int), 1))
-        first, last = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0) - 1
-        if first.size:
-            onsets[name], durations[name] = times[first], times[last] - times[first]
-    return onsets, durations
+        name = names[k] if k < len(names) and names[k] else str(k + 1)
+        for marked in (column > 0, column < 0):
+            # Some instruments mark every sample of a trial, not only its first.
+            edges = np.diff(np.pad(marked.astype(int), 1))
+            first = np.flatnonzero(edges > 0)
+            last = np.flatnonzero(edges < 0) - 1
+            trials = np.column_stack([times[first], times[last] - times[first], column[first]])
+            conditions.append((name, trials))
+    return accepted_trials(path, conditions)

@@ -59,8 +59,13 @@ def _from_scipy(value: Any) -> Any:
     if value.dtype.names:
         return {name: _from_scipy(value.flat[0][name]) for name in value.dtype.names if value.size}
     if value.dtype.kind == "U":
-        return "".join(value.ravel())
+        return _text(value.ravel().tolist())
     return [_from_scipy(item) for item in value.flat] if value.dtype == object else value
+
+
+def _text(rows: list[str]) -> str | list[str]:
+    """A matrix of characters is one string, or a list with one for each row."""
+    return rows if len(rows) > 1 and len(rows[0]) > 1 else "".join(rows)
 
 
 def _from_hdf5(node: Any) -> Any:
@@ -78,5 +83,5 @@ def _from_hdf5(node: Any) -> Any:
         return np.empty((0, 0))
     value = np.asarray(node).T
     if node.attrs.get("MATLAB_class") == b"char":
-        return "".join(map(chr, value.ravel()))
+        return _text(["".join(map(chr, row)) for row in np.atleast_2d(value)])
     return [_from_hdf5(node.file[item]) for item in value.flat] if value.dtype == object else value

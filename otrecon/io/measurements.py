@@ -1,7 +1,7 @@
 """Measured readings, whatever file they came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from forward.support.checks import coordinates, frozen, number, real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from forward.support.memory import require_memory
 from forward.timing.gates import gate_edges
+from otrecon.io.repeats import without_repeats
 
 _MAX_READINGS = 20_000_000
 
@@ -22,11 +23,15 @@ class Measurements:
     Attributes:
         readings: `(wavelengths, sources, detectors)`, NaN where missing. Modulated readings are
             amplitude × exp(−i × phase lag). `(sources, detectors)` is taken as one wavelength.
-        wavelengths: `(wavelengths,)` in nm.
+        wavelengths: `(wavelengths,)` in nm: the actual ones, where the file gives them.
         frequency_mhz: the modulation frequency; 0 for steady light.
         sources: `(sources, 2 or 3)` positions in mm.
         detectors: `(detectors, 2 or 3)` positions in mm.
         gates_ns, moments: as in `Model`. With either, the readings have that last axis too.
+        nominal: the nominal wavelength of each actual one that differs from it. Either selects.
+        source_labels, detector_labels: the optodes' names. Any other number of them than there
+            are optodes counts as none.
+        unit: of the amplitudes, such as "mV".
     """
 
     readings: np.ndarray
@@ -36,6 +41,11 @@ class Measurements:
     detectors: np.ndarray | None = None
     gates_ns: np.ndarray | None = None
     moments: bool = False
+    _: KW_ONLY
+    nominal: Mapping[float, float] = field(default_factory=dict)
+    source_labels: Sequence[str] | None = None
+    detector_labels: Sequence[str] | None = None
+    unit: str | None = None
 
     def __post_init__(self) -> None:
         readings, edges = np.asarray(self.readings), self.gates_ns
@@ -66,7 +76,7 @@ class Measurements:
             fields["wavelengths"] = nm = real_array(self.wavelengths, "wavelengths").ravel()
             if len(set(nm)) < len(nm) or (nm <= 0).any():
                 raise InputError(f"wavelengths must be positive and distinct, got {nm}.")
-            if (nm < 100).any():
+            if ((nm < 100) | (nm > 20_000)).any():
                 warn(f"Wavelengths are in nm, got {nm}.", UnitWarning)
         elif len(readings) > 1:
             raise InputError(f"{len(readings)} sets of readings need their wavelengths, in nm.")
@@ -83,6 +93,13 @@ class Measurements:
                     f"Got {len(fields[name])} {name} for readings of shape {readings.shape}, "
                     f"expected {count}."
                 )
+        for name, count in zip(
+            ("source_labels", "detector_labels"), readings.shape[1:], strict=False
+        ):
+            # `dataclasses.replace` hands the old labels on, even to another set of optodes.
+            labels = getattr(self, name)
+            fits = labels is not None and len(labels) == count
+            fields[name] = tuple(map(str, labels)) if fits else None
         if self.frequency_mhz is not None:
             fields["frequency_mhz"] = mhz = number(self.frequency_mhz, "frequency_mhz")
             if mhz < 0:
@@ -95,7 +112,7 @@ class Measurements:
             return self.readings[0].copy()
         if self.wavelengths is None:
             raise InputError(f"Asked for {wavelength} nm, but the data name none. Leave it out.")
-        return self.readings[wavelength_index(self.wavelengths, wavelength)].copy()
+        return self.readings[wavelength_index(self.wavelengths, wavelength, self.nominal)].copy()
 
     def __repr__(self) -> str:
         parts = [
@@ -111,15 +128,38 @@ class Measurements:
         return f"Measurements({', '.join(parts)}, {np.isnan(self.readings).sum()} missing)"
 
 
-def wavelength_index(wavelengths: np.ndarray, wanted: float | None) -> int:
-    """Where `wanted` stands among `wavelengths`, to half a nanometre."""
+def wavelength_index(
+    wavelengths: np.ndarray, wanted: float | None, nominal: Mapping[float, float] | None = None
+) -> int:
+    """Where `wanted` stands, to half a nanometre: among the nominal wavelengths, or the actual."""
+    named = nominal_wavelengths(wavelengths, nominal or {})
     if wanted is not None:
-        gaps = np.abs(wavelengths - number(wanted, "wavelength"))
-        if gaps.min() <= 0.5:
-            return int(gaps.argmin())
-    names = [f"{nm:g}" for nm in wavelengths]
+        for candidates in (named, wavelengths):
+            gaps = np.abs(candidates - number(wanted, "wavelength"))
+            if gaps.min() <= 0.5:
+                return int(gaps.argmin())
+    names = [f"{nm:g}" for nm in named]
     listed = ", ".join(names if len(names) <= 12 else [*names[:3], "…", names[-1]])
     raise InputError(f"wavelength must be one of {listed} nm, got {wanted}.")
+
+
+def nominal_wavelengths(wavelengths: np.ndarray, nominal: Mapping[float, float]) -> np.ndarray:
+    """What each of the actual `wavelengths` is called, in nm."""
+    return np.array([nominal.get(nm, nm) for nm in wavelengths.tolist()])
+
+
+def distinct_channels(
+    path: Path, places: Sequence[str], indices: np.ndarray, values: np.ndarray
+) -> list[int]:
+    """Which of the channels `indices` `(count, 3)` to keep, given their `values` `(..., count)`."""
+
+    def refusal(first: int, repeat: int) -> InputError:
+        return InputError(
+            f"{path}, {places[repeat]}: repeats the source, detector and wavelength of "
+            f"{places[first]}, with other values. Keep one, or average them."
+        )
+
+    return without_repeats(map(tuple, indices.tolist()), values.T, refusal)
 
 
 def gather(
@@ -139,14 +179,7 @@ def gather(
             f"{path}, {places[indices.max(axis=1).argmax()]}: the indices reach {shape[1:]}. "
             "Number the sources and the detectors 1, 2, 3 and so on."
         )
-    seen: dict[tuple[int, ...], str] = {}
-    for place, index in zip(places, map(tuple, indices.tolist()), strict=True):
-        if index in seen:
-            raise InputError(
-                f"{path}, {place}: repeats the source, detector and wavelength of {seen[index]}. "
-                "Keep one, or average them."
-            )
-        seen[index] = place
+    distinct_channels(path, places, indices, values)
     shape = (*values.shape[:-1], *shape)
     require_memory(32 * np.prod(shape, dtype=float), str(path), "Export a shorter part of it.")
     readings = np.full(shape, np.nan, values.dtype)

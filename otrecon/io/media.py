@@ -6,17 +6,19 @@ from forward.medium import Medium
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
 from otrecon.io.measurements import wavelength_index
-from otrecon.io.table import Table
+from otrecon.io.repeats import without_repeats
+from otrecon.io.table import COUNTER, Column, Table
 from otrecon.io.text import Text, is_whole
+from otrecon.io.units import PER_LENGTH, WAVELENGTH
 
-_PER_LENGTH = "(?:1|per)?(?:([cm]m)1?)?"
+# A heading may give both the name and the symbol, as in "refractive index (n)".
 _COLUMNS = {
-    "label": "label|region|index|id",
-    "mua": f"(?:mua|μa|absorption){_PER_LENGTH}",
-    "musp": f"(?:musp|μsp|musprime|reducedscattering){_PER_LENGTH}",
-    "g": "g|anisotropy",
-    "n": "n|refractiveindex",
-    "wavelength": "(?:wavelength|wl|lambda|λ)(?:in)?(?:nm)?",
+    "label": Column(f"(label|region){COUNTER}|index|id"),
+    "mua": Column("(mua|μa|absorption(coefficient)?){1,2}", PER_LENGTH),
+    "musp": Column("(musp|μsp|musprime|reducedscattering(coefficient)?){1,2}", PER_LENGTH),
+    "g": Column("(g|anisotropy(factor)?){1,2}"),
+    "n": Column("(n|ri|refractiveindex|indexofrefraction){1,2}"),
+    "wavelength": Column("(wavelength|wl|lambda|λ){1,2}", WAVELENGTH),
 }
 
 
@@ -27,20 +29,34 @@ def read_media(path: PathLike, wavelength: float | None, n: float) -> dict[int, 
     values = table.numbers(list(table.columns))
     text.require(table.rows, np.column_stack(list(values.values())) >= 0, "numbers, 0 or more")
     text.require(table.rows, is_whole(values["label"], 0), "a whole number as the label")
-    for name in ("mua", "musp"):
-        values[name] = values[name] / (10 if table.units[name] == "cm" else 1)
-    chosen = np.ones(len(table.rows), bool)
-    if "wavelength" in values and (
-        len(listed := np.unique(values["wavelength"])) > 1 or wavelength
-    ):
-        try:
-            chosen = values["wavelength"] == listed[wavelength_index(listed, wavelength)]
-        except InputError as error:
-            raise InputError(f"{path}: the {error}") from None
-    media = {}
-    for k in np.flatnonzero(chosen):
-        row = {"g": 0, "n": n} | {name: column[k] for name, column in values.items()}
-        if int(row["label"]) in media:
-            raise text.error(table.rows[k].line, "repeats a label. Keep one row for each.")
-        media[int(row["label"])] = Medium.from_reduced(row["mua"], row["musp"], row["g"], row["n"])
-    return media
+    for name in values.keys() & {"mua", "musp", "wavelength"}:
+        values[name] = table.converted(name, values)
+    table.warn_of_unread()
+    values.setdefault("g", np.zeros(len(table.rows)))
+    values.setdefault("n", np.full(len(table.rows), n))
+
+    chosen = np.flatnonzero(_at_wavelength(path, values, wavelength))
+    labels = values["label"][chosen].astype(int).tolist()
+    optics = np.column_stack([values[name][chosen] for name in ("mua", "musp", "g", "n")])
+
+    def refusal(first: int, repeat: int) -> InputError:
+        return text.error(
+            table.rows[chosen[repeat]].line,
+            f"repeats the label {labels[first]} with other values. Keep one row for each.",
+        )
+
+    kept = without_repeats(labels, optics, refusal)
+    return {labels[k]: Medium.from_reduced(*optics[k]) for k in kept}
+
+
+def _at_wavelength(
+    path: PathLike, values: dict[str, np.ndarray], wavelength: float | None
+) -> np.ndarray:
+    """Which rows `(rows,)` apply."""
+    listed = np.unique(values.get("wavelength", []))
+    if not listed.size or (listed.size == 1 and not wavelength):
+        return np.ones(len(values["label"]), bool)
+    try:
+        return values["wavelength"] == listed[wavelength_index(listed, wavelength)]
+    except InputError as error:
+        raise InputError(f"{path}: the {error}") from None

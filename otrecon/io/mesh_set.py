@@ -1,6 +1,6 @@
 """Other programs' triangles and tetrahedra, with values and optodes, carried over to cells."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.arrays import distinct
 from forward.support.checks import frozen
 from forward.support.errors import InputError, ResolutionWarning, warn
 from otrecon.anatomy.grid import even_points
@@ -41,6 +42,7 @@ class Imported:
     files: tuple[Path, ...] = ()
     active: np.ndarray | None = None
     extinction: Extinction | None = None
+    region_names: dict[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +55,7 @@ class NirfastSet:
         regions: `(cells,)` integer labels.
         active: `(sources, detectors)`, the pairs that are linked at any wavelength.
         extinction: the `.excoef` table.
+        region_names: by label, where the file names its regions.
     """
 
     mesh: Mesh
@@ -60,6 +63,7 @@ class NirfastSet:
     regions: np.ndarray | None
     active: np.ndarray | None
     extinction: Extinction | None
+    region_names: dict[int, str]
     _columns: dict[str, np.ndarray]
     _shares: dict[int, np.ndarray]
     _cell: float
@@ -123,7 +127,9 @@ def carry_over(
     found: Imported, cell: float, boundary_cell: float | None, width: float, light: str
 ) -> NirfastSet:
     """Mesh a body with our own cells, and give them its labels and properties."""
-    body, probe = found.body, None
+    found = _each_element_once(found)
+    body = found.body
+    probe = None
     mesh = _fill(found, cell, boundary_cell)
     if found.optodes:
         pairs = zip(found.optodes, found.files, strict=True)
@@ -143,7 +149,54 @@ def carry_over(
                 "Use a smaller cell."
             )
     columns = samples.means(found.properties, cell)
-    return NirfastSet(mesh, probe, regions, found.active, found.extinction, columns, shares, cell)
+    return NirfastSet(
+        mesh,
+        probe,
+        regions,
+        found.active,
+        found.extinction,
+        found.region_names,
+        columns,
+        shares,
+        cell,
+    )
+
+
+def _each_element_once(found: Imported) -> Imported:
+    """Gmsh repeats an element for each of its groups. It keeps the label of the smallest."""
+    elements = found.body.elements
+    identity = distinct(*np.sort(elements, axis=1).T)[1]
+    if identity.max() + 1 == len(elements):
+        return found
+    labels = np.zeros(len(elements), int)
+    if found.labels and not found.labels.at_nodes:
+        labels = found.labels.values
+    _, group, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    smallest_first = np.argsort(sizes[group], kind="stable")
+    kept = smallest_first[np.unique(identity[smallest_first], return_index=True)[1]]
+    for name, (values, at_nodes) in found.properties.items():
+        if not at_nodes and (values != values[kept][identity]).any():
+            raise InputError(f"{found.path} repeats an element with another {name}. Keep one.")
+    if shared := int((labels != labels[kept][identity]).sum()):
+        warn_of_overlap(found.path, shared)
+
+    def once(old: Field) -> Field:
+        return old if old.at_nodes else Field(old.values[kept], False)
+
+    return replace(
+        found,
+        body=Simplices(found.body.nodes, elements[kept]),
+        labels=found.labels and once(found.labels),
+        properties={name: once(values) for name, values in found.properties.items()},
+    )
+
+
+def warn_of_overlap(path: Path, count: int) -> None:
+    """Say what becomes of elements that are in several regions."""
+    warn(
+        f"{path}: its regions overlap, in {count} elements. Each goes to the smallest region that "
+        "it is in, so that a part stands out from the whole."
+    )
 
 
 def _fill(found: Imported, cell: float, boundary_cell: float | None) -> Mesh:

@@ -1,5 +1,6 @@
 """NIRFAST mesh sets: triangles or tetrahedra, with values at their nodes."""
 
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,12 @@ from otrecon.io.mesh_set import (
     carry_over,
     reduced_scattering,
 )
+from otrecon.io.notes import Notes
 from otrecon.io.optodes import Optodes, numbered_optodes
 from otrecon.io.paa import read_link
 from otrecon.io.spectra import read_extinction
 from otrecon.io.text import Text, is_whole
+from otrecon.io.units import LENGTH, PER_LENGTH
 
 SUFFIXES = (".node", ".elem", ".param", ".region", ".source", ".meas", ".link", ".excoef")
 _COLUMNS = {
@@ -90,6 +93,7 @@ def _body(node_file: Path, element_file: Path) -> Imported:
     text = Text(node_file)
     rows = text.blocks()[1]
     values = text.matrix(rows, [3, 4], "boundary flag, x, y, z")
+    Notes(text, text.notes(rows[0].line)).require_own_unit(LENGTH, "mm")
     text.require(rows, np.isfinite(values), "a number for every coordinate")
     text.require(rows, is_whole(values[:, 0], 0, 1), "a boundary flag, 0 or 1, then x y z")
     flagged, nodes = values[:, 0] == 1, values[:, 1:]
@@ -150,13 +154,19 @@ def _properties(path: Path, count: int) -> dict[str, Field]:
     """The columns of a `.param` file, with `musp` in place of `kappa`."""
     text = Text(path)
     words, rows = text.blocks()
-    kind, *names = text.names(words) or ["stnd"]
+    Notes(text, text.notes(rows[0].line)).require_own_unit(PER_LENGTH, "1/mm")
+    untyped = "fluor" if len(rows[0].fields) == len(_COLUMNS["fluor"]) else "stnd"
+    # A type is one word, so lines of several above it are titles.
+    opening = list(dropwhile(lambda line: " " in line, text.names(words)))
+    kind, *names = opening or text.names(words) or [untyped]
     kind = kind.lower()
     if kind == "spec":
         spelling = {name.lower(): name for name in SPECTRAL}
         names = [spelling.get(name.lower(), name) for name in names]
         if not set(SPECTRAL) <= set(names):
             raise InputError(f"{path} names {names}, expected S-Amplitude and S-Power among them.")
+        if len(set(names)) < len(names):
+            raise InputError(f"{path} names a column twice, among {names}. Keep one.")
     elif kind in _COLUMNS:
         names = _COLUMNS[kind]
     else:

@@ -1,6 +1,7 @@
 """Positions of sources and detectors."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,31 +10,40 @@ import numpy as np
 from forward.light.optodes import nearest_points
 from forward.mesh import Mesh, plane
 from forward.support.checks import choice
-from forward.support.errors import InputError, warn
+from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.registration import is_landmark
 from otrecon.io.archive import PathLike
-from otrecon.io.points import Points, read_points
-from otrecon.io.text import Text, is_whole
+from otrecon.io.labels import KINDS, kind_of, match_labels, number_in, warn_if_out_of_order
+from otrecon.io.points import Points, landmarks_of, read_points
+from otrecon.io.repeats import without_repeats
+from otrecon.io.text import Row, Text, is_whole
 
-_KINDS = {
-    "source": "sources?|src|s|emitter|transmitter|tx|laser|led",
-    "detector": "detectors?|det|d|receiver|rx|sensor|photodiode|apd",
-}
 _NO_OPTODE = r"(?i)landmark|fiducial|total|mean"
 
 
 @dataclass(frozen=True)
 class Optodes:
-    """Positions `(count, 2 or 3)` by number, and which numbers the file lists `(count,)`."""
+    """The optodes of one kind in a file.
+
+    Attributes:
+        positions: `(count, 2 or 3)` in mm, by number.
+        listed: `(count,)`, which numbers the file lists.
+        turned_from: the file's frame, if it states another than RAS.
+    """
 
     positions: np.ndarray
     listed: np.ndarray
+    turned_from: str | None
 
 
 def read_optodes(
-    path: PathLike, *, mesh: Mesh | None = None, kind: str | None = None
+    path: PathLike,
+    *,
+    mesh: Mesh | None = None,
+    kind: str | None = None,
+    labels: Sequence[str] | None = None,
 ) -> np.ndarray:
-    """Read positions in mm from a NIRFAST `.source` or `.meas` file, or a table.
+    """Read positions in mm from a NIRFAST `.source` or `.meas` file, a table, or 3D Slicer's files.
 
     Columns are found by name (`x`, `y`, and perhaps `z`, `num`, `name` and `type`). Without a
     header they are `x y` or `x y z`, perhaps after a name.
@@ -43,61 +53,81 @@ def read_optodes(
         mesh: if given, each optode moves to the nearest point of its boundary. Diffusion models
             place sources about 1/musp inside it.
         kind: "source" or "detector", for a table that lists both.
+        labels: the optodes to return, in this order, as in `recording.source_labels`.
 
     Returns:
-        `(count, 3)`, or `(count, 2)` if z is absent or constant and `mesh` is not 3D. Row k is
-        optode number k + 1.
+        `(count, 3)`, or `(count, 2)` if z is absent or constant and `mesh` is not 3D. Without
+        `labels`, row k is optode number k + 1.
     """
     if mesh is not None and mesh.dim == 1:
         raise InputError(f"{path} holds 2D or 3D positions, and {mesh} is a slab.")
-    positions = numbered_optodes(path, kind, mesh.dim if mesh else None).positions
-    return positions if mesh is None else onto_boundary(mesh, positions, path)
+    optodes = numbered_optodes(path, kind, mesh.dim if mesh else None, labels)
+    if mesh is None:
+        return optodes.positions
+    if optodes.turned_from:
+        warn(
+            f"{path} states the frame {optodes.turned_from}, so its optodes are brought to RAS. If "
+            f"the mesh is in {optodes.turned_from} too, write RAS there to leave them as they are.",
+            UnitWarning,
+        )
+    return onto_boundary(mesh, optodes.positions, path)
 
 
-def numbered_optodes(path: PathLike, kind: str | None, dim: int | None) -> Optodes:
-    """The optodes of a file, in `dim` dimensions or as few as they need."""
+def numbered_optodes(
+    path: PathLike, kind: str | None, dim: int | None, labels: Sequence[str] | None = None
+) -> Optodes:
+    """The optodes of a file, in `dim` dimensions or as few as they need, by number or by label."""
     text = Text(path)
     is_source_file = text.path.suffix.lower() == ".source"
     points = read_points(text, (2, 3, 4) if is_source_file else (2, 3))
-    chosen = _of_kind(points, kind and choice(kind, "kind", _KINDS))
+    kind = kind and choice(kind, "kind", KINDS)
+    of_kind = _of_kind(points, kind)
     opening = " ".join(line for k, line in text.lines if k < points.rows[0].line)
-    if re.search(r"(?i)\bdistributed\b", opening) and is_source_file and chosen.sum() > 1:
+    if re.search(r"(?i)\bdistributed\b", opening) and is_source_file and of_kind.sum() > 1:
         raise InputError(
             f"{text.path} is marked distributed: its rows add up to one source spread over several "
             "rows, which is not supported. Remove that line to read them as separate sources, and "
             "add their readings."
         )
-    positions = _in_dimension(points, dim, is_source_file and not points.headed)[chosen]
-    numbers = _numbers(points, chosen)
-    listed = np.isin(np.arange(numbers.max() + 1), numbers)
+    positions = _in_dimension(points, dim, is_source_file and not points.headed)
+    rows, names, numbers = _identified(points, np.flatnonzero(of_kind), kind)
+    if labels is not None:
+        order = match_labels(labels, names, str(text.path)) if names else None
+        if order is not None:
+            text.require(
+                [points.rows[k] for k in rows[order]], points.placed[rows[order]], "a position"
+            )
+            return Optodes(positions[rows[order]], np.ones(len(order), bool), points.turned_from)
+        warn_if_out_of_order(labels, str(text.path))
+
+    placed = points.placed[rows]
+    if not placed.any():
+        raise InputError(f"{text.path} has no position for any {kind or 'optode'}. Add them.")
+    listed = np.isin(np.arange(numbers.max() + 1), numbers[placed])
     if not listed.all():
         warn(
             f"{text.path} lacks the numbers {(np.flatnonzero(~listed) + 1).tolist()}. So that "
             "readings and links still go by number, each gap repeats the next optode's position."
         )
-    order = np.argsort(numbers)
-    return Optodes(
-        positions[order[np.searchsorted(numbers[order], np.arange(len(listed)))]], listed
-    )
+    by_number = rows[placed][np.argsort(numbers[placed])]
+    following = np.searchsorted(np.flatnonzero(listed), np.arange(len(listed)))
+    return Optodes(positions[by_number.take(following, mode="clip")], listed, points.turned_from)
 
 
 def landmarks_among_optodes(path: PathLike) -> dict[str, np.ndarray]:
     """The rows of a table of optodes that are named as landmarks, as a digitiser lists them."""
     points = read_points(Text(path), (2, 3, 4))
-    named = zip(points.names or (), points.positions, strict=False)
-    return {name: point for name, point in named if is_landmark(name)}
-
-
-def _kind(word: str) -> str | None:
-    pattern = r"(?i)({})[ _#-]?\d*"
-    return next((k for k, p in _KINDS.items() if re.fullmatch(pattern.format(p), word)), None)
+    if points.names is None:
+        return {}
+    named = np.array([is_landmark(name) for name in points.names])
+    return landmarks_of(points, np.flatnonzero(named & points.placed))
 
 
 def _of_kind(points: Points, kind: str | None) -> np.ndarray:
     """Which rows `(rows,)` are the optodes asked for."""
     blank = [""] * len(points.rows)
-    labels = list(zip(points.types or blank, points.names or blank, strict=True))
-    kinds = [_kind(stated) or _kind(name) for stated, name in labels]
+    labels = list(zip(points.words.get("type", blank), points.names or blank, strict=True))
+    kinds = [kind_of(stated) or kind_of(name) for stated, name in labels]
     present = {found for found in kinds if found}
     if len(present) == 2:
         if kind is None:
@@ -107,7 +137,7 @@ def _of_kind(points: Points, kind: str | None) -> np.ndarray:
             )
         return np.array([found == kind for found in kinds])
     # One set of fibres may serve as both, so only a type column can contradict `kind`.
-    if kind and kind not in present and any(_kind(stated) for stated, _ in labels):
+    if kind and kind not in present and any(kind_of(stated) for stated, _ in labels):
         raise InputError(f"{points.text.path} has no row of the type {kind}. Check the file.")
     others = [
         any(is_landmark(word) or re.fullmatch(_NO_OPTODE, word) for word in pair) for pair in labels
@@ -124,8 +154,10 @@ def _in_dimension(points: Points, dim: int | None, may_hold_widths: bool) -> np.
         raise InputError(f"{path} holds 2D positions, and the body is 3D. Add a column z.")
     if positions.shape[1] == 2 or dim == 3:
         return positions
-    low, high = positions[:, 2].min(), positions[:, 2].max()
-    if high - low <= 0.01 * np.ptp(positions, axis=0).max():
+    placed = positions[points.placed]
+    low = placed[:, 2].min()
+    high = placed[:, 2].max()
+    if high - low <= 0.01 * np.ptp(placed, axis=0).max():
         return positions[:, :2]
     if ambiguous:
         raise InputError(
@@ -140,25 +172,83 @@ def _in_dimension(points: Points, dim: int | None, may_hold_widths: bool) -> np.
     return positions
 
 
-def _numbers(points: Points, chosen: np.ndarray) -> np.ndarray:
-    """The number of each chosen optode, from 0: by its `num`, its name, or else its row."""
-    count, most = chosen.sum(), 2 * chosen.sum() + 16
-    if points.numbers is not None:
-        rows = [row for row, keep in zip(points.rows, chosen, strict=True) if keep]
-        numbers = points.numbers[chosen]
-        once = np.isin(np.arange(count), np.unique(numbers, return_index=True)[1])
-        points.text.require(rows, is_whole(numbers, 0) & once, "a whole number of its own as num")
-        # Numbers that run on through both kinds only give the order.
-        if not chosen.all() and len(set(points.numbers)) == len(chosen):
-            return numbers.argsort().argsort()
-        points.text.require(rows, numbers <= most, f"numbers that count {count} optodes from 1")
-    else:
-        names = np.array(points.names or [""] * len(chosen))[chosen]
-        digits = [re.search(r"\d{1,6}$", name) if _kind(name) else None for name in names]
-        numbers = np.array([int(found[0]) for found in digits if found])
-        if len(set(numbers)) < count or numbers.max() > most:
-            return np.arange(count)
-    return (numbers - min(numbers.min(), 1)).astype(int)
+def _identified(
+    points: Points, rows: np.ndarray, kind: str | None
+) -> tuple[np.ndarray, list[str] | None, np.ndarray]:
+    """The row, the name if there is one, and the number from 0 of each optode in `rows`, once.
+
+    The number is that in its name, or else in the column `num`, or else its place in the file.
+    """
+    names = _names(points, rows, kind)
+    in_names = [number_in(name) for name in names or [""]]
+    numbers = None
+    if None not in in_names:
+        numbers = np.array(in_names)
+    elif "num" in points.words and points.names is not points.words["num"]:
+        numbers = _counted(points, rows)
+        names = names or [str(number) for number in numbers]
+    if names is None:
+        return rows, None, np.arange(len(rows))
+
+    called = names
+    keys = [name.lower() for name in names] if numbers is None else numbers.tolist()
+    kept = without_repeats(
+        keys,
+        points.positions[rows],
+        lambda first, repeat: points.refusal(rows[first], rows[repeat], f"optode {called[repeat]}"),
+    )
+    rows = rows[kept]
+    names = [names[k] for k in kept]
+    if numbers is None:
+        return rows, names, np.arange(len(rows))
+    numbers = numbers[kept]
+    if numbers.max() > _highest_number(len(rows)):
+        # Names such as S101 and S201 give an order, but do not count the optodes.
+        return rows, names, numbers.argsort().argsort()
+    return rows, names, numbers - min(numbers.min(), 1)
+
+
+def _names(points: Points, rows: np.ndarray, kind: str | None) -> list[str] | None:
+    """The names of some rows, from the first column that tells optodes apart."""
+    columns = [points.words.get("name")]
+    for heading in sorted(KINDS, key=lambda other: other != kind):
+        words = points.words.get(heading)
+        # A column "source" may also say where a position came from.
+        if words and all(number_in(words[k]) is not None for k in rows):
+            columns.append(words)
+    if points.names is not points.words.get("location") or len(set(points.names or ())) == len(
+        points.rows
+    ):
+        columns.append(points.names)
+    for words in filter(None, columns):
+        names = [words[k] for k in rows]
+        # A bare "source" is a type, and no name.
+        if all(name and (number_in(name) is not None or not kind_of(name)) for name in names):
+            return names
+    return None
+
+
+def _counted(points: Points, rows: np.ndarray) -> np.ndarray:
+    """The numbers of some rows, from the column `num`."""
+    text = points.text
+    cells = [
+        Row(row.line, [word]) for row, word in zip(points.rows, points.words["num"], strict=True)
+    ]
+    every = text.numbers(cells, ".")[:, 0]
+    numbers = every[rows]
+    own = [cells[k] for k in rows]
+    text.require(own, is_whole(numbers, 0), "a whole number of its own as num")
+    # Numbers that run on through both kinds only give the order.
+    if len(rows) < len(every) == len(set(every)):
+        return numbers.argsort().argsort() + 1
+    expected = f"numbers that count {len(rows)} optodes from 1"
+    text.require(own, numbers <= _highest_number(len(rows)), expected)
+    return numbers.astype(int)
+
+
+def _highest_number(count: int) -> int:
+    """Beyond this, a number is a serial or a slip, and not one with gaps before it."""
+    return 2 * count + 16
 
 
 def onto_boundary(mesh: Mesh, positions: np.ndarray, path: PathLike) -> np.ndarray:

@@ -8,25 +8,40 @@ import numpy as np
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, companion
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
-from otrecon.io.readings_table import cut_short
-from otrecon.io.text import Row, Text, is_whole
+from otrecon.io.notes import Notes
+from otrecon.io.readings_table import COLUMNS, cut_short, read_table
+from otrecon.io.repeats import without_repeats
+from otrecon.io.table import Table
+from otrecon.io.text import Row, Text, flags_as_numbers, is_whole
+from otrecon.io.units import AMPLITUDE, PHASE
 
 # How a fluorescence file prefixes "amplitude" and "phase".
 _PREFIXES = {"excitation": ("", "x"), "fluorescence": ("fl",), "emission": ("mm", "m")}
 _PAIR = (["source", "det"], ["source", "detector"])
+_LINK = {name: COLUMNS[name] for name in ("source", "detector", "active")}
+_OWN_HEADING = r"source|det(ector)?|active|(x|fl|mm?)?(amplitude|phase)|w\d+(\.\d+)?"
 
 
 def read_link(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs `(pairs, 2)`, from 0, and which are active `(pairs, wavelengths or 1)`."""
+    """The pairs `(pairs, 2)`, from 0, and which are active `(pairs, wavelengths or 1)`.
+
+    An inactive pair may have the detector -1.
+    """
     text = Text(path)
     words, rows = text.blocks()
-    if text.names(words) or _header(words)[:1] == ["source"]:
-        if _header(words)[:2] not in _PAIR:
-            raise text.error(words[-1].line, "expected the header 'source detector active'.")
-        values = text.matrix(rows, [max(3, len(rows[0].fields))], "source, detector, active")
-        pairs = _pairs(text, rows, values)
-        text.require(rows, is_whole(values[:, 2:], 0, 1), "active as 0 or 1")
-        return pairs, values[:, 2:] == 1
+    # Old files have no header, so words above them are a title, unless there is one a column.
+    has_header = bool(text.names(words[-1:])) and len(words[-1].fields) in (3, len(rows[0].fields))
+    if has_header or any(_header([row])[:2] in _PAIR for row in words):
+        if _header(words)[:2] not in _PAIR or set(_header(words)[3:]) - {"active"}:
+            # As a spreadsheet may leave it: in another order, or with more columns.
+            table = Table(text, _LINK, set(_LINK), "source, detector and active")
+            table.warn_of_unread()
+            rows = [Row(k, [row[table.columns[name]] for name in _LINK]) for k, row in table.rows]
+        width = max(3, len(rows[0].fields))
+        flags_as_numbers(rows, range(2, width))
+        values = text.matrix(rows, [width], "source, detector, active")
+        active = values[:, 2:]
+        return _pairs(text, rows, values, active), active == 1
     values = text.matrix(rows, [len(rows[0].fields)], "a source's detectors, padded with 0")
     text.require(rows, is_whole(values, 0), "detector numbers from 1, or 0 for none")
     if not values.any():
@@ -42,10 +57,15 @@ def read_paa(
     text = Text(path)
     words, rows = text.blocks()
     header = _header(words)
+    if signal == "excitation" and _is_rearranged(words):
+        return read_table(path)
     wavelengths = [float(name[1:]) for name in header if re.fullmatch(r"w\d+(\.\d+)?", name)]
     count = max(1, len(wavelengths))
     names = _columns(text, words, len(rows[0].fields), len(wavelengths))
+    flags_as_numbers(rows, [k for k, name in enumerate(names) if name == "active"])
     values = text.matrix(rows, [len(names)], " ".join(dict.fromkeys(names)))
+    notes = Notes(text, text.notes(rows[0].line))
+    notes.require_own_unit(AMPLITUDE, "linear amplitudes")
 
     def columns(part: str, of: str = "excitation") -> np.ndarray:
         return values[:, np.isin(names, [prefix + part for prefix in _PREFIXES[of]])]
@@ -55,13 +75,16 @@ def read_paa(
         held = [name for name in _PREFIXES if columns("amplitude", name).shape[1] == count]
         raise InputError(
             f"{path} has the columns {' '.join(names)}, expected one amplitude of the {signal}. "
-            + (f'Pass signal="{held[0]}".' if held else "Correct its header.")
+            + (
+                f'read_measurements reads them, with signal="{held[0]}".'
+                if held
+                else "Correct its header."
+            )
         )
-    lag = lag if lag.size else np.zeros(amplitude.shape)
+    lag = lag * (notes.factor(PHASE) or 1) if lag.size else np.zeros(amplitude.shape)
     if names[0] == "source":
-        pairs = _pairs(text, rows, values)
         active = columns("active") if "active" in names else np.ones((len(rows), 1))
-        text.require(rows, is_whole(active, 0, 1), "active as 0 or 1")
+        pairs = _pairs(text, rows, values, active)
     else:
         link = companion(path.with_suffix(""), ".link") if link is None else Path(link)
         if not link.is_file():
@@ -82,9 +105,12 @@ def read_paa(
         text.require(rows, ~(readings < 0), "linear amplitudes, 0 or more")
         readings = modulated(path, readings, lag)
     indices = np.column_stack([np.tile(np.arange(count), len(rows)), np.repeat(pairs, count, 0)])
-    places = [f"line {row.line}" for row in rows for _ in range(count)]
+    places = np.repeat([f"line {row.line}" for row in rows], count)
+    real = indices[:, 2] >= 0
+    if not real.any():
+        raise InputError(f"{path} holds no usable reading: every detector is 0.")
     return Measurements(
-        gather(path, places, indices, readings.ravel()),
+        gather(path, places[real].tolist(), indices[real], readings.ravel()[real]),
         np.array(wavelengths) if wavelengths else None,
     )
 
@@ -108,6 +134,14 @@ def _header(words: list[Row]) -> list[str]:
     return [name.lower() for name in words[-1].fields] if words else []
 
 
+def _is_rearranged(words: list[Row]) -> bool:
+    """Whether a spreadsheet has made a plain table of it: by moving columns, or adding to them."""
+    if not any({"source", "amplitude"} <= set(_header([row])) for row in words):
+        return False
+    header = _header(words)
+    return header[:2] not in _PAIR or not all(re.fullmatch(_OWN_HEADING, word) for word in header)
+
+
 def _columns(text: Text, words: list[Row], width: int, wavelengths: int) -> list[str]:
     """A name for each column of numbers. Any layout may leave its phases out."""
     header = _header(words)
@@ -128,8 +162,21 @@ def _columns(text: Text, words: list[Row], width: int, wavelengths: int) -> list
     return layouts[1] if width == len(layouts[1]) else layouts[0]
 
 
-def _pairs(text: Text, rows: list[Row], values: np.ndarray) -> np.ndarray:
-    text.require(rows, is_whole(values[:, :2], 1), "source and detector as whole numbers from 1")
+def _pairs(text: Text, rows: list[Row], values: np.ndarray, active: np.ndarray) -> np.ndarray:
+    """The source and detector `(rows, 2)` of each row, from 0, given its flags `active`."""
+    text.require(rows, is_whole(active, 0, 1), "active as 0 or 1, or as FALSE or TRUE")
+    # NIRFAST saves the padding of an old link file as inactive rows, with the detector 0.
+    padding = (values[:, 1] == 0) & ~active.any(axis=1)
+    counted = is_whole(values[:, 0], 1) & (is_whole(values[:, 1], 1) | padding)
+    text.require(rows, counted, "source and detector as whole numbers from 1")
+
+    def refusal(first: int, repeat: int) -> InputError:
+        return text.error(
+            rows[repeat].line,
+            f"repeats the pair of line {rows[first].line}, but not whether it is active. Keep one.",
+        )
+
+    without_repeats(map(tuple, values[:, :2].tolist()), active, refusal)
     if cut_short(values[:, 0]):
         raise text.error(
             rows[-1].line,

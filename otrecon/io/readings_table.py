@@ -1,26 +1,40 @@
 """Plain tables of readings: one row per source, detector and wavelength."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
-from otrecon.io.table import COUNTER, Table
-from otrecon.io.text import Text, is_whole
-from otrecon.io.units import HERTZ, amplitude_scales, degrees_per
+from otrecon.io.table import COUNTER, Column, Table
+from otrecon.io.text import Text, flags_as_numbers, is_whole
+from otrecon.io.units import (
+    AMPLITUDE,
+    FREQUENCY,
+    PHASE,
+    WAVELENGTH,
+    degrees_per,
+    in_one_unit,
+)
 
-_COLUMNS = {
-    "source": f"(sources?|src|s){COUNTER}",
-    "detector": f"(detectors?|det|d){COUNTER}",
-    "amplitude": "(amplitudes?|ampl?|intensity|reading)(au|arb|arbunits?|counts|[mμunp]?[vwa])?",
-    "phase": "(phases?|phi)(lag|shift|delay)?(?:in)?(deg|degrees?|rad|radians?)?",
-    "wavelength": "(wavelengths?|wl|lambda|λ)(?:in)?(nm|[μu]m)?",
-    "frequency": "(modulation)?(frequency|freq)(?:in)?([kmg]?hz)?",
-    "active": "active",
-    "unit": "(amplitude|data)?units?",
+COLUMNS = {
+    "source": Column(f"(sources?|src|s){COUNTER}"),
+    "detector": Column(f"(detectors?|det|d){COUNTER}"),
+    "amplitude": Column("amplitudes?|ampl?|intensity|reading", AMPLITUDE),
+    "phase": Column("(phases?|phi)(lag|shift|delay)?", PHASE),
+    "wavelength": Column("(wavelengths?|wl|lambda|λ){1,2}", WAVELENGTH),
+    "frequency": Column("(modulation)?(frequency|freq)", FREQUENCY),
+    "active": Column("(is)?active"),
 }
 _EXPECTED = "source, detector and amplitude (linear), and perhaps phase and wavelength"
+# What a title or a comment may say of the whole table.
+_NOTED_NM = r"(?<![\d.,/-])(\d{3,4}(?:\.\d+)?) ?nm\b"
+_NOTED_MHZ = r"(?:freq\w*|modulat\w*|\bat|\bf|nm)\W+(\d+(?:[.,]\d+)?) ?MHz\b"
+# Columns that would leave rows out, if they were understood.
+_VERDICTS = (
+    r"(?i)(is)?[ _]?(inactive|in ?use|used?|valid|enabled?|good|bad|(in|ex)cluded?|rejected)"
+)
 
 
 def read_table(
@@ -31,15 +45,14 @@ def read_table(
         raise InputError(f'decimal must be "." or ",", got {decimal!r}.')
     if first_index not in (0, 1):
         raise InputError(f"first_index must be 0 or 1, got {first_index!r}.")
-    text = Text(path)
-    table = Table(text, _COLUMNS, {"source", "detector", "amplitude"}, _EXPECTED)
-    for name in ("phase", "wavelength"):
-        for heading in table.lookalikes(name):
-            warn(f"{path}: the column {heading!r} is ignored. If it holds the {name}, call it so.")
+    text = Text(path, on_decimals='Pass decimal="," or decimal="."')
+    table = Table(text, COLUMNS, {"source", "detector", "amplitude"}, _EXPECTED)
     table.strip("source", "source|src|s")
     table.strip("detector", "detector|det|d")
-    rows, units = table.rows, table.units
-    values = table.numbers([name for name in table.columns if name != "unit"], decimal)
+    rows = table.rows
+    if "active" in table.columns:
+        flags_as_numbers(rows, [table.columns["active"]])
+    values = table.numbers(list(table.columns), decimal)
 
     pairs = np.column_stack([values["source"], values["detector"]])
     text.require(
@@ -48,32 +61,66 @@ def read_table(
         f"source and detector as whole numbers from {first_index}. "
         "If they count from 0, pass first_index=0",
     )
-    wavelengths = None
-    layer: np.ndarray = np.zeros(len(rows), int)
-    if not np.isnan(values.get("wavelength", np.nan)).all():
-        text.require(rows, values["wavelength"] > 0, "a wavelength in every row")
-        scale = 1 if units["wavelength"] in (None, "nm") else 1000
-        wavelengths, layer = np.unique(values["wavelength"] * scale, return_inverse=True)
-    frequency = None
-    if "frequency" in values:
-        given = values["frequency"]
-        text.require(rows, given == given[0], "one frequency throughout. Split the file")
-        frequency = given[0] * (HERTZ[units["frequency"] or "mhz"] / 1e6)
-    readings = values["amplitude"]
-    if "unit" in table.columns:
-        readings = readings * amplitude_scales(table.words("unit"), str(path))
-    if "active" in values:
-        text.require(rows, is_whole(values["active"], 0, 1), "active as 0 or 1")
-        readings = np.where(values["active"] == 1, readings, np.nan)
+    wavelengths, layer = _wavelengths(table, values)
+    frequency = _frequency(table, values)
+    lag = None
     if not np.isnan(values.get("phase", np.nan)).all():
+        lag = _lag(path, values["phase"], table.factors("phase"), phase_unit)
+    readings, unit = _amplitudes(table, values)
+    if lag is not None:
         text.require(rows, ~(readings < 0), "a linear amplitude, 0 or more, beside a phase")
-        lag = _lag(path, values["phase"], units["phase"], phase_unit)
         readings = modulated(path, readings, lag)
+    _warn_of_unread(table)
     if cut_short(pairs[:, 0]):
         warn(f"{path}: the last source has fewer rows than all others. Is the file truncated?")
     indices = np.column_stack([layer, pairs - first_index]).astype(int)
     places = [f"line {row.line}" for row in rows]
-    return Measurements(gather(path, places, indices, readings), wavelengths, frequency)
+    return Measurements(gather(path, places, indices, readings), wavelengths, frequency, unit=unit)
+
+
+def _wavelengths(
+    table: Table, values: dict[str, np.ndarray]
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """The wavelengths in nm, if any are stated, and which of them each row has, `(rows,)`."""
+    if np.isnan(values.get("wavelength", np.nan)).all():
+        noted = table.notes.value(_NOTED_NM)
+        return None if noted is None else np.array([noted]), np.zeros(len(table.rows), int)
+    table.text.require(table.rows, values["wavelength"] > 0, "a wavelength in every row")
+    return np.unique(table.converted("wavelength", values), return_inverse=True)
+
+
+def _frequency(table: Table, values: dict[str, np.ndarray]) -> float | None:
+    """The frequency in MHz, if one is stated."""
+    if np.isnan(values.get("frequency", np.nan)).all():
+        return table.notes.value(_NOTED_MHZ)
+    mhz = table.converted("frequency", values)
+    table.text.require(table.rows, mhz == mhz[0], "one frequency throughout. Split the file")
+    return float(mhz[0])
+
+
+def _amplitudes(table: Table, values: dict[str, np.ndarray]) -> tuple[np.ndarray, str | None]:
+    """The amplitudes `(rows,)`, NaN where a row is inactive, and their unit if it is stated."""
+    amplitudes = values["amplitude"]
+    unit = table.units["amplitude"] or None
+    table.notes.factor(AMPLITUDE, 1 if unit else None)  # Refuses a title that says dB.
+    if cells := table.unit_cells("amplitude", whatever=True):
+        scales, unit = in_one_unit(cells, str(table.text.path))
+        amplitudes = amplitudes * scales
+    if "active" in values:
+        expected = "active as 0 or 1, or as FALSE or TRUE"
+        table.text.require(table.rows, is_whole(values["active"], 0, 1), expected)
+        amplitudes = np.where(values["active"] == 1, amplitudes, np.nan)
+    return amplitudes, unit
+
+
+def _warn_of_unread(table: Table) -> None:
+    table.warn_of_unread()
+    for heading in table.header.fields:
+        if re.fullmatch(_VERDICTS, heading) and not table.lookalike(heading):
+            warn(
+                f"{table.text.path}: the column {heading!r} is ignored. To leave rows out, give "
+                "them 0 in a column called active."
+            )
 
 
 def write_table(path: Path, data: Measurements) -> None:
@@ -102,13 +149,16 @@ def cut_short(sources: np.ndarray) -> bool:
     return bool(len(others) > 1 and np.ptp(others) == 0 and counts[last][0] < others[0])
 
 
-def _lag(path: Path, phase: np.ndarray, stated: str | None, given: str | None) -> np.ndarray:
-    if stated and given and degrees_per(stated) != degrees_per(given):
-        raise InputError(f"{path} gives its phase in {stated}, not {given}. Drop phase_unit.")
-    if not (stated or given) and 0 < np.nanmax(np.abs(phase)) <= 2 * np.pi:
+def _lag(path: Path, phase: np.ndarray, stated: np.ndarray | None, given: str | None) -> np.ndarray:
+    """The phase in degrees, from the degrees in the file's unit, or else the `given` unit."""
+    if stated is not None:
+        if given and (stated != degrees_per(given)).any():
+            raise InputError(f"{path} does not give its phase in {given}. Drop phase_unit.")
+        return phase * stated
+    if not given and 0 < np.nanmax(np.abs(phase)) <= 2 * np.pi:
         warn(
             f"{path}: every phase is below 2π, but is read as degrees. "
             'Head the column "phase_rad" or "phase_deg", or pass phase_unit.',
             UnitWarning,
         )
-    return phase * degrees_per(stated or given or "deg")
+    return phase * degrees_per(given or "deg")

@@ -1,14 +1,15 @@
 """Readings over time, whatever file they came from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from forward.support.checks import choice, coordinates, frozen, real_array
-from forward.support.errors import InputError, warn
+from forward.support.errors import InputError
 from otrecon.io.measurements import Measurements
+from otrecon.io.trials import usual_step, whole_trials
 
 # Seconds before a stimulus, and after it for the blood flow to settle.
 _BEFORE, _AFTER, _SHORTEST = 5.0, 15.0, 20.0
@@ -30,6 +31,7 @@ class Recording:
         relative: whether the readings are exp(−optical density), each channel on its own scale.
         noise: of a block average, each channel's relative standard error over the trials,
             `(wavelengths, sources, detectors)`. Otherwise None.
+        nominal, source_labels, detector_labels: as in `Measurements`.
     """
 
     readings: np.ndarray
@@ -44,6 +46,9 @@ class Recording:
     frequency_mhz: float = 0.0
     relative: bool = False
     noise: np.ndarray | None = None
+    nominal: Mapping[float, float] = field(default_factory=dict)
+    source_labels: Sequence[str] | None = None
+    detector_labels: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         readings, times = np.asarray(self.readings), real_array(self.times, "times").ravel()
@@ -66,7 +71,14 @@ class Recording:
                 f"sample {back[0] + 1}. Split the recording there."
             )
         frame = Measurements(
-            readings[0], self.wavelengths, self.frequency_mhz, self.sources, self.detectors
+            readings[0],
+            self.wavelengths,
+            self.frequency_mhz,
+            self.sources,
+            self.detectors,
+            nominal=self.nominal,
+            source_labels=self.source_labels,
+            detector_labels=self.detector_labels,
         )
         stimuli = {
             str(k): real_array(v, f"stimuli[{k!r}]").ravel() for k, v in self.stimuli.items()
@@ -150,8 +162,9 @@ class Recording:
             )
         first, last = (start, 0.0) if baseline is None else _span(baseline, "baseline")
         start, stop = min(start, first), max(stop, last)
-        onsets = self._whole_trials(name, start, stop)
-        step = float(np.median(np.diff(np.unique(self.times))))
+        seen = ~np.isnan(self.readings).all(axis=(1, 2, 3))
+        onsets = whole_trials(name, self.stimuli[name], (start, stop), self.times, seen)
+        step = usual_step(self.times)
         lags, rest = _ticks(start, stop, step, "window"), _ticks(first, last, step, "baseline")
 
         scale = _nonzero(self.mean())
@@ -180,8 +193,8 @@ class Recording:
     def _stimulus(self, name: Any) -> str:
         if not self.stimuli:
             raise InputError(
-                "The recording has no stimuli. Give their onsets in s: "
-                'dataclasses.replace(recording, stimuli={"task": [30, 90]}).'
+                "The recording has no stimuli. Image it from a baseline, or give their onsets in "
+                's: dataclasses.replace(recording, stimuli={"task": [30, 90]}).'
             )
         if name is None and len(self.stimuli) > 1:
             raise InputError(
@@ -193,19 +206,6 @@ class Recording:
             if name is None
             else choice(str(name), "stimulus", self.stimuli)
         )
-
-    def _whole_trials(self, name: str, start: float, stop: float) -> np.ndarray:
-        onsets, (begin, end) = self.stimuli[name], self.times[[0, -1]]
-        whole = (onsets + start >= begin - 1e-9) & (onsets + stop <= end + 1e-9)
-        problem = (
-            f"{(~whole).sum()} of the {len(onsets)} trials of {name!r}, from {start:g} to {stop:g} "
-            f"s round the onset, reach beyond the recording's {begin:g} to {end:g} s"
-        )
-        if not whole.any():
-            raise InputError(f"{problem}. Shorten the window.")
-        if not whole.all():
-            warn(f"{problem}, and are left out.")
-        return onsets[whole]
 
     def _at(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
         """`series` `(samples, channels)` interpolated to `times`."""

@@ -2,22 +2,27 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
-from otrecon.io import snirf_pulses
-from otrecon.io.extras import library
-from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
-from otrecon.io.points import fewest_dimensions
+from forward.support.memory import require_memory
+from otrecon.io import snirf_density, snirf_pulses
+from otrecon.io.layout import check_separations, fewest_dimensions
+from otrecon.io.measurements import Measurements, distinct_channels, gather, modulated
 from otrecon.io.recording import Recording, during, mean_of_known
-from otrecon.io.snirf_file import INDICES, Channel, Run, open_snirf
-from otrecon.io.units import amplitude_scales, degrees_per
+from otrecon.io.snirf_file import Channel, Run, open_snirf
+from otrecon.io.snirf_probe import Colours, read_colours, read_layout
+from otrecon.io.snirf_stimuli import read_stimuli
+from otrecon.io.trials import Stimuli
+from otrecon.io.units import degrees_per, in_one_unit
 
-_STEADY, _AMPLITUDE, _PHASE, _PROCESSED = 1, 101, 102, 99999
-_GATE, _MOMENT = snirf_pulses.KINDS.values()
+STEADY = 1
+AMPLITUDE = 101
+PHASE = 102
+GATE = snirf_pulses.KINDS["gates"]
+MOMENT = snirf_pulses.KINDS["moments"]
 # Each raw data type has a fluorescent twin.
 _OFFSETS = {"excitation": 0, "fluorescence": 50}
 
@@ -31,49 +36,75 @@ def read_snirf(
     signal: str = "excitation",
     pulse: str | None = None,
     dim: int | None = None,
+    block: int | None = None,
+    run: int | None = None,
+    moment_unit: str | None = None,
 ) -> Measurements:
     """Read the mean over time of each raw channel. Gates are read if nothing else is there."""
     if signal not in _OFFSETS:
-        raise InputError(f'SNIRF has no data type for the {signal}. Pass signal="fluorescence".')
-    with open_snirf(path) as run:
-        every = run.channels()
-        channels = _raw(run, every, offset := _OFFSETS[signal])
-        if pulse is None and not channels and any(c.kind - offset == _GATE for c in every):
+        raise InputError(f"SNIRF has no data type for the {signal}. Drop signal.")
+    if moment_unit is not None and pulse != "moments":
+        raise InputError('moment_unit applies only with pulse="moments". Leave it out.')
+    offset = _OFFSETS[signal]
+    with open_snirf(path, run) as file:
+        every = _in_block(file, block)
+        channels = _raw(file, every, offset)
+        if pulse is None and not channels and any(c.kind - offset == GATE for c in every):
             pulse = "gates"
         expected = "raw amplitude (1, 101, 201 or 301) and phase (102)"
         if pulse is not None:
             kind = snirf_pulses.KINDS[choice(pulse, "pulse", snirf_pulses.KINDS)] + offset
-            channels, expected = [c for c in every if c.kind == kind], f"{pulse} ({kind})"
-        edges, outputs, scales = None, np.zeros(0), {}
-        if channels and pulse == "gates":
-            edges, outputs = snirf_pulses.gates(run, channels)
-        elif pulse == "moments":
-            outputs = snirf_pulses.orders(run, channels)
-            order = {c: int(k) for c, k in zip(channels, outputs, strict=True) if k in (0, 1, 2)}
-            channels, outputs = list(order), np.array(list(order.values()))
-            scales = {c: snirf_pulses.time_scale(run, c, k) for c, k in order.items() if k}
-        frequency, channels = _one_frequency(run, channels, frequency_mhz)
+            channels = [c for c in every if c.kind == kind]
+            expected = f"{pulse} ({kind})"
+        frequency, channels = _one_frequency(file, channels, frequency_mhz)
         if not channels:
             raise _unusable(path, every, expected)
+
+        # Each channel's place along the last axis of a pulse's readings.
+        edges = None
+        outputs = np.zeros(len(channels), int)
+        scales: dict[Channel, float] = {}
+        if pulse == "gates":
+            edges, outputs = snirf_pulses.gates(file, channels)
+        elif pulse == "moments":
+            orders = zip(channels, snirf_pulses.orders(file, channels), strict=True)
+            order = {channel: int(k) for channel, k in orders if k in (0, 1, 2)}
+            if not order:
+                raise _unusable(path, every, "moments of the orders 0, 1 and 2")
+            channels = list(order)
+            outputs = np.array(list(order.values()))
+            scales = snirf_pulses.time_scales(file, order, moment_unit)
+        linear, unit = _amplitude_scales(file, [c for c in channels if c not in scales])
+
+        layout = read_layout(file, channels, with_landmarks=False)
+        colours = read_colours(file, channels, fluorescence=bool(offset))
+        _warn_of_gains(file, channels)
         means = []
-        for number, series in _samples(run, every, channels, phase_unit, scales).items():
+        for number, series in _samples(file, every, channels, phase_unit, scales | linear).items():
             if time is not None:
-                series = series[during(run.times(number, len(series)), time, "time")]
+                series = series[during(file.times(number, len(series)), time, "time")]
             means.append(mean_of_known(series))
         values = np.concatenate(means)[None]
-        if pulse is None:
-            readings = _arrange(run, channels, values)[0]
-        else:
-            parts = [
-                np.flatnonzero(outputs == k) for k in range(3 if edges is None else len(edges) - 1)
-            ]
-            each = [_arrange(run, [channels[k] for k in own], values[:, own])[0] for own in parts]
-            readings = np.stack(each, axis=-1)
+
+        shape = len(colours.wavelengths), len(layout.sources), len(layout.detectors)
+        count = 1 if pulse is None else 3 if edges is None else len(edges) - 1
+        readings = _readings(file, channels, values, colours, outputs, (*shape, count))
         if pulse == "moments":
-            snirf_pulses.check_moments(run, readings)
-        optodes = fewest_dimensions(*run.optodes(), dim)
-        wavelengths = np.array(run.probe("wavelengths"))
-        return Measurements(readings, wavelengths, frequency, *optodes, edges, pulse == "moments")
+            snirf_pulses.check_moments(file, readings)
+        sources, detectors = fewest_dimensions(layout.sources, layout.detectors, dim)
+        return Measurements(
+            readings if pulse else readings[..., 0],
+            colours.wavelengths,
+            frequency,
+            sources,
+            detectors,
+            edges,
+            pulse == "moments",
+            nominal=colours.nominal,
+            source_labels=layout.source_labels,
+            detector_labels=layout.detector_labels,
+            unit=unit,
+        )
 
 
 def read_snirf_recording(
@@ -84,125 +115,86 @@ def read_snirf_recording(
     block: int | None = None,
     run: int | None = None,
     dim: int | None = None,
+    density_base: float | str | None = None,
+    condition: str | int | None = None,
 ) -> Recording:
     """Read raw channels, or else optical density."""
     with open_snirf(path, run) as file:
-        every = file.channels()
-        if block is not None:
-            if block not in (count := range(1, len(file.blocks) + 1)) and -block not in count:
-                raise InputError(f"{path} has {len(count)} data blocks, got block={block!r}.")
-            every = [c for c in every if c.block == block % (len(count) + 1)]
-        frequency, channels = _one_frequency(file, _raw(file, every, 0), frequency_mhz)
-        densities = _optical_densities(path, every, beside_raw=bool(channels))
-        if not (channels := channels or densities):
+        every = _in_block(file, block)
+        frequency, raw = _one_frequency(file, _raw(file, every, 0), frequency_mhz)
+        densities, response_to = snirf_density.chosen(file, every, bool(raw), condition)
+        channels = raw or densities
+        if not channels:
             raise _unusable(path, every, "raw amplitude (1 or 101) or optical density (dOD)")
-        blocks = _samples(file, every, channels, phase_unit, {})
+        if densities:
+            scales = snirf_density.to_natural_logs(file, densities, density_base)
+        elif density_base is not None:
+            raise InputError(f"The intensities of {path} are read, not dOD. Drop density_base.")
+        else:
+            scales, _ = _amplitude_scales(file, raw)
+
+        layout = read_layout(file, channels, with_landmarks=True)
+        colours = read_colours(file, channels)
+        blocks = _samples(file, every, channels, phase_unit, scales)
         times = _common_times(file, blocks)
         series = np.hstack(list(blocks.values()))
-        readings = _arrange(file, channels, np.exp(-series) if densities else series)
-        (sources, detectors), landmarks = file.optodes(), file.landmarks()
-        if sources.shape[1] < 3:
-            landmarks = {}
-        sources, detectors = fewest_dimensions(sources, detectors, 3 if landmarks else dim)
-        stimuli = file.stimuli(times)
-        return Recording(
-            readings,
-            times,
-            np.array(file.probe("wavelengths")),
-            sources,
-            detectors,
-            landmarks=landmarks,
-            stimuli={name: rows[:, 0] for name, rows in stimuli.items()},
-            durations={name: np.nan_to_num(rows[:, 1]) for name, rows in stimuli.items()},
-            frequency_mhz=frequency,
-            relative=bool(densities),
-        )
+        if densities:
+            with np.errstate(over="ignore"):
+                series = np.exp(-series)
+        indices, series = _by_pair(file, channels, series, colours)
+        check_separations(path, layout.sources, layout.detectors, indices[:, 1:], "LengthUnit")
+        if response_to is None:
+            stimuli = read_stimuli(file, times)
+        else:
+            # A mean response counts its times from the onset.
+            stimuli = Stimuli({response_to: np.zeros(1)}, {})
+    shape = len(colours.wavelengths), len(layout.sources), len(layout.detectors)
+    return Recording(
+        gather(path, [""] * len(indices), indices, series, shape),
+        times,
+        colours.wavelengths,
+        *fewest_dimensions(layout.sources, layout.detectors, 3 if layout.landmarks else dim),
+        landmarks=layout.landmarks,
+        stimuli=stimuli.onsets,
+        durations=stimuli.durations,
+        frequency_mhz=frequency,
+        relative=bool(densities),
+        nominal=colours.nominal,
+        source_labels=layout.source_labels,
+        detector_labels=layout.detector_labels,
+    )
 
 
-def write_snirf(path: Path, data: Measurements) -> None:
-    """Write one time point, with a channel for each reading that is not missing."""
-    is_modulated = np.iscomplexobj(data.readings)
-    absent = [name for name in ("wavelengths", "sources", "detectors") if vars(data)[name] is None]
-    if is_modulated and not data.frequency_mhz:
-        absent.append("frequency_mhz")
-    if absent:
-        raise InputError(
-            f"SNIRF needs {' and '.join(absent)}, which these measurements lack. Give them, as in "
-            "Measurements(readings, wavelengths, frequency_mhz, sources, detectors)."
-        )
-    present = ~np.isnan(data.readings)
-    if not present.any():
-        raise InputError("Every reading is NaN, and SNIRF needs at least one channel.")
-    series = {_AMPLITUDE if data.frequency_mhz else _STEADY: data.readings}
-    fields: dict[str, Any] = {"frequencies": [data.frequency_mhz]} if data.frequency_mhz else {}
-    if is_modulated:
-        series = {_AMPLITUDE: np.abs(data.readings), _PHASE: lag_degrees(data.readings)}
-    elif data.readings.ndim == 4:
-        series, fields = snirf_pulses.stored(data)
-    with library("h5py", "SNIRF files").File(path, "w") as file:
-        file["formatVersion"] = "1.1"
-        tags = dict.fromkeys(["SubjectID", "MeasurementDate", "MeasurementTime"], "unknown")
-        tags.update(LengthUnit="mm", TimeUnit="s", FrequencyUnit="MHz")
-        file.create_group("nirs/metaDataTags").update(tags)
-        probe = file.create_group("nirs/probe")
-        probe["wavelengths"] = data.wavelengths
-        for name in ("source", "detector"):
-            positions = vars(data)[name + "s"]
-            dim = max(positions.shape[1], 2)
-            probe[f"{name}Pos{dim}D"] = np.pad(positions, [(0, 0), (0, dim - positions.shape[1])])
-        probe.update(fields)
-        block = file.create_group("nirs/data1")
-        block["time"] = [0.0]
-        block["dataTimeSeries"] = np.concatenate([x[present] for x in series.values()])[None]
-        channels = [(kind, index) for kind in series for index in np.argwhere(present) + 1]
-        for k, (kind, index) in enumerate(channels, 1):
-            fields = dict(
-                zip((*INDICES, "dataTypeIndex"), (*index, 1), strict=False), dataType=kind
-            )
-            group = block.create_group(f"measurementList{k}")
-            group.update({name: np.int32(value) for name, value in fields.items()})
-            if kind == _PHASE:
-                group["dataUnit"] = "deg"
-            elif kind == _MOMENT and (unit := snirf_pulses.MOMENT_UNITS[index[3] - 1]):
-                group["dataUnit"] = unit
+def _in_block(run: Run, block: int | None) -> list[Channel]:
+    """The channels of one block, from 1 or from -1, or else of all."""
+    every = run.channels()
+    if block is None:
+        return every
+    numbers = range(1, len(run.blocks) + 1)
+    if not isinstance(block, int | np.integer) or abs(block) not in numbers:
+        raise InputError(f"{run.path} has {len(numbers)} data blocks, got block={block!r}.")
+    return [c for c in every if c.block == block % (len(numbers) + 1)]
 
 
 def _raw(run: Run, channels: list[Channel], offset: int) -> list[Channel]:
     """The channels of amplitude and phase; failing those, the total counts among moments."""
-    if raw := [c for c in channels if c.kind - offset in (_STEADY, _AMPLITUDE, _PHASE)]:
+    if raw := [c for c in channels if c.kind - offset in (STEADY, AMPLITUDE, PHASE)]:
         return raw
     totals = [k for k, order in enumerate(run.probe("momentOrders")) if order == 0]
-    return [c for c in channels if c.kind - offset == _MOMENT and c.kind_index in totals]
+    return [c for c in channels if c.kind - offset == MOMENT and c.kind_index in totals]
 
 
 def _is_phase(channel: Channel) -> bool:
-    return channel.kind - _PHASE in _OFFSETS.values()
-
-
-def _optical_densities(path: Path, channels: list[Channel], beside_raw: bool) -> list[Channel]:
-    """The channels of optical density, unless raw ones go first."""
-    processed = [(c.label.lower(), c) for c in channels if c.kind == _PROCESSED]
-    found = [c for label, c in processed if label in ("dod", "od")]
-    blocks = sorted({c.block for c in found})
-    if beside_raw:
-        if found:
-            warn(
-                f"{path}: the raw intensities are read. For the optical density beside them, "
-                f"which may be filtered, pass block={blocks[-1]}."
-            )
-        return []
-    if len(blocks) > 1 and len({c.indices for c in found}) < len(found):
-        raise InputError(f"{path} has optical density in the blocks {blocks}. Pass one as block.")
-    return found or [c for label, c in processed if label == "hrf dod"]
+    return channel.kind - PHASE in _OFFSETS.values()
 
 
 def _unusable(path: Path, channels: list[Channel], expected: str) -> InputError:
     held = sorted({f"{c.kind} {c.label}".strip() for c in channels})
     advice = "Export the recording before any processing, or as optical density for read_recording"
-    if any(c.kind in (_GATE, _MOMENT) for c in channels):
+    if any(c.kind in (GATE, MOMENT) for c in channels):
         advice = 'read_measurements reads these, with pulse="gates" or pulse="moments"'
-    if any(c.kind % 100 > 50 and c.kind != _PROCESSED for c in channels):
-        advice = 'For fluorescence, pass signal="fluorescence" to read_measurements'
+    if any(c.kind % 100 > 50 and c.kind != snirf_density.PROCESSED for c in channels):
+        advice = 'read_measurements reads fluorescence, with signal="fluorescence"'
     return InputError(
         f"{path} has the data types {', '.join(held)}, expected {expected}. {advice}."
     )
@@ -236,20 +228,36 @@ def _one_frequency(
     return choices[0], found[choices[0]]
 
 
+def _amplitude_scales(run: Run, channels: list[Channel]) -> tuple[dict[Channel, float], str | None]:
+    """What brings the amplitudes among `channels` to one unit, and that unit if they name any."""
+    amplitudes = [channel for channel in channels if not _is_phase(channel)]
+    factors, unit = in_one_unit([channel.unit for channel in amplitudes], str(run.path))
+    return dict(zip(amplitudes, factors, strict=True)), unit
+
+
+def _warn_of_gains(run: Run, channels: list[Channel]) -> None:
+    """The specification gives them no unit, and does not say whether the samples allow for them."""
+    stated = {
+        "sourcePower": {channel.power for channel in channels} - {0},
+        "detectorGain": {channel.gain for channel in channels} - {0},
+    }
+    for name, values in stated.items():
+        if values - {1}:
+            warn(
+                f"{run.path} states a {name} of {min(values):g} to {max(values):g}, which is not "
+                "applied: the readings are as stored. Use a reference that was taken with the same "
+                "settings, or fit the gains."
+            )
+
+
 def _samples(
     run: Run,
     every: list[Channel],
     chosen: list[Channel],
     phase_unit: str | None,
-    known: dict[Channel, float],
+    scales: dict[Channel, float],
 ) -> dict[int, np.ndarray]:
-    """By block, `(times, chosen)`: amplitudes in one unit, and unwrapped phases in degrees.
-
-    Channels that are neither have a `known` factor.
-    """
-    raw = [c for c in chosen if c.kind != _PROCESSED and not _is_phase(c) and c not in known]
-    scales = dict(zip(raw, amplitude_scales([c.unit for c in raw], str(run.path)), strict=True))
-    scales |= known
+    """By block, `(times, chosen)`: unwrapped phases in degrees, and the rest times `scales`."""
     blocks = {}
     for number, width in Counter(c.block for c in every).items():
         if not (channels := [c for c in chosen if c.block == number]):
@@ -257,7 +265,7 @@ def _samples(
         series = run.samples(number, width)[:, [c.column for c in channels]]
         for column, channel in zip(series.T, channels, strict=True):
             if not _is_phase(channel):
-                column *= scales.get(channel, 1)
+                column *= scales[channel]
             elif unit := channel.unit or phase_unit:
                 given = ~np.isnan(column)
                 column[given] = np.unwrap(column[given] * degrees_per(unit), period=360)
@@ -282,27 +290,47 @@ def _common_times(run: Run, blocks: dict[int, np.ndarray]) -> np.ndarray:
     return first
 
 
-def _arrange(run: Run, channels: list[Channel], values: np.ndarray) -> np.ndarray:
-    """Values `(times, channels)` as readings `(times, wavelengths, sources, detectors)`."""
-    modules = {module for c in channels for module in c.modules}
-    if any(run.probe("useLocalIndex")) and modules - {0, 1}:
-        raise InputError(
-            f"{run.path} sets useLocalIndex: its optodes are counted within each module, and the "
-            "file does not say which positions those are. Export it with global indices."
-        )
-    shape = len(run.probe("wavelengths")), *map(len, run.optodes())
-    for channel in channels:
-        if not all(0 <= k < size for k, size in zip(channel.indices, shape, strict=True)):
-            raise InputError(
-                f"{run.path}, {channel.place}: wavelength, source and detector are "
-                f"{[k + 1 for k in channel.indices]}, expected indices from 1 up to {list(shape)}."
-            )
+def _by_pair(
+    run: Run, channels: list[Channel], values: np.ndarray, colours: Colours
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each wavelength, source and detector once, `(count, 3)`, and its readings `(times, count)`.
 
-    def collect(phases: bool) -> np.ndarray:
-        kept = [k for k, channel in enumerate(channels) if _is_phase(channel) == phases]
-        indices = np.array([channels[k].indices for k in kept], int).reshape(-1, 3)
-        return gather(run.path, [channels[k].place for k in kept], indices, values[:, kept], shape)
+    `values` `(times, channels)` hold amplitudes and phases in columns of their own.
+    """
+    indices = np.array([channel.indices for channel in channels], int).reshape(-1, 3)
+    indices[:, 0] = colours.layers[indices[:, 0]]
+    is_phase = np.array([_is_phase(channel) for channel in channels], bool)
+    places = [channel.place for channel in channels]
+    kept = np.array(distinct_channels(run.path, places, np.c_[indices, is_phase], values), int)
+    amplitudes = kept[~is_phase[kept]]
+    if not is_phase.any():
+        return indices[amplitudes], values[:, amplitudes]
+    if not amplitudes.size:
+        raise InputError(f"{run.path} has phases, and no amplitudes (101). Export it with both.")
+    phase_of = {tuple(indices[k]): k for k in kept[is_phase[kept]]}
+    partners = np.array([phase_of.get(tuple(indices[k]), -1) for k in amplitudes])
+    lags = np.where(partners >= 0, values[:, partners], np.nan)
+    return indices[amplitudes], modulated(run.path, values[:, amplitudes], lags)
 
-    if any(map(_is_phase, channels)):
-        return modulated(run.path, collect(False), collect(True))
-    return collect(False)
+
+def _readings(
+    run: Run,
+    channels: list[Channel],
+    values: np.ndarray,
+    colours: Colours,
+    outputs: np.ndarray,
+    shape: tuple[int, int, int, int],
+) -> np.ndarray:
+    """`values` `(1, channels)` as `(wavelengths, sources, detectors, outputs)`."""
+    require_memory(
+        48 * np.prod(shape, dtype=float),
+        f"{run.path}, with {shape[1]:,} sources, {shape[2]:,} detectors and "
+        f"{shape[0] * shape[3]:,} wavelengths and gates,",
+        "Export only the optodes that are used.",
+    )
+    readings = np.full(shape, np.nan, complex if any(map(_is_phase, channels)) else float)
+    for output in np.unique(outputs):
+        own = np.flatnonzero(outputs == output)
+        indices, found = _by_pair(run, [channels[k] for k in own], values[:, own], colours)
+        readings[(*indices.T, output)] = found[0]
+    return readings

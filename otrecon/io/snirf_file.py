@@ -1,30 +1,37 @@
-"""What a SNIRF file holds: channels, probe and stimuli, in mm, s and MHz."""
+"""What a SNIRF file holds: its blocks of samples, their channels, and its units."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from forward.support.memory import require_memory
+from otrecon.io import hdf5
 from otrecon.io.extras import library
 from otrecon.io.text import identify
 from otrecon.io.units import HERTZ, MILLIMETRES, SECONDS, symbol
 
+if TYPE_CHECKING:
+    from h5py import Group
+
 INDICES = ("wavelengthIndex", "sourceIndex", "detectorIndex")
 _MODULES = ("moduleIndex", "sourceModuleIndex", "detectorModuleIndex")
-_FIELDS = (*INDICES, *_MODULES, "dataType", "dataTypeIndex", "dataTypeLabel", "dataUnit")
+_KIND = ("dataType", "dataTypeIndex", "dataTypeLabel", "dataUnit")
+_OPTICS = ("wavelengthActual", "wavelengthEmissionActual", "sourcePower", "detectorGain")
+_FIELDS = (*INDICES, *_MODULES, *_KIND, *_OPTICS)
 _UNITS = {"LengthUnit": MILLIMETRES, "FrequencyUnit": HERTZ, "TimeUnit": SECONDS}
 
 
 @dataclass(frozen=True)
 class Channel:
-    """One column of a data block. Indices count from 0, and `block` from 1."""
+    """One column of a data block. Indices count from 0, and `block` from 1.
+
+    A number that the file leaves out is 0.
+    """
 
     block: int
     column: int
@@ -36,6 +43,10 @@ class Channel:
     label: str
     unit: str
     modules: tuple[int, ...]
+    actual_nm: float
+    emitted_nm: float
+    power: float
+    gain: float
 
 
 @contextmanager
@@ -47,10 +58,13 @@ def open_snirf(path: Path, run: int | None = None) -> Iterator["Run"]:
         raise InputError(f"Expected SNIRF, which is HDF5, but {path} is {found}.")
     try:
         with h5py.File(path, "r") as file:
-            runs = _numbered(file, "nirs")
-            if not runs or (run or len(runs)) not in (range(1, len(runs) + 1) if run else [1]):
+            runs = hdf5.numbered(file, "nirs")
+            chosen = len(runs) == 1 if run is None else run in range(1, len(runs) + 1)
+            if not chosen:
                 advice = "Pass one's number, from 1, as run" if runs else "Export it as SNIRF"
-                raise InputError(f"{path} has {len(runs)} /nirs groups, expected one. {advice}.")
+                wanted = "expected one" if run is None else f"and no run {run!r}"
+                raise InputError(f"{path} has {len(runs)} /nirs groups, {wanted}. {advice}.")
+            _check_version(path, hdf5.string(file, "formatVersion"))
             yield Run(path, runs[(run or 1) - 1])
     except InputError:
         raise
@@ -63,23 +77,32 @@ def open_snirf(path: Path, run: int | None = None) -> Iterator["Run"]:
         ) from error
 
 
+def _check_version(path: Path, version: str) -> None:
+    major = version.partition(".")[0]
+    if major.isdecimal() and int(major) > 1:
+        warn(f"{path} has the formatVersion {version}, and is read as version 1. Check the result.")
+
+
 class Run:
     """A `/nirs` group. A block's samples are read only when they are asked for."""
 
-    def __init__(self, path: Path, group: Any) -> None:
-        self.path, self._group = path, group
-        self.blocks = _numbered(group, "data")
+    def __init__(self, path: Path, group: "Group") -> None:
+        self.path = path
+        self.group = group
+        self.blocks = hdf5.numbered(group, "data")
 
     def probe(self, name: str) -> list[Any]:
         """The values of a field of the probe; none if it is absent."""
-        return _flat(self._group, f"probe/{name}")
+        return hdf5.flat(self.group, f"probe/{name}")
 
     def unit(self, name: str) -> float:
         """The mm, Hz or s in the file's LengthUnit, FrequencyUnit or TimeUnit."""
-        stated = "".join(map(str, _flat(self._group, f"metaDataTags/{name}")))
+        stated = hdf5.string(self.group, f"metaDataTags/{name}")
         if name == "TimeUnit" and symbol(stated) in ("", "unknown"):
             warn(f"{self.path} states no TimeUnit, so its times are read as seconds.", UnitWarning)
             return 1.0
+        if stated == "mHz":
+            warn(f"{self.path}: its FrequencyUnit mHz is read as MHz, not millihertz.", UnitWarning)
         if symbol(stated) not in _UNITS[name]:
             raise InputError(
                 f"{self.path}: {name} is {stated!r}, expected one of {', '.join(_UNITS[name])}. "
@@ -110,6 +133,10 @@ class Run:
                         label="".join(map(str, entry["dataTypeLabel"])),
                         unit="".join(map(str, entry["dataUnit"])),
                         modules=tuple(_whole(entry[name]) for name in _MODULES),
+                        actual_nm=_first(entry["wavelengthActual"]),
+                        emitted_nm=_first(entry["wavelengthEmissionActual"]),
+                        power=_first(entry["sourcePower"]),
+                        gain=_first(entry["detectorGain"]),
                     )
                 )
         if not found:
@@ -125,21 +152,20 @@ class Run:
         stored = block["dataTimeSeries"]
         require_memory(16.0 * stored.size, str(self.path), "Export a shorter part of it.")
         series = np.atleast_2d(np.asarray(stored, float))
-        # MATLAB's HDF5 functions reverse the axes, unless the writer takes care.
-        if series.shape[1] != channels and series.shape == (channels, len(_flat(block, "time"))):
+        if _is_transposed(block, channels) or (channels == 1 and stored.ndim == 1):
             series = series.T
         if series.shape[1:] != (channels,):
             raise InputError(
                 f"{self.path}: {block.name} has {series.shape[1]} columns of data and describes "
                 f"{channels} channels. Expected time × channel: export it again."
             )
-        series = series + (_flat(block, "dataOffset") or 0)
+        series = series + (hdf5.flat(block, "dataOffset") or 0)
         return np.where(np.isfinite(series), series, np.nan)
 
     def times(self, number: int, count: int) -> np.ndarray:
         """The times `(count,)` of a block's samples."""
         block = self.blocks[number - 1]
-        times = np.array(_flat(block, "time"), float) * self.unit("TimeUnit")
+        times = np.array(hdf5.flat(block, "time"), float) * self.unit("TimeUnit")
         if len(times) == 2 != count:
             times = times[0] + times[1] * np.arange(count)
         if len(times) != count:
@@ -149,103 +175,53 @@ class Run:
             )
         return times
 
-    def optodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Sources and detectors, each `(count, 2 or 3)`."""
-        # 2D positions are often a flattened drawing of a cap, so real 3D ones come first.
-        for dim in (3, 2):
-            pair = [self._rows(f"probe/{n}Pos{dim}D", (dim, 3)) for n in ("source", "detector")]
-            if all(map(len, pair)) and (dim == 2 or np.nan_to_num(np.vstack(pair)).any()):
-                points = real_array(np.vstack(pair), f"{self.path}: each position")
-                points = points[:, : 3 if points[:, 2:].any() else dim] * self.unit("LengthUnit")
-                return points[: len(pair[0])], points[len(pair[0]) :]
-        raise InputError(
-            f"{self.path} has no positions of sources and detectors. Export it with its probe."
-        )
-
-    def landmarks(self) -> dict[str, np.ndarray]:
-        """The named points `(3,)` that were digitised with the optodes."""
-        rows, labels = self._rows("probe/landmarkPos3D", (3, 4)), self.probe("landmarkLabels")
-        which = np.arange(len(rows)) + 1
-        if rows.shape[1] == 4:
-            # The specification keeps 0 for a point without a label, but some writers count from it.
-            from_zero = sorted(rows[:, 3]) == list(range(len(labels)))
-            which = np.nan_to_num(rows[:, 3]).astype(int) + from_zero
-        elif len(labels) != len(rows):
-            return {}
-        if not np.nan_to_num(rows[:, :3]).any():
-            return {}
-        scale = self.unit("LengthUnit")
-        return {
-            str(labels[k - 1]): point * scale
-            for k, point in zip(which, rows[:, :3], strict=True)
-            if 1 <= k <= len(labels) and labels[k - 1] and np.isfinite(point).all()
-        }
-
-    def stimuli(self, times: np.ndarray) -> dict[str, np.ndarray]:
-        """Onsets and durations `(trials, 2)` by name."""
-        found: dict[str, np.ndarray] = {}
-        for k, group in enumerate(_numbered(self._group, "stim"), 1):
-            if _flat(group, "data"):
-                rows = np.atleast_2d(np.asarray(group["data"], float))
-                rows = rows.T if rows.shape[1] < 3 <= len(rows) else rows
-                name = "".join(map(str, _flat(group, "name"))) or str(k)
-                found[name] = np.vstack([found.get(name, np.empty((0, 2))), rows[:, :2]])
-        # The specification has onsets in seconds, but some writers use the TimeUnit.
-        onsets = np.concatenate([rows[:, 0] for rows in found.values()] or [times])
-        if (onsets > times[-1]).mean() > 0.5 and (scale := self.unit("TimeUnit")) < 1:
-            warn(f"{self.path}: its stimuli are read in its TimeUnit, not seconds.", UnitWarning)
-            return {name: rows * scale for name, rows in found.items()}
-        return found
-
-    def _rows(self, name: str, widths: tuple[int, int]) -> np.ndarray:
-        """A list of points, which may be stored flat or transposed."""
-        if not _flat(self._group, name):
-            return np.empty((0, widths[0]))
-        rows = np.asarray(self._group[name], float)
-        if rows.ndim < 2 and rows.size % widths[0] == 0:
-            return rows.reshape(-1, widths[0])
-        rows = np.atleast_2d(rows)
-        if rows.ndim == 2 and rows.shape[1] != widths[0] == len(rows):
-            return rows if rows.shape[1] == widths[1] else rows.T
-        if rows.ndim != 2 or rows.shape[1] not in widths:
-            raise InputError(
-                f"{self.path}: {name} has shape {rows.shape}, expected (count, {widths[0]})."
-            )
-        return rows
+    def is_transposed(self) -> bool:
+        """Whether the samples are stored by column, and so probably every other array too."""
+        return any(_is_transposed(block, _channel_count(block)) for block in self.blocks)
 
 
-def _numbered(group: Any, stem: str) -> list[Any]:
-    names = [name for name in group if re.fullmatch(rf"{stem}\d*", name)]
-    return [group[name] for name in sorted(names, key=lambda name: int(name[len(stem) :] or 0))]
+def _is_transposed(block: "Group", channels: int) -> bool:
+    """MATLAB's HDF5 functions reverse the axes, unless the writer takes care."""
+    if "dataTimeSeries" not in block or "time" not in block:
+        return False
+    shape = list(block["dataTimeSeries"].shape or [])
+    if len(shape) != 2:
+        return False
+    return shape[1] != channels == shape[0] and block["time"].size in (2, shape[1])
 
 
-def _flat(group: Any, name: str) -> list[Any]:
-    """A dataset's values, be it a scalar or an array; none if it is absent or empty."""
-    if name not in group or not group[name].size:
-        return []
-    return [_decoded(value) for value in np.ravel(group[name][()]).tolist()]
+def _channel_count(block: "Group") -> int:
+    if "measurementLists" in block:
+        return len(hdf5.flat(block, "measurementLists/dataType"))
+    return sum(str(name).startswith("measurementList") for name in block)
 
 
-def _decoded(value: Any) -> Any:
-    if not isinstance(value, bytes):
-        return value
-    try:
-        return value.decode().strip()
-    except UnicodeDecodeError:
-        return value.decode("latin-1").strip()
+def _first(values: list[Any]) -> float:
+    """The first value as a number, or 0 for one that is left empty."""
+    number = float(values[0] or 0) if values else 0.0
+    return number if np.isfinite(number) else 0.0
 
 
 def _whole(values: list[Any]) -> int:
-    """The first value as an integer, or 0 for one that is left empty."""
-    return int(np.nan_to_num(float(values[0] or 0))) if values else 0
+    number = _first(values)
+    if number != round(number):
+        raise ValueError(f"the index {number:g} is not a whole number")
+    return int(number)
 
 
-def _entries(block: Any) -> list[dict[str, list[Any]]]:
+def _entries(block: "Group") -> list[dict[str, list[Any]]]:
+    """The fields of each channel."""
     if "measurementLists" not in block:
-        groups = _numbered(block, "measurementList")
-        return [{name: _flat(group, name) for name in _FIELDS} for group in groups]
-    lists = {name: _flat(block["measurementLists"], name) for name in _FIELDS}
+        absent: dict[str, list[Any]] = {name: [] for name in _FIELDS}
+        return [
+            absent | {name: hdf5.flat(group, name) for name in group if name in _FIELDS}
+            for group in hdf5.numbered(block, "measurementList")
+        ]
+    group = block["measurementLists"]
+    lists = {name: hdf5.flat(group, name) for name in _FIELDS}
     count = len(lists["dataType"])
+    if count != 2 and hdf5.array(group, "dataTypeIndex").shape == (2, count):
+        lists["dataTypeIndex"] = hdf5.array(group, "dataTypeIndex").T.ravel().tolist()
     # One unit or label may stand for all channels.
     lists = {name: values * count if len(values) == 1 else values for name, values in lists.items()}
     # A gate may have two indices: of its delay, and of its width.

@@ -50,10 +50,28 @@ def orders(run: Run, channels: list[Channel]) -> np.ndarray:
     return np.array([_entry(run, c, listed, c.kind_index, "momentOrders") for c in channels])
 
 
-def time_scale(run: Run, channel: Channel, order: int) -> float:
-    """The ns or ns² in a moment's own unit or, if it has none, in the file's."""
-    if not channel.unit:
-        return (run.unit("TimeUnit") * 1e9) ** order
+def time_scales(run: Run, order: dict[Channel, int], given: str | None) -> dict[Channel, float]:
+    """The ns or ns² in the unit of each mean time and variance.
+
+    That is its `dataUnit`, or else the `given` unit of time, or else the file's TimeUnit.
+    """
+    timed = {channel: k for channel, k in order.items() if k}
+    if given is not None and symbol(str(given)) not in SECONDS:
+        raise InputError(f'moment_unit must be a unit of time, such as "ps", got {given!r}.')
+    scales = {channel: _own_scale(run, channel, k) for channel, k in timed.items() if channel.unit}
+    if len(scales) == len(timed):
+        return scales
+    seconds = run.unit("TimeUnit") if given is None else SECONDS[symbol(given)]
+    if given is None:
+        warn(
+            f"{run.path} gives its moments no dataUnit, so its TimeUnit, {seconds:g} s, is taken. "
+            'Some instruments use ps whatever that says: then pass moment_unit="ps".',
+            UnitWarning,
+        )
+    return {channel: (seconds * 1e9) ** k for channel, k in timed.items()} | scales
+
+
+def _own_scale(run: Run, channel: Channel, order: int) -> float:
     base = re.sub(r"(\^|\*\*)?2$", "", symbol(channel.unit)) if order == 2 else symbol(channel.unit)
     if base not in SECONDS:
         raise InputError(
@@ -68,8 +86,8 @@ def check_moments(run: Run, readings: np.ndarray) -> None:
     times = np.abs(np.r_[readings[..., 1].ravel(), np.abs(readings[..., 2]).ravel() ** 0.5])
     if (times > 0).any() and not 1e-4 < (typical := np.median(times[times > 0])) < 100:
         warn(
-            f"{run.path}: by its units, times of flight are about {typical:.2g} ns. Set each "
-            "moment's dataUnit, such as 'ps' and 'ps^2', or scale the readings.",
+            f"{run.path}: by its units, times of flight are about {typical:.2g} ns. Correct each "
+            'moment\'s dataUnit or, if they have none, pass moment_unit="ps" or another.',
             UnitWarning,
         )
 

@@ -1,24 +1,31 @@
 """Extinction coefficients: NIRFAST's `.excoef`, or a table with a column per chromophore."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from forward.support.checks import frozen, number
+from forward.support.checks import choice, frozen, number
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io.archive import PathLike
 from otrecon.io.measurements import wavelength_index
-from otrecon.io.table import NoHeader, Table
-from otrecon.io.text import Row, Text, is_data
+from otrecon.io.notes import Notes
+from otrecon.io.repeats import without_repeats
+from otrecon.io.spectral_units import MOLAR, SpectralUnit, noted_unit, split_heading
+from otrecon.io.table import Column, NoHeader, Table
+from otrecon.io.text import Row, Text, is_data, is_missing
+from otrecon.io.units import WAVELENGTH, given_base, letters
 
-_WAVELENGTH = {"wavelength": "(?:wavelengths?|wl|lambda|λ|nm)(?:in)?(?:nm)?"}
+_COLUMNS = {"wavelength": Column("(wavelengths?|wl|lambda|λ){1,2}|nm", WAVELENGTH)}
 _SYNONYMS = {
     "hbo": r"hbo2?|o2hb|oxy(hb|ha?emoglobin)",
     "hbr": r"hbr?|hhb|deoxy(hb|ha?emoglobin)",
 }
 _WIDEST_STEP = 5.0
+# From 650 to 1000 nm, both kinds of haemoglobin lie between 0.04 and 0.9 per mm and mM.
+_BLOOD_NM = (650, 1000)
+_PLAUSIBLE_BLOOD = (0.01, 1.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +36,13 @@ class Extinction:
         names: the chromophores.
         wavelengths: `(wavelengths,)` in nm.
         coefficients: `(wavelengths, chromophores)`, NaN where a spectrum has a gap.
+        concentration_units: by name, such as "mM", for the chromophores whose file states one.
     """
 
     names: tuple[str, ...]
     wavelengths: np.ndarray
     coefficients: np.ndarray
+    concentration_units: Mapping[str, str] = field(default_factory=dict)
 
     def at(self, wavelength: float) -> np.ndarray:
         """The coefficients `(chromophores,)` at a row's wavelength, or between rows 5 nm apart."""
@@ -44,57 +53,163 @@ class Extinction:
             return np.array([above.min(), below.min()]) @ rows / step
         return self.coefficients[wavelength_index(self.wavelengths, wavelength)]
 
-    def of(self, names: Sequence[str], wavelength: float) -> np.ndarray:
-        """The coefficients `(names,)` of some chromophores. "HbR" also finds Hb and deoxyHb."""
-        row = dict(zip(map(_key, self.names), self.at(wavelength), strict=True))
-        if absent := [name for name in names if np.isnan(row.get(_key(name), np.nan))]:
+    def of(self, names: Sequence[str], wavelength: float, *, per: str | None = None) -> np.ndarray:
+        """The coefficients `(names,)` of some chromophores. "HbR" also finds Hb and deoxyHb.
+
+        `per` is "M", "mM", "µM" or "nM", to convert them from the table's unit of concentration.
+        A table that states none is then taken to be per mM.
+        """
+        columns = {_key(name): k for k, name in enumerate(self.names)}
+        row = self.at(wavelength)
+        absent = [n for n in names if _key(n) not in columns or np.isnan(row[columns[_key(n)]])]
+        if absent:
             raise InputError(
                 f"The extinction table lists {list(self.names)}, and has no value for {absent} at "
                 f"{wavelength:g} nm. Add them."
             )
-        return np.array([row[_key(name)] for name in names])
+        chosen = [columns[_key(name)] for name in names]
+        if per is None:
+            return row[chosen]
+        wanted = MOLAR[choice(re.sub("^[uμ]", "µ", str(per)), "per", MOLAR)]
+        return row[chosen] * [wanted / self._molar(self.names[k]) for k in chosen]
+
+    def _molar(self, name: str) -> float:
+        """The mol/L in a chromophore's unit of concentration."""
+        unit = self.concentration_units.get(name, "mM")
+        if unit not in MOLAR:
+            raise InputError(
+                f"The spectrum of {name} is per {unit}, which does not convert to a molar unit. "
+                "Give it per M, mM or µM."
+            )
+        return MOLAR[unit]
 
 
-def read_extinction(path: PathLike) -> Extinction:
+def read_extinction(path: PathLike, *, extinction_base: float | str | None = None) -> Extinction:
     """Read a NIRFAST `.excoef` file, or a table with a column `wavelength` and one per chromophore.
 
-    An `.excoef` file has a name a line, then rows of `wavelength e1 e2 …`. Coefficients are in 1/mm
-    per unit of concentration, to the base e.
+    An `.excoef` file has a name a line, then rows of `wavelength e1 e2 …`. Coefficients come back
+    in 1/mm and to the base e, per the file's own unit of concentration.
+
+    Args:
+        path: the file.
+        extinction_base: "e" or 10, the base of the file's coefficients if it does not say.
     """
+    given = None if extinction_base is None else given_base(extinction_base, "extinction_base")
     text = Text(path)
     try:
-        names, rows, values = _tabled(Table(text, _WAVELENGTH, {"wavelength"}, "wavelength"))
+        table = Table(text, _COLUMNS, {"wavelength"}, "wavelength")
     except NoHeader:
-        words, rows = text.blocks()
-        names = [name for name in text.names(words) if _key(name) not in ("samplitude", "spower")]
-        values = text.matrix(rows, [1 + len(names)], f"the wavelength, then one each for {names}")
+        headings, rows, values, notes = _listed(text)
+    else:
+        headings, rows, values, notes = _tabled(table)
     text.require(rows, values[:, 0] > 0, "a wavelength in nm")
-    first = np.unique(values[:, 0], return_index=True)[1]
-    text.require(rows, np.isin(np.arange(len(rows)), first), "each wavelength once")
-    # Haemoglobin peaks at 120 per mm and mM in the violet, and is below 2 past 650 nm.
-    blood = values[values[:, 0] > 650, 1:][:, [_key(name) in _SYNONYMS for name in names]]
-    if (blood > 20).any():
+    if not headings:
+        raise InputError(f"{text.path} has no spectrum beside its wavelengths. Add a column each.")
+
+    common = noted_unit(notes)
+    names, own = zip(*(split_heading(text.path, heading) for heading in headings), strict=True)
+    units = [unit.completed_by(common) for unit in own]
+    coefficients = values[:, 1:] * _factors(text, names, units, given)
+
+    def repeated_row(first: int, repeat: int) -> InputError:
+        return text.error(
+            rows[repeat].line,
+            f"repeats {values[first, 0]:g} nm with other values. Give each wavelength once.",
+        )
+
+    def repeated_column(first: int, repeat: int) -> InputError:
+        return InputError(
+            f"{text.path}: {headings[first]!r} and {headings[repeat]!r} are two spectra of one "
+            "chromophore. Remove or rename one."
+        )
+
+    kept = without_repeats(values[:, 0].tolist(), coefficients, repeated_row)
+    columns = without_repeats(map(_key, names), coefficients.T, repeated_column)
+    found = Extinction(
+        tuple(names[k] for k in columns),
+        frozen(values[kept, 0]),
+        frozen(coefficients[np.ix_(kept, columns)]),
+        {names[k]: unit for k in columns if (unit := units[k].concentration)},
+    )
+    _check_haemoglobin(text, found)
+    return found
+
+
+def _listed(text: Text) -> tuple[list[str], list[Row], np.ndarray, Notes]:
+    """The names, rows, numbers and notes of an `.excoef` file."""
+    words, rows = text.blocks()
+    named = [row for row in words if text.names([row])]
+    named = [row for row in named if _key("".join(row.fields)) not in ("samplitude", "spower")]
+    # A title has several words, and is one line more than there are spectra.
+    while len(named) >= len(rows[0].fields) and len(named[0].fields) > 1:
+        named.pop(0)
+    names = text.names(named)
+    values = text.matrix(rows, [1 + len(names)], f"the wavelength, then one each for {names}")
+    taken = {row.line for row in named}
+    notes = Notes(text, [note for note in text.notes(rows[0].line) if note[0] not in taken])
+    return names, rows, values, notes
+
+
+def _tabled(table: Table) -> tuple[list[str], list[Row], np.ndarray, Notes]:
+    """The same of a table. A column of units counts as a note."""
+    notes = list(table.notes.lines)
+    spectra = []
+    for position in table.unread():
+        cells = table.cells(position)
+        # A column of remarks has no row that starts as a number does.
+        if any(is_data(cell) and not re.search("[/a-df-z]{2}|/", cell.lower()) for cell in cells):
+            spectra.append(position)
+        elif re.search("unit|base", letters(table.header.fields[position])):
+            stated = {cell for cell in cells if not is_missing(cell)}
+            heading = table.header.fields[position]
+            notes += [(table.header.line, f"{heading}: {cell}") for cell in sorted(stated)]
+    positions = [table.columns["wavelength"], *spectra]
+    cells_by_row = zip(*map(table.cells, positions), strict=True)
+    rows = [Row(row.line, list(cells)) for row, cells in zip(table.rows, cells_by_row, strict=True)]
+    values = table.text.numbers(rows, None)
+    # In a title, "µM" may be spelt as the micrometre is, so only the heading gives this unit.
+    values[:, 0] *= WAVELENGTH.factor(table.units["wavelength"]) or 1
+    headings = [table.header.fields[position] for position in spectra]
+    return headings, table.rows, values, Notes(table.text, notes)
+
+
+def _factors(
+    text: Text, names: Sequence[str], units: Sequence[SpectralUnit], given: float | None
+) -> np.ndarray:
+    """What takes each spectrum to 1/mm and the base e."""
+    if given and any(unit.base not in (None, given) for unit in units):
+        raise InputError(f"{text.path} states another base. Drop extinction_base.")
+    pairs = zip(names, units, strict=True)
+    unsaid = [name for name, unit in pairs if unit.is_stated and not unit.base]
+    if unsaid and not given:
         warn(
-            f"{text.path}: haemoglobin reaches {np.nanmax(blood):g}, expected under 2 per mm and "
-            "mM. If the table is per cm and M, to the base 10, multiply it by 2.303e-4.",
+            f"{text.path} gives the unit of {', '.join(unsaid)} but no base, so the base e is "
+            "taken. Published molar spectra are often to the base 10, which is 2.303 times as "
+            'much absorption. Pass extinction_base=10 or extinction_base="e".',
             UnitWarning,
         )
-    return Extinction(tuple(names), frozen(values[:, 0]), frozen(values[:, 1:]))
+    return np.array([np.log(unit.base or given or np.e) / (unit.path_mm or 1) for unit in units])
 
 
-def _tabled(table: Table) -> tuple[list[str], list[Row], np.ndarray]:
-    first, headings = table.columns["wavelength"], table.header.fields
-    # A column of remarks has no row that starts as a number does.
-    numeric = {k for _, fields in table.rows for k, field in enumerate(fields) if is_data(field)}
-    others = [k for k in sorted(numeric) if k != first]
-    rows = [
-        Row(line, ["".join(fields[k : k + 1]) for k in (first, *others)])
-        for line, fields in table.rows
-    ]
-    names = [re.sub(r"\s*[(\[].*| \S*[/1]\S*$", "", headings[k]) for k in others]
-    return names, table.rows, table.text.numbers(rows, None)
+def _check_haemoglobin(text: Text, table: Extinction) -> None:
+    """Warn of spectra that are far from what haemoglobin is known to have."""
+    shortest, longest = _BLOOD_NM
+    infrared = (table.wavelengths >= shortest) & (table.wavelengths <= longest)
+    for name, spectrum in zip(table.names, table.coefficients[infrared].T, strict=True):
+        unit = table.concentration_units.get(name, "mM")
+        if _key(name) not in _SYNONYMS or unit not in MOLAR or np.isnan(spectrum).all():
+            continue
+        typical = np.nanmedian(spectrum) * MOLAR["mM"] / MOLAR[unit]
+        if not _PLAUSIBLE_BLOOD[0] <= typical <= _PLAUSIBLE_BLOOD[1]:
+            warn(
+                f"{text.path}: as it is read, {name} has about {typical:.3g} per mm and mM, and "
+                "haemoglobin has about 0.2. If the table is per cm, per M or µM, or to the base "
+                f'10, say so in its headings, as in "{name} (1/cm/M, base 10)".',
+                UnitWarning,
+            )
+            return
 
 
 def _key(name: str) -> str:
-    letters = re.sub(r"[\W_]", "", name.lower())
-    return next((key for key, other in _SYNONYMS.items() if re.fullmatch(other, letters)), letters)
+    spelt = letters(name)
+    return next((key for key, other in _SYNONYMS.items() if re.fullmatch(other, spelt)), spelt)

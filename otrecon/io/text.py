@@ -41,6 +41,10 @@ _SIGNATURES = {
     b"\x93NUMPY": "a NumPy array. Open it with numpy.load",
     b"version https://git-lfs": "a Git LFS pointer. Fetch its content with `git lfs pull`",
 }
+# Spreadsheets write truth in the language of their menus.
+_FLAGS = dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], "1") | (
+    dict.fromkeys(["false", "no", "falsch", "faux", "falso", "onwaar"], "0")
+)
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -52,13 +56,21 @@ class Row(NamedTuple):
 
 
 class Text:
-    """A text file. `lines` holds the number and text of each line that has any content."""
+    """A text file. `lines` holds the number and text of each line that has any content.
 
-    def __init__(self, path: PathLike) -> None:
+    `on_decimals` is the advice for a number such as 1,234, since only some readers have an option.
+    """
+
+    def __init__(
+        self, path: PathLike, on_decimals: str = "Write it in full, as 1.2340 or 1234"
+    ) -> None:
         self.path = existing_file(path)
+        self._on_decimals = on_decimals
         text = unicodedata.normalize("NFKC", _decode(self.path))
         text = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text)
-        self.raw = re.split(r"\r*\n|\r", re.sub("[−–]", "-", text))
+        lines = re.split(r"\r*\n|\r", re.sub("[−–]", "-", text))
+        # Text that was copied from a page of Markdown may bring its fences along.
+        self.raw = ["" if line.startswith("```") else line for line in lines]
         self.lines = [
             (k, line) for k, line in enumerate(self.raw, 1) if re.search(r'[^\s,;|"]', line)
         ]
@@ -127,6 +139,12 @@ class Text:
                 fields = self.split(k, line.strip().strip(delimiter), delimiter)
                 rows.append(Row(k, fields))
         return [row for row in words if row.fields], rows
+
+    def notes(self, first: int) -> list[tuple[int, str]]:
+        """The lines above line `first`, and the comments below it."""
+        return [
+            (k, line) for k, line in self.lines if k < first or (k > first and is_comment(line))
+        ]
 
     def names(self, words: Sequence[Row]) -> list[str]:
         """Each of the opening lines as one name, comments left out."""
@@ -224,7 +242,7 @@ class Text:
             raise self.error(
                 unclear[0],
                 f"{unclear[1]!r} could hold a decimal mark or a thousands separator. "
-                'Write it in full; for a table of readings, pass decimal="," or decimal=".".',
+                f"{self._on_decimals}.",
             )
         return next(iter(only), ".")
 
@@ -234,6 +252,19 @@ def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith(("#", "%", "//")) and not re.match(
         r'[\s"]*#(N/A|[A-Z/0]+[!?])', line
     )
+
+
+def is_missing(field: str) -> bool:
+    """Whether a field is blank, or a word such as N/A."""
+    return field.lower() in _MISSING
+
+
+def flags_as_numbers(rows: Sequence[Row], columns: Iterable[int]) -> None:
+    """Write TRUE as 1 and FALSE as 0 in some columns, in place."""
+    for column in columns:
+        for _, fields in rows:
+            if column < len(fields):
+                fields[column] = _FLAGS.get(fields[column].lower(), fields[column])
 
 
 def is_whole(values: np.ndarray, low: float, high: float = 1e9) -> np.ndarray:

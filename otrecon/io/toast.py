@@ -9,7 +9,9 @@ from forward.support.checks import frozen
 from forward.support.errors import InputError
 from otrecon.anatomy.simplices import CORNERS, DIMENSION, Simplices, split
 from otrecon.io.mesh_set import Field, Imported, reduced_scattering
+from otrecon.io.notes import Notes
 from otrecon.io.text import Row, Text, is_comment, is_whole
+from otrecon.io.units import LENGTH
 
 # An element's letter, or in old files its digit, gives its shape. Corners come first.
 _SHAPES = {
@@ -35,6 +37,7 @@ def import_toast(path: Path) -> Imported:
     """A mesh, with its regions and optical properties."""
     text = Text(path)
     lines = _section(text, "NodeList")
+    Notes(text, text.notes(lines[0][0])).require_own_unit(LENGTH, "mm")
     parts = [_parsed(text, line, _NODE, "a node such as N[1 2 3]R0") for line in lines]
     rows = [Row(k, part[1].split()) for (k, _), part in zip(lines, parts, strict=True)]
     nodes = text.matrix(rows, [2, 3], "a node's coordinates")
@@ -55,10 +58,7 @@ def add_qm(found: Imported, path: Path) -> None:
     """Give a mesh the sources, detectors and links of a `.qm` file."""
     text, optodes = Text(path), []
     for name in ("SourceList", "MeasurementList"):
-        rows = [Row(k, _PROFILE.sub("", line).split()) for k, line in _section(text, name)]
-        points = text.matrix(rows, [found.body.dim], f"a position in {found.body.dim}D")
-        text.require(rows, np.isfinite(points), "a number for every coordinate")
-        optodes.append(points)
+        optodes.append(_optodes(text, name, found.body))
     found.optodes, found.files = (optodes[0], optodes[1]), (path, path)
     if (start := _heading(text, "LinkList")) is None:
         return
@@ -79,6 +79,25 @@ def add_qm(found: Imported, path: Path) -> None:
             )
         active[source, list(map(int, words))] = True
     found.active = frozen(active)
+
+
+def _optodes(text: Text, name: str, body: Simplices) -> np.ndarray:
+    """The positions `(count, dim)` in a list. Each may be followed by a normal."""
+    dim = body.dim
+    rows = [Row(k, _PROFILE.sub("", line).split()) for k, line in _section(text, name)]
+    widths = sorted({dim, 3, 2 * dim, 6})
+    values = text.matrix(rows, widths, f"a position in {dim}D, and perhaps a normal")
+    text.require(rows, np.isfinite(values), "a number for every coordinate")
+    stated = 3 if values.shape[1] % 3 == 0 else 2
+    text.require(rows, values[:, dim:stated] == 0, f"a position in {dim}D, or z = 0")
+    positions = values[:, :dim]
+    normals = values[:, stated : stated + dim]
+    heading = text.lines[_heading(text, name) or 0][1]
+    if not normals.size or "external" not in heading.lower():
+        return positions
+    hits = np.array([body.crossing(*ray) for ray in zip(positions, normals, strict=True)])
+    text.require(rows, np.isfinite(hits), "an external optode whose normal meets the body")
+    return hits
 
 
 def _heading(text: Text, name: str) -> int | None:

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +16,7 @@ SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "ps": 1e-1
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
 _SYMBOLS = {
     "milli": "m",
-    "micro": "μ",
+    "micro(?!ns?$)": "μ",
     "nano": "n",
     "pico": "p",
     "centi": "c",
@@ -28,6 +29,10 @@ _SYMBOLS = {
     "hertz": "hz",
     "volts?": "v",
     "watts?": "w",
+    "microns?": "μm",
+    "inch(es)?": "in",
+    "deg(ree)?s?|°": "deg",
+    "rad(ian)?s?": "rad",
 }
 
 
@@ -39,17 +44,117 @@ def symbol(unit: str) -> str:
     return unit
 
 
+def letters(words: str) -> str:
+    """The lower-case letters and digits of a heading or a unit, with its signs spelt out."""
+    spelt = re.sub(r"((?:mu|μ)_?s)['′’]", r"\1p", words.lower())
+    spelt = re.sub(r"""[(\[]\s*("|′′|'')\s*[)\]]""", "in", spelt)
+    spelt = spelt.replace("°", "deg").replace("%", "percent")
+    return re.sub(r"[\W_]", "", spelt)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """Something that a column may hold, with the units that it may come in.
+
+    Attributes:
+        name: for messages.
+        factors: what takes each unit to ours, by the letters of its symbol.
+        expected: those units in words.
+        words: a pattern that finds its units in a title or a comment, even those without a factor.
+    """
+
+    name: str
+    factors: Mapping[str, float]
+    expected: str
+    words: str
+
+    def factor(self, unit: str) -> float | None:
+        """What takes `unit` to ours, or None if it is not known."""
+        return self.factors.get(letters(symbol(unit)))
+
+
+LENGTH = Quantity(
+    "length",
+    MILLIMETRES | {"in": 25.4},
+    "mm, cm, m, µm or inches",
+    r"[mcduμ]?m|(?:milli|centi|micro)?met(?:er|re)s?|microns?|inch(?:es)?|in|feet|voxels?|pixels?",
+)
+WAVELENGTH = Quantity(
+    "wavelength",
+    {"nm": 1.0, "um": 1e3, "μm": 1e3},
+    "nm or µm",
+    r"[nuμ]m|(?:nano|micro)met(?:er|re)s?|microns?",
+)
+FREQUENCY = Quantity(
+    "frequency", {unit: hz / 1e6 for unit, hz in HERTZ.items()}, "Hz, kHz, MHz or GHz", r"[kmg]?hz"
+)
+PHASE = Quantity(
+    "phase",
+    {"deg": 1.0, "rad": 180 / np.pi, "mrad": 0.18 / np.pi},
+    "deg or rad",
+    r"deg(?:ree)?s?|(?:m|milli)?rad(?:ian)?s?",
+)
+PER_LENGTH = Quantity(
+    "inverse length",
+    {
+        spelling.format(unit): 1 / MILLIMETRES[unit]
+        for unit in ("mm", "cm", "m")
+        for spelling in ("{}", "1{}", "{}1", "per{}", "1per{}", "inverse{}")
+    },
+    "1/mm, 1/cm or 1/m",
+    r"(?:1? ?/ ?|per |inverse )(?:[mc]?m|(?:milli|centi)?met(?:er|re)s?)|[mc]?m ?\^?[({]?-1[)}]?",
+)
+# Any linear unit will do, so each has the factor 1. Only the logarithmic ones matter in a title.
+AMPLITUDE = Quantity(
+    "amplitude",
+    dict.fromkeys(["au", "arb", "arbunit", "arbunits", "counts", "cps", "linear"], 1.0)
+    | {prefix + base: 1.0 for prefix in _PREFIXES for base in "vwa"},
+    "a linear one, such as V or counts",
+    r"db[mv]?|decibels?|(?:log|ln)(?:10)?[ (-]+(?:amplitudes?|intensit(?:y|ies))",
+)
+_OTHER_UNITS = r"db[mv]?|[mμunp]s|s|min|[kmμun]?[vw]|ft|feet|voxels?|pixels?|[mμun]?mol(ar|l)?"
+
+
+def is_unit(word: str) -> bool:
+    """Whether a word is the unit of anything that these files hold."""
+    quantities = (LENGTH, WAVELENGTH, FREQUENCY, PHASE, PER_LENGTH)
+    if any(quantity.factor(word) for quantity in quantities):
+        return True
+    return bool(re.fullmatch(_OTHER_UNITS, letters(symbol(word))))
+
+
 def degrees_per(unit: str) -> float:
     """The degrees in one `unit` of phase."""
-    if symbol(unit) in ("deg", "degree", "degrees", "°"):
-        return 1.0
-    if symbol(unit) in ("rad", "radian", "radians"):
-        return 180 / np.pi
-    raise InputError(f'The unit of phase must be "deg" or "rad", got {unit!r}.')
+    degrees = PHASE.factor(str(unit))
+    if degrees is None:
+        raise InputError(f'The unit of phase must be "deg" or "rad", got {unit!r}.')
+    return degrees
 
 
-def amplitude_scales(units: Sequence[str], where: str) -> np.ndarray:
-    """Factors `(count,)` that bring amplitudes to one unit. One that all share is left alone."""
+def stated_base(words: str) -> float | None:
+    """The base of logarithms that some words name: 10, e, or None for neither."""
+    words = words.lower()
+    if re.search(r"base\W*(of )?10|log[ _(]*10|decadic|\blg\b|common log", words):
+        return 10.0
+    if re.search(r"base\W*(of )?e\b|log[ _]?e\b|\bln\b|natural|na?[ae]pi?erian", words):
+        return np.e
+    return None
+
+
+def given_base(base: float | str, name: str) -> float:
+    """The base of logarithms that the option `name` gives, as "e" or 10."""
+    if base in ("e", np.e):
+        return np.e
+    if base in ("10", 10):
+        return 10.0
+    raise InputError(f'{name} must be "e" or 10, got {base!r}.')
+
+
+def in_one_unit(units: Sequence[str], where: str) -> tuple[np.ndarray, str | None]:
+    """Factors `(count,)` that bring amplitudes to one unit, and that unit if they name any.
+
+    A unit that all share is left alone.
+    """
     parts = {}
     for unit in dict.fromkeys(units):
         name = symbol(unit)
@@ -62,10 +167,10 @@ def amplitude_scales(units: Sequence[str], where: str) -> np.ndarray:
             found = re.fullmatch(r"([kmuμnpf]?)((?:[vwa]|counts|cps)(?:/.*)?)", name)
             parts[unit] = (_PREFIXES[found[1]], found[2]) if found else (1.0, name)
     if len(set(parts.values())) < 2:
-        return np.ones(len(units))
+        return np.ones(len(units)), next(iter(parts), None)
     if len({base for _, base in parts.values()}) > 1 or len(parts) < len(set(units)):
         raise InputError(
             f"{where} mixes amplitudes in {sorted(set(units))}, which cannot be converted into "
             "one another. Give every channel the same unit."
         )
-    return np.array([parts[unit][0] for unit in units])
+    return np.array([parts[unit][0] for unit in units]), parts[units[0]][1]

@@ -6,22 +6,32 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
-from otrecon.anatomy.anatomy import Anatomy, check_shape
+from otrecon.anatomy.anatomy import SPACES, Anatomy, check_shape
 from otrecon.anatomy.surface import to_world
 from otrecon.io import matlab
 from otrecon.io.archive import PathLike, existing_file
 from otrecon.io.extras import late_imports, library
+from otrecon.io.layout import each_once
 from otrecon.io.points import read_landmarks
 from otrecon.io.text import Text, identify, is_comment, is_whole
 
+if TYPE_CHECKING:
+    from nibabel import Nifti1Header
+
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error)
+# By NIfTI's code for the unit of length: metres and micrometres.
+_MILLIMETRES = {1: 1e3, 3: 1e-3}
+_UNORIENTED = (
+    "states no orientation. As in nibabel, it is centred on the origin and its first axis runs "
+    "from right to left"
+)
 
 
 @dataclass
@@ -30,6 +40,7 @@ class _Volume:
     affine: Any = None
     landmarks: dict[str, np.ndarray] = field(default_factory=dict)
     names: dict[int, str] = field(default_factory=dict)
+    space: str = "aligned"
 
 
 def read_anatomy(
@@ -77,6 +88,7 @@ def read_anatomy(
             volume.affine if affine is None else affine,
             landmarks=volume.landmarks if landmarks is None else landmarks,
             names=volume.names,
+            space=volume.space if affine is None else "aligned",
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -92,7 +104,9 @@ def read_affine(path: Path) -> np.ndarray:
             "affine: four rows of four, the last 0 0 0 1."
         )
     commas = any("," in word for row in rows for word in row.fields)
-    return text.numbers(rows, "," if commas else ".")
+    affine = text.numbers(rows, "," if commas else ".")
+    text.require(rows, np.isfinite(affine), "four numbers")
+    return affine
 
 
 def _damaged(path: Path, error: Exception) -> InputError:
@@ -115,15 +129,38 @@ def _read_nifti(path: Path, warn_of_frame: bool) -> _Volume:
         ) from error
     except (*_DAMAGE, nibabel.spatialimages.HeaderDataError) as error:
         raise _damaged(path, error) from error
-    affine, header = image.affine.copy(), image.header
+    volume = _Volume(labels, image.affine.copy())
+    header = image.header
+    doubt = None
     if isinstance(header, nibabel.Nifti1Header):
-        affine[:3] *= {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1)
-        if warn_of_frame and not (header["sform_code"] or header["qform_code"]):
-            warn(
-                f"{path} states no orientation. As in nibabel, it is centred on the origin and its "
-                "first axis runs from right to left. If that is wrong, pass affine."
-            )
-    return _Volume(labels, affine)
+        volume.affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1)
+        code = int(header["sform_code"] or header["qform_code"])
+        volume.space = dict(enumerate(SPACES, 1)).get(code, "aligned")
+        doubt = _mirrored(header) if code else _UNORIENTED
+    elif isinstance(header, nibabel.AnalyzeHeader):
+        # SPM keeps the frame of an Analyze file in a MATLAB file beside it.
+        doubt = None if path.with_suffix(".mat").is_file() else _UNORIENTED
+    else:
+        volume.space = "scanner"
+    if doubt and warn_of_frame:
+        warn(f"{path} {doubt}. If left and right come out swapped, pass affine.")
+    return volume
+
+
+def _mirrored(header: "Nifti1Header") -> str | None:
+    """What to say if a NIfTI file's two frames disagree on left and right."""
+    if not (header["sform_code"] and header["qform_code"]):
+        return None
+    try:
+        sform = header.get_sform()[:3, :3]
+        qform = header.get_qform()[:3, :3]
+    except ValueError:  # The quaternion is no rotation, so there is only one frame.
+        return None
+    # The first row of each is the direction, among the voxels, of the subject's right.
+    same_hand = np.linalg.det(sform) * np.linalg.det(qform) > 0
+    if same_hand and sform[0] @ qform[0] >= 0:
+        return None
+    return "has an sform and a qform that disagree on left and right. The sform is taken"
 
 
 def _read_mat(path: Path, variable: str | None) -> _Volume:
@@ -185,8 +222,15 @@ def _read_atlasviewer(path: Path, affine: ArrayLike | None) -> _Volume:
             f"of {stem}_dims.txt. Check that both are whole and belong together."
         )
     volume = _Volume(np.frombuffer(data, np.uint8).reshape(shape, order="F"), np.eye(4))
+    marks_file = path.with_name("refpts2vol.txt")
+    to_voxels = read_affine(marks_file) if marks_file.is_file() else np.eye(4)
     if (frame := path.with_name(f"{stem}2ras.txt")).is_file():
         volume.affine = read_affine(frame)
+    elif not np.array_equal(to_voxels, np.eye(4)):
+        # The landmarks are then in mm, so their frame gives the size of a voxel.
+        from_one = np.eye(4)
+        from_one[:3, 3] = 1
+        volume.affine = np.linalg.pinv(to_voxels) @ from_one
     if (tissues := path.with_name(f"{stem}_tiss_type.txt")).is_file():
         volume.names = dict(enumerate(_lines(tissues), 1))
     points, labels = path.with_name("refpts.txt"), path.with_name("refpts_labels.txt")
@@ -197,10 +241,9 @@ def _read_atlasviewer(path: Path, affine: ArrayLike | None) -> _Volume:
             raise InputError(
                 f"{labels} has {len(names)} names, for {len(voxels)} rows of {points.name}."
             )
-        if (to_voxels := path.with_name("refpts2vol.txt")).is_file():
-            voxels = to_world(read_affine(to_voxels), voxels)
         # They count from 1, as MATLAB does.
-        volume.landmarks = dict(zip(names, to_world(frame_used, voxels - 1), strict=True))
+        indices = to_world(to_voxels, voxels) - 1
+        volume.landmarks = each_once(points, zip(names, to_world(frame_used, indices), strict=True))
     return volume
 
 

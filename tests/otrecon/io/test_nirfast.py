@@ -22,7 +22,7 @@ def make(tmp_path):
     used, quads = np.unique(full.cells[~full.box((10, 10), (20, 20))], return_inverse=True)
     mesh = Mesh(full.points[used], quads.reshape(-1, 4))
     x, y = mesh.points.T
-    flags = np.isin(np.arange(len(x)), mesh.cells[mesh.faces.twins < 0])
+    flags = np.isin(np.arange(len(x)), mesh.cells[mesh.faces.slots >= 0])
     mua = 0.01 + 0.001 * x
     files = {
         "node": table(np.c_[flags, x, y, 0 * x]),
@@ -230,7 +230,7 @@ def test_a_fluorescence_set_is_read_whole(make):
     "content",
     [
         "HbO\ndeoxyHb\nDye\n700 0.07 0.4 NaN\n704 0.09 0.3 1.5\n",
-        "Wavelength (nm);HbO2 (1/mm/mM);Hb;Dye;note\n704;0,09;0,3;1,5;ok\n700;0,07;0,4;;\n",
+        "Wavelength (nm);HbO2 (1/mm/mM, base e);Hb;Dye;note\n704;0,09;0,3;1,5;ok\n700;0,07;0,4;;\n",
     ],
 )
 def test_spectra_may_have_gaps(save, content):

@@ -97,7 +97,8 @@ def test_snirf_in_any_layout(save, seed, lists, regular, unit):
 def test_optical_density_alone_or_beside_the_intensities(save):
     indices, series, readings = channels()
     density = {"dataType": 99999, "dataTypeLabel": "dOD"}
-    found = read_recording(snirf(save, block(1, indices, series, **density)))
+    with pytest.warns(UnitWarning, match="base of its optical density"):
+        found = read_recording(snirf(save, block(1, indices, series, **density)))
     assert found.relative
     np.testing.assert_allclose(found.readings, np.exp(-readings))
     np.testing.assert_allclose(found.optical_density, readings)
@@ -107,7 +108,8 @@ def test_optical_density_alone_or_beside_the_intensities(save):
     with pytest.warns(UserWarning, match="block=3"):
         raw = read_recording(path)
     np.testing.assert_allclose(raw.optical_density, -np.log(readings / readings.mean(axis=0)))
-    np.testing.assert_allclose(read_recording(path, block=-1).optical_density, 2 * readings)
+    last = read_recording(path, block=-1, density_base="e")
+    np.testing.assert_allclose(last.optical_density, 2 * readings)
     with pytest.raises(InputError, match="Pass one as block"):
         read_recording(snirf(save, later))
     with pytest.raises(InputError, match="99999 HbO"):
@@ -140,7 +142,8 @@ def test_homer_takes_the_digitised_probe_and_leaves_inactive_channels_out(save, 
     marks = np.zeros((12, 3))
     marks[[2, 6, 7, 8], 0], marks[4, 0], marks[5, 2] = 1, -1, 1
     file |= dict(s=sparse.csc_array(marks) if thin else marks, CondNames=np.array(["tap"], object))
-    found = read_recording(nirs(save, file))
+    with pytest.warns(UserWarning, match="3 trials of 'tap', left out: 1 rejected"):
+        found = read_recording(nirs(save, file))
     np.testing.assert_array_equal(found.readings, readings)
     np.testing.assert_array_equal(found.sources, SOURCES)
     assert {name: tuple(point) for name, point in found.landmarks.items()} == MARKS
@@ -168,7 +171,8 @@ def test_homer_in_matlabs_hdf5(save):
         file.update({name: np.atleast_2d(value).T for name, value in variables.items()})
         file["SD/SpatialUnit"].attrs["MATLAB_class"] = np.bytes_("char")
     path.write_bytes(b"MATLAB 7.3 MAT-file" + path.read_bytes()[19:])
-    found = read_recording(path)
+    with pytest.warns(UnitWarning, match="252 mm apart"):
+        found = read_recording(path)
     np.testing.assert_array_equal(found.readings, readings)
     np.testing.assert_allclose(found.sources, 10 * SOURCES)
 

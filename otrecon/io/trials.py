@@ -1,0 +1,118 @@
+"""The trials of a stimulus, and which of them count."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from forward.support.errors import InputError, warn
+from otrecon.io.repeats import without_repeats
+
+# A pause is a gap of over so many usual steps, and so many seconds. A few lost samples are none.
+_PAUSE_STEPS = 3.0
+_PAUSE_SECONDS = 1.0
+
+
+class Stimuli(NamedTuple):
+    """The onsets and the durations `(trials,)` in s, by name."""
+
+    onsets: dict[str, np.ndarray]
+    durations: dict[str, np.ndarray]
+
+
+def accepted_trials(path: Path, conditions: Iterable[tuple[str, np.ndarray]]) -> Stimuli:
+    """The trials that a file lists, less the rejected and the doubled.
+
+    Args:
+        conditions: a name with its rows `(trials, 3)` of onset, duration and value. A name may come
+            twice. A negative value marks a rejected trial, as in Homer.
+    """
+    listed: dict[str, np.ndarray] = {}
+    for name, rows in conditions:
+        listed[name] = np.vstack([listed.get(name, np.empty((0, 3))), rows])
+    stimuli = Stimuli({}, {})
+    for name, rows in listed.items():
+        kept = _accepted(path, name, rows)
+        if len(kept):
+            stimuli.onsets[name] = kept[:, 0]
+            stimuli.durations[name] = kept[:, 1]
+    return stimuli
+
+
+def _accepted(path: Path, name: str, listed: np.ndarray) -> np.ndarray:
+    timed = listed[np.isfinite(listed[:, 0])]
+    onsets = timed[:, 0].round(6)
+    durations = np.nan_to_num(timed[:, 1], posinf=0, neginf=0)
+
+    def refusal(first: int, repeat: int) -> InputError:
+        return InputError(
+            f"{path} has the trial of {name!r} at {onsets[first]:g} s twice, lasting "
+            f"{durations[first]:g} and {durations[repeat]:g} s. Keep one."
+        )
+
+    once = without_repeats(onsets.tolist(), durations.round(6), refusal)
+    # A trial that is stored twice is rejected if either copy is.
+    rejected = np.isin(onsets[once], onsets[timed[:, 2] < 0])
+    causes = {
+        "rejected, by a negative value": int(rejected.sum()),
+        "stored twice": len(timed) - len(once),
+        "without an onset": len(listed) - len(timed),
+    }
+    if left_out := [f"{count} {cause}" for cause, count in causes.items() if count]:
+        warn(f"{path}: of the {len(listed)} trials of {name!r}, left out: {'; '.join(left_out)}.")
+    kept = np.array(once, int)[~rejected]
+    values = np.unique(np.nan_to_num(timed[kept, 2], nan=1))
+    if len(values) > 1:
+        warn(
+            f"{path}: the trials of {name!r} have values from {values[0]:g} to {values[-1]:g}, and "
+            "all count alike. If they are different conditions, give each a name of its own."
+        )
+    return np.column_stack([timed[kept, 0], durations[kept]])
+
+
+def usual_step(times: np.ndarray) -> float:
+    """The seconds from one sample to the next."""
+    steps = np.diff(np.unique(times))
+    if not steps.size:
+        raise InputError("The recording has only one moment, and so no trials to average.")
+    return float(np.median(steps))
+
+
+def whole_trials(
+    name: str, onsets: np.ndarray, window: tuple[float, float], times: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """The onsets whose `window`, in s round the onset, was recorded from end to end.
+
+    `seen` `(times,)` marks the samples that have any reading.
+    """
+    start, stop = window
+    once = onsets[np.sort(np.unique(onsets, return_index=True)[1])]
+    inside = (once + start >= times[0] - 1e-9) & (once + stop <= times[-1] + 1e-9)
+
+    step = usual_step(times)
+    gaps = np.flatnonzero(np.diff(times) > max(_PAUSE_STEPS * step, _PAUSE_SECONDS))
+    # Only the first pause that ends after a window's start needs to be looked at.
+    next_gap = np.searchsorted(times[gaps + 1], once + start + 1e-9)
+    paused = np.r_[times[gaps], np.inf][next_gap] < once + stop - 1e-9
+    # A stretch that was marked as bad is a pause too, if it takes all of a trial's window.
+    samples = np.searchsorted(times[seen], [once + start - step, once + stop + step])
+    paused |= samples[0] == samples[1]
+
+    causes = {
+        "are listed twice": len(onsets) - len(once),
+        f"reach beyond the recording's {times[0]:g} to {times[-1]:g} s": int((~inside).sum()),
+        "fall in a pause of the recording": int((inside & paused).sum()),
+    }
+    problems = [
+        f"{count} of the {len(onsets)} trials of {name!r}, from {start:g} to {stop:g} s round the "
+        f"onset, {cause}"
+        for cause, count in causes.items()
+        if count
+    ]
+    kept = once[inside & ~paused]
+    if not kept.size:
+        raise InputError(f"{'; '.join(problems) or f'{name!r} has no trials'}. Shorten the window.")
+    for problem in problems:
+        warn(f"{problem}, and are left out.")
+    return kept

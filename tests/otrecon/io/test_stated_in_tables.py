@@ -1,0 +1,267 @@
+"""What a typed table states is honoured wherever it stands, and its rows go by their names."""
+
+import json
+
+import numpy as np
+import pytest
+
+import otrecon as ot
+from otrecon.io.media import read_media
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+BLOOD = np.array([0.135, 0.357])  # HbO and HbR at 760 nm, per mm and mM, to the base e
+LEFT_EAR = [-72, 5, -30]
+
+
+@pytest.mark.parametrize(
+    "content, millimetres",
+    [
+        ("x (in),y (in)\n1,2\n", 25.4),
+        ('x ("),y (")\n1,2\n', 25.4),
+        ("X_INCHES;Y_INCHES\n1;2\n", 25.4),
+        ("x in cm,y in cm\n1,2\n", 10),
+        ("x (cm),y (cm)\ncm,cm\n1,2\n", 10),
+        ("x,y,length unit\n1,2,m\n", 1000),
+        ("x,x unit,y,y unit\n1,cm,2,cm\n", 10),
+        ("Optodes in centimetres\n\nx,y\n1,2\n", 10),
+        ("Cap B (cm),\nx,y\n1,2\n", 10),
+        ("x,y\n1,2\n# units: m\n", 1000),
+        ("cm,cm\nx,y\n1,2\n", 10),
+        ("# in inches\n1 2\n", 25.4),
+        ("Fibres of the ring,\n,\n1,2\n", 1),
+        ("A phantom 8 cm across, in the lab\nx,y\n1,2\n", 1),
+        ("Head circumference (cm): 56\nx,y\n1,2\n", 1),
+        ("```csv\nx,y\n-,-\n1,2\n```\n", 1),
+    ],
+)
+def test_a_unit_of_length_wherever_it_stands(save, content, millimetres):
+    found = ot.read_optodes(save("o.csv", content))
+    np.testing.assert_allclose(found, [[millimetres, 2 * millimetres]])
+
+
+@pytest.mark.parametrize(
+    "content, named",
+    [
+        ("x (ft),y (ft)\n1,2\n", "ft"),
+        ("x (%),y (%)\n1,2\n", "%"),
+        ("# positions in voxels\nx,y\n1,2\n", "voxels"),
+        ("# in cm\n# in inches\nx,y\n1,2\n", "'cm' and 'inches'"),
+        ("x,y,unit\n1,2,cubit\n", "cubit"),
+        ("x (mm),y (mm),unit\n1,2,cm\n", "cm.*heads x"),
+    ],
+)
+def test_a_unit_that_cannot_be_honoured_is_refused_by_name(save, content, named):
+    with pytest.raises(ot.InputError, match=named):
+        ot.read_optodes(save("o.csv", content))
+
+
+@pytest.mark.parametrize(
+    "content, named",
+    [
+        ("# converted from cm\nx,y\n1,2\n", "'cm'"),
+        ("Measured in inches\nx (mm),y (mm)\n1,2\n", "'inches'"),
+        ("x,y,depth (cm)\n1,2,3\n", "'depth"),
+        ("x,y,scale\n1,2,cm\n", "'scale'"),
+    ],
+)
+def test_a_unit_that_is_passed_over_draws_a_warning(save, content, named):
+    with pytest.warns(ot.UnitWarning, match=named):
+        assert ot.read_optodes(save("o.csv", content)).tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# phases in radians\ns,d,amp,phase\n1,1,2,1\n",
+        "s,d,amp,phase,phase unit\n1,1,2,1,rad\n",
+        "s,d,amp,unit,phase,unit\n1,1,2,V,1,rad\n",
+        "s,d,amp,phase (mrad),remark (by MM)\n1,1,2,1000,loose\n",
+        "s,d,amp,phase_rad,active\n1,1,2,1,TRUE\n1,1,2,1,true\n1,2,5,1,FALSE\n",
+    ],
+)
+def test_readings(save, content):
+    found = ot.read_measurements(save("r.csv", content), shape=(1, 2)).at()
+    np.testing.assert_allclose(found, [[2 * np.exp(-1j), np.nan]])
+
+
+def test_what_a_title_says_of_the_readings(save):
+    data = ot.read_measurements(save("r.csv", "Run 2 at 785 nm, 110 MHz\ns,d,amp\n1,1,2\n"))
+    assert data.wavelengths.tolist() == [785] and data.frequency_mhz == 110
+    with pytest.raises(ot.InputError, match="'dB'"):
+        ot.read_measurements(save("r.csv", "# amplitudes in dB\ns,d,amp\n1,1,2\n"))
+    with pytest.warns(UserWarning, match="'rejected' is ignored"):
+        ot.read_measurements(save("r.csv", "s,d,amp,rejected\n1,1,2,1\n"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "source det active amplitude phase\n1 1 TRUE 2 90\n1 2 FALSE 3 90\n2 0 0 0 0\n",
+        "phase,amplitude,note,active,det,source\n90,2,ok,1,1,1\n90,3,,0,2,1\n",
+        "# phase in rad\nsource det active amplitude phase\n1 1 1 2 1.570796327\n1 2 0 3 1\n",
+    ],
+)
+def test_paa_files_that_were_edited(save, content):
+    found = ot.read_measurements(save("r.paa", content)).at()
+    np.testing.assert_allclose(found, [[-2j, np.nan]], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "label,mua,musp,unit,refractive index (n)\n1,0.2,9,1/cm,1.33\n",
+        "label,mua,musp,n\n,cm⁻¹,cm⁻¹,\n1,0.2,9,1.33\n",
+        "Coefficients per cm\nlabel,mua,musp,n\n1,0.2,9,1.33\n1,0.2,9,1.33\n",
+        "label,absorption μa (1/m),musp (mm^-1),n,tissue\n1,20,0.9,1.33,scalp\n",
+    ],
+)
+def test_tissue_tables(save, content):
+    medium = read_media(save("m.csv", content), None, 1.4)[1]
+    assert [medium.mua, medium.musp, medium.n] == pytest.approx([0.02, 0.9, 1.33])
+
+
+def test_doubtful_tissue_tables(save):
+    with pytest.warns(UserWarning, match="'refractiv' is ignored"):
+        read_media(save("m.csv", "label,mua,musp,refractiv\n1,0.02,1,1.33\n"), None, 1.4)
+    with pytest.raises(ot.InputError, match=r"line 3.*label 1"):
+        read_media(save("m.csv", "label,mua,musp\n1,0.02,1\n1,0.03,1\n"), None, 1.4)
+
+
+def spectra(save, top, scale):
+    oxy, deoxy = scale * BLOOD
+    return save("e.csv", f"{top}\n760,{oxy:.9g},{deoxy:.9g}\n")
+
+
+@pytest.mark.parametrize(
+    "top, scale, unit",
+    [
+        ("nm,HbO (1/cm/mM; base e),HbR (1/cm/mM; base e)", 10, "mM"),
+        ("nm,HbO [cm-1 M-1] log10,HbR [cm-1 M-1] log10", 1e4 / np.log(10), "M"),
+        ("nm,HbO 1/(mm µM) ln,HbR 1/(mm µM) ln", 1e-3, "µM"),
+        ("NM,HBO (1/CM/MM BASE E),HBR (1/CM/MM BASE E)", 10, "mM"),
+        ("nm,hbo_per_mm_per_mm_ln,hbr_per_mm_per_mm_ln", 1, "mM"),
+        ("# decadic\nlambda,HbO2,Hb\nnm,cm-1/M,cm-1/M", 1e4 / np.log(10), "M"),
+        ("Molar extinction in L/(mol cm) to base 10\nnm,HbO,HbR", 1e4 / np.log(10), "M"),
+        ("# per cm and micromolar; natural logarithm\nnm,HbO (Prahl),HbR", 1e-2, "µM"),
+    ],
+)
+def test_spectra_keep_their_concentration_and_lose_length_and_base(save, top, scale, unit):
+    table = ot.read_extinction(spectra(save, top, scale))
+    assert set(table.concentration_units.values()) == {unit}
+    own = {"M": 1e3, "mM": 1, "µM": 1e-3}[unit]
+    np.testing.assert_allclose(table.at(760), own * BLOOD)
+    np.testing.assert_allclose(table.of(["HbO", "HbR"], 760, per="uM"), 1e-3 * BLOOD)
+
+
+def test_a_spectrum_with_a_unit_and_no_base_says_which_is_taken(save):
+    path = spectra(save, "nm,HbO (1/cm/mM),HbR (1/cm/mM)", 10)
+    with pytest.warns(ot.UnitWarning, match="base e is taken.*extinction_base=10"):
+        np.testing.assert_allclose(ot.read_extinction(path).at(760), BLOOD)
+    decadic = ot.read_extinction(path, extinction_base=10)
+    np.testing.assert_allclose(decadic.at(760), np.log(10) * BLOOD)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 10])
+def test_haemoglobin_of_an_unlikely_size_draws_a_warning(save, scale):
+    with pytest.warns(ot.UnitWarning, match="haemoglobin has about 0.2"):
+        ot.read_extinction(spectra(save, "nm,HbO,HbR", scale))
+
+
+@pytest.mark.parametrize(
+    "top, named",
+    [
+        ("nm,HbO (cm2/mol),HbR", "cm2/mol"),
+        ("nm,HbO (1e-3/cm/mM),HbR", "1e-3"),
+        ("nm,HbO (1/in/mM),HbR", "1/in"),
+        ("nm,HbO,oxyHb", "two spectra of one"),
+    ],
+)
+def test_spectra_that_are_refused(save, top, named):
+    with pytest.raises(ot.InputError, match=named):
+        ot.read_extinction(spectra(save, top, 1))
+
+
+def test_a_spectrum_by_mass_gives_no_micromolar(save):
+    table = ot.read_extinction(save("e.csv", "nm,ICG (1/cm per mg/L; base e)\n760,2\n760,2\n"))
+    assert table.at(760).tolist() == [0.2]
+    with pytest.raises(ot.InputError, match="mg/L"):
+        table.of(["ICG"], 760, per="µM")
+
+
+FCSV = "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID\n"
+
+
+def markups(**stated):
+    point = {"label": "LPA", "position": [7.2, -0.5, -3]}
+    return json.dumps({"markups": [{"controlPoints": [point], "coordinateUnits": "cm", **stated}]})
+
+
+@pytest.mark.parametrize(
+    "name, content",
+    [
+        ("a.fcsv", f"# CoordinateSystem = LPS\n{FCSV}1,72,-5,-30,0,0,0,1,1,1,0,LPA,,,2,0\n"),
+        ("a.fcsv", f"# CoordinateSystem = 1\n{FCSV}node_0,72,-5,-30,0,0,0,1,1,1,0,LPA,,\n"),
+        ("a.fcsv", f"# CoordinateSystem = 0\n{FCSV}node_0,-72,5,-30,0,0,0,1,1,1,0,LPA,,\n"),
+        ("a.mrk.json", markups(coordinateSystem="LPS")),
+        ("a.csv", "label,l,p,s,defined,selected\nLPA,72,-5,-30,1,1\n"),
+        ("a.csv", "name,x,y,z,frame\nLPA,72,-5,-30,lps\n"),
+        ("a.txt", "# orientation: ALS\nLPA 5 72 -30\n"),
+        ("a.csv", "name,x,y,z\nLPA,-72,5,-30\nleft ear,-72,5,-30\n"),
+    ],
+)
+def test_landmarks_come_in_ras(save, name, content):
+    found = ot.read_landmarks(save(name, content))
+    assert list(found) == ["LPA"]
+    np.testing.assert_allclose(found["LPA"], LEFT_EAR)
+
+
+def test_landmarks_in_doubt(save):
+    row = "1,-72,5,-30,0,0,0,1,1,1,0,LPA,,\n"
+    with pytest.warns(ot.UnitWarning, match="RAS is taken"):
+        assert ot.read_landmarks(save("a.fcsv", FCSV + row))["LPA"].tolist() == LEFT_EAR
+    with pytest.warns(ot.UnitWarning, match="LPS is taken"):
+        np.testing.assert_allclose(ot.read_landmarks(save("a.json", markups()))["LPA"], LEFT_EAR)
+    unplaced = f"# CoordinateSystem = RAS\n{FCSV}{row}2,0,0,0,0,0,0,1,1,1,0,Cz,,,0,0\n"
+    with pytest.warns(UserWarning, match=r"\['Cz'\] have no position"):
+        assert list(ot.read_landmarks(save("a.fcsv", unplaced))) == ["LPA"]
+    with pytest.raises(ot.InputError, match="IJK"):
+        ot.read_landmarks(save("a.fcsv", f"# CoordinateSystem = 2\n{FCSV}{row}"))
+    with pytest.raises(ot.InputError, match=r"line 3.*nasion"):
+        ot.read_landmarks(save("a.csv", "name,x,y,z\nNz,0,80,0\nnasion,0,82,0\n"))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "optode,x,y\n2,0,9\n1,7,0\n",
+        "name,x,y\n02,0,9\n01,7,0\n",
+        "source,x,y\n2,0,9\n1,7,0\n",
+        "detector no.,x,y\nD2,0,9\nD1,7,0\n",
+        "fibre,x,y\nFibre 2,0,9\nFibre 1,7,0\n",
+        "index,name,x,y\n0,S2,0,9\n1,S1,7,0\n",
+        "name,x,y\nS201,0,9\nS101,7,0\n",
+        "name,x,y\nS1,7,0\nS2,0,9\nS2,0,9\n",
+        "num,x,y\n2,0,9\n1,7,0\n2,0,9\n",
+        "location,source,x,y\nleft,digitiser,7,0\nleft,digitiser,0,9\n",
+    ],
+)
+def test_optodes_go_by_their_numbers(save, rows):
+    assert ot.read_optodes(save("o.csv", rows)).tolist() == [[7, 0], [0, 9]]
+
+
+@pytest.mark.parametrize("name", ["S2", "Fp2", "B"])
+def test_an_optode_in_two_places_is_refused(save, name):
+    with pytest.raises(ot.InputError, match=f"line 4.*{name} is on line 3"):
+        ot.read_optodes(save("o.csv", f"name,x,y\nS1,7,0\n{name},0,9\n{name},1,9\n"))
+
+
+def test_optodes_by_a_recordings_labels(save):
+    path = save("o.csv", "name,x,y\nS1,1,0\nS2,n/a,n/a\nS3,3,0\n")
+    assert ot.read_optodes(path, labels=["Source 3", "S1"])[:, 0].tolist() == [3, 1]
+    with pytest.warns(UserWarning, match=r"lacks the numbers \[2\]"):
+        assert ot.read_optodes(path)[[0, 2], 0].tolist() == [1, 3]
+    with pytest.raises(ot.InputError, match=r"labels \['S4'\]"):
+        ot.read_optodes(path, labels=["S1", "S4"])
+    with pytest.warns(UserWarning, match="first is taken to be S2"):
+        ot.read_optodes(save("o.csv", "x,y\n1,0\n2,0\n"), labels=["S2", "S1"])
