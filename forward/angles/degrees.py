@@ -49,22 +49,23 @@ def cell_degrees(mesh: Mesh, coefficients: np.ndarray) -> np.ndarray:
 
 
 def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> np.ndarray:
-    """The degree `(cells, F)` of each shared face. `optodes` are half-faces where light enters or
-    is read."""
-    faces, count = mesh.faces, len(mesh.volumes)
+    """The degree `(P,)` of each pair of faces. `optodes` are half-faces where light enters or is
+    read."""
+    faces = mesh.faces
+    count = len(mesh.volumes)
+    neighbours = faces.neighbours
     mua, mus, g = coefficients
-    across = faces.twins // faces.twins.shape[1]
-    across = np.where(across >= 0, across, np.arange(count)[:, None])
     own = np.maximum(cell_degrees(mesh, coefficients), 0 if mesh.dim == 3 else 2)
-    degrees = np.maximum(own[:, None], own[across])
+    degrees = own[neighbours].max(axis=1)
 
     # Optical distances from each centroid to its faces, and so between cells.
     reach = np.linalg.norm(faces.centers - mesh.centers[:, None], axis=2)
     reach *= (mua + mus * (1 - g))[:, None] + 1e-12
-    cell, face = np.nonzero(faces.twins >= 0)
-    steps = reach[cell, face] + reach.flat[faces.twins[cell, face]]
-    graph = sparse.csr_array((steps, (cell, across[cell, face])), (count, count + 1))
-    clear = np.flatnonzero(degrees == EVERY_DIRECTION)
+    steps = reach.ravel()[faces.pairs].sum(axis=1)
+    links = neighbours.ravel(), neighbours[:, ::-1].ravel()
+    graph = sparse.csr_array((steps.repeat(2), links), (count, count + 1))
+    clear_walls = faces.boundary[own[faces.boundary // reach.shape[1]] == EVERY_DIRECTION]
+    clear = np.r_[faces.pairs[degrees == EVERY_DIRECTION].ravel(), clear_walls]
     seeds = {"optode": optodes, "wall": faces.boundary[~faces.open], "clear": clear}
     for name, within in _REACH[mesh.dim == 3].items():
         halves = seeds[name]
@@ -72,7 +73,7 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
         np.minimum.at(first, halves // reach.shape[1], reach.flat[halves])
         seeded = sparse.vstack([graph, sparse.csr_array(np.where(first < np.inf, first, 0)[None])])
         distance = dijkstra(seeded.tocsr(), indices=count, limit=2 * max(within))
-        between = (distance[:count, None] + distance[across]) / 2
+        between = distance[neighbours].mean(axis=1)
         degrees = np.maximum(degrees, DEGREES[sum(between < x for x in within)])
     if faces.open.any():
         centers = faces.centers.reshape(-1, mesh.dim)
@@ -80,5 +81,5 @@ def face_degrees(mesh: Mesh, coefficients: np.ndarray, optodes: np.ndarray) -> n
             KDTree(centers[x]).query(mesh.centers)[0] for x in (optodes, faces.boundary[faces.open])
         )
         margin = near > _MARGIN * cut
-        degrees[margin[:, None] & margin[across]] = 0
+        degrees[margin[neighbours].all(axis=1)] = 0
     return degrees

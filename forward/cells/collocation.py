@@ -141,9 +141,10 @@ def check_cartesian(mesh: Mesh, beams: bool) -> None:
     """Refuse meshes on which the paper's axes give wrong readings."""
     faces = mesh.faces
     roles, turned = _roles(faces.centers)
-    turned |= ((faces.twins >= 0) & (roles.ravel()[faces.twins] != (roles + 2) % 4)).any(axis=1)
+    one, other = roles.ravel()[faces.pairs].T
+    turned[faces.neighbours[other != (one + 2) % 4]] = True
     slanted = (_COMPASS[roles] * faces.normals).sum(axis=2) > 1e-9 - 1
-    slanted &= beams | (faces.twins < 0)
+    slanted &= beams | ~faces.shared
     if turned.any() or slanted.any():
         raise InputError(
             'basis="xy" needs cells that each have a left, right, top and bottom face, and a '

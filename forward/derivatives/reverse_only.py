@@ -24,24 +24,20 @@ def refuse_mode(*arguments: object, **parameters: object) -> NoReturn:
 
 def reverse_only(value: np.ndarray | jax.Array) -> np.ndarray | jax.Array:
     """The same value, which refuses to be differentiated in forward mode."""
-    return _identity(value) if isinstance(value, jax.core.Tracer) else value
+    return _identity.bind(value) if isinstance(value, jax.core.Tracer) else value
 
 
-@jax.custom_jvp
-def _identity(value: jax.Array) -> jax.Array:
-    return value
-
-
-@_identity.defjvp
-def _identity_jvp(
-    values: tuple[jax.Array], tangents: tuple[jax.Array]
-) -> tuple[jax.Array, jax.Array]:
-    return values[0], _tangent.bind(tangents[0])
-
-
-_tangent = Primitive("otrecon_reverse_only")
+_tangent = Primitive("otrecon_reverse_only_tangent")
 _tangent.def_impl(refuse_mode)
 _tangent.def_abstract_eval(lambda tangent: tangent)
 mlir.register_lowering(_tangent, refuse_mode)
+batching.primitive_batchers[_tangent] = refuse_mode
 ad.deflinear2(_tangent, lambda cotangent, _: [cotangent])
-batching.defvectorized(_tangent)
+
+# Not a `custom_jvp`, whose rule `vmap` would batch, and `_tangent` with it, even in reverse mode.
+_identity = Primitive("otrecon_reverse_only")
+_identity.def_impl(lambda value: value)
+_identity.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_identity, lambda context, value: [value])
+batching.defvectorized(_identity)
+ad.defjvp(_identity, lambda tangent, value: _tangent.bind(tangent))

@@ -19,29 +19,36 @@ from forward.support.arrays import ramps
 
 @dataclass(frozen=True)
 class Graph:
-    """Half-face `cell * F + face` has `sizes` unknowns, from row `at` of its cell's matrix.
+    """Cells, and the faces between them as a list of pairs.
+
+    A face has an *end* in each of its two cells, and a port has only one. A cell may have any
+    number of ends.
 
     Attributes:
-        twins: `(cells, F)`, the half-face across, or -1 at a wall or a port.
-        sizes, at: `(cells, F)`.
-        widths: `(cells,)`, the rows of each matrix. Engines ignore those beyond the faces'.
-        ports: half-faces.
+        cell: `(ends,)`, whose each is, in rising order.
+        sizes, at: `(ends,)`. Each has so many unknowns, from that row of its cell's matrix.
+        pairs: `(faces, 2)`, the two ends of each face, the lower first.
+        ports: the ends that are in no pair, in the order of their unknowns.
+        widths: `(cells,)`, the rows of each matrix. Engines ignore those beyond the ends'.
         centers, first: `(cells, dim)` and a mask; only hints for the order of elimination.
     """
 
-    twins: np.ndarray
+    cell: np.ndarray
     sizes: np.ndarray
     at: np.ndarray
-    widths: np.ndarray
+    pairs: np.ndarray
     ports: np.ndarray
+    widths: np.ndarray
     centers: np.ndarray
     first: np.ndarray
 
+    def unknowns_per_cell(self) -> np.ndarray:
+        return np.bincount(self.cell, self.sizes, len(self.widths)).astype(np.intp)
+
     def adjacency(self) -> sparse.csr_matrix:
-        count, faces = self.twins.shape
-        cell, face = np.nonzero(self.twins >= 0)
-        links = (np.ones(len(cell)), (cell, self.twins[cell, face] // faces))
-        return sparse.csr_matrix(links, shape=(count, count))
+        ends = self.cell[self.pairs]
+        links = np.ones(ends.size), (ends.ravel(), ends[:, ::-1].ravel())
+        return sparse.csr_matrix(links, shape=(len(self.widths),) * 2)
 
     def pieces(self) -> np.ndarray:
         """The connected piece that each cell belongs to, numbered from 0."""
@@ -86,7 +93,7 @@ class Factors(Protocol):
 
 class Plan(Protocol):
     """The index work for one graph, shared by all media. It numbers the `unknowns`: each
-    half-face's run from `starts` `(cells, F)`."""
+    end's run from `starts` `(ends,)`."""
 
     starts: np.ndarray
     unknowns: int
@@ -104,7 +111,8 @@ def assemble(
     graph: Graph, starts: np.ndarray, unknowns: int, matrices: Matrices
 ) -> sparse.csr_array:
     """The sum of the cells' matrices."""
-    sizes, counts = graph.sizes.ravel(), graph.sizes.sum(axis=1)
+    sizes = graph.sizes
+    counts = graph.unknowns_per_cell()
     at, number = (x.repeat(sizes) + ramps(sizes) for x in (graph.at, starts))
     cell = np.repeat(np.arange(len(counts)), counts)
     each = counts[cell]

@@ -65,7 +65,7 @@ class Fronts(NamedTuple):
 class Dissection:
     """`levels` of batches from the cells up to the `root`, whose `at` picks the graph's ports.
 
-    `starts` `(cells, F)` numbers the first unknown of each half-face.
+    `starts` `(ends,)` numbers the first unknown of each of the graph's ends.
     """
 
     order: np.ndarray
@@ -76,36 +76,39 @@ class Dissection:
 
 
 def dissect(graph: Graph) -> Dissection:
-    count, faces = graph.twins.shape
-    twins, sizes = graph.twins.ravel(), graph.sizes.ravel()
+    count = len(graph.widths)
+    sizes = graph.sizes
+    lower, upper = graph.pairs.T
     order, splits = _bisect(graph)
-    unknowns = int(sizes[twins >= 0].sum() // 2 + sizes[graph.ports].sum())
-    # Until the faces are numbered, `outer` counts through the unknowns of all half-faces.
+    unknowns = int(sizes[lower].sum() + sizes[graph.ports].sum())
+    # Until the faces are numbered, `outer` counts through the unknowns of all ends.
     own = np.cumsum(sizes) - sizes
+    partner = np.full(len(sizes), -1)
+    partner[graph.pairs] = graph.pairs[:, ::-1]
 
-    # Each patch is known by its first cell, and each open half-face knows its row in that patch.
-    halves, place, closing = _by_closing(graph, order, splits)
-    rank = np.empty_like(twins)
-    rank[halves] = np.arange(len(halves))
-    at, starts = graph.at.flatten(), np.zeros_like(twins)
+    # Each patch is known by its first cell, and each open end knows its row in that patch.
+    ends, place, closing = _by_closing(graph, order, splits)
+    rank = np.argsort(ends)
+    at = graph.at.copy()
+    starts = np.zeros(len(sizes), np.intp)
     source, width, was_large = order.copy(), graph.widths[order], np.zeros(count, bool)
     levels, numbered = [], 0
     for step, (low, middle, high) in enumerate(reversed(splits)):
         parent = _patch_of(low, high, count)
-        waiting = halves[np.searchsorted(closing[halves], step) :]
+        waiting = ends[np.searchsorted(closing[ends], step) :]
         mine = waiting[parent[place[waiting]] >= 0]
         node, closes = parent[place[mine]], closing[mine] == step
         second = place[mine] >= middle[node]
-        # Four lists a front: the open half-faces of either child, then the closing ones.
+        # Four lists a front: the open ends of either child, then the closing ones.
         part = 4 * node + 2 * closes + second
-        ranked = np.argsort(part * len(halves) + rank[np.where(closes & second, twins[mine], mine)])
+        ranked = np.argsort(part * len(ends) + rank[np.where(closes & second, partner[mine], mine)])
         mine, node, closes, part = mine[ranked], node[ranked], closes[ranked], part[ranked]
         counts, begins, within = _lay_out(part, sizes[mine], 4 * len(low))
         counts, begins = counts.reshape(-1, 4), begins.reshape(-1, 4)
         kinds = np.c_[np.c_[middle - low, high - middle] == 1, was_large[low], was_large[middle]]
         large = (counts[:, :2].sum(axis=1) >= _LARGE) | kinds[:, 2:].any(axis=1)
         (sorted_in,) = np.nonzero(large[node] & ~closes)
-        sorted_in = sorted_in[np.argsort(node[sorted_in] * len(halves) + rank[mine[sorted_in]])]
+        sorted_in = sorted_in[np.argsort(node[sorted_in] * len(ends) + rank[mine[sorted_in]])]
         within[sorted_in] = _lay_out(node[sorted_in], sizes[mine[sorted_in]], len(low))[2]
         ramp = ramps(sizes[mine])
         at_each, own_each, into = (
@@ -142,38 +145,35 @@ def dissect(graph: Graph) -> Dissection:
 
     ports = sizes[graph.ports]
     starts[graph.ports] = numbered + np.cumsum(ports) - ports
-    second = (twins >= 0) & (twins < np.arange(len(twins)))
+    second = np.zeros(len(sizes), bool)
+    second[upper] = True
     number = np.r_[(starts + second * (unknowns + 1)).repeat(sizes) + ramps(sizes), unknowns]
     levels = [[fronts._replace(outer=number[fronts.outer]) for fronts in level] for level in levels]
     on_ports = at[graph.ports].repeat(ports) + ramps(ports)
     root = Child(not levels, bool(was_large[0]), source[:1], width[:1], on_ports[None])
-    return Dissection(order, levels, root, starts.reshape(count, faces), unknowns)
+    return Dissection(order, levels, root, starts, unknowns)
 
 
 def _by_closing(
     graph: Graph, order: np.ndarray, splits: Splits
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The half-faces with unknowns, sorted by the level at which they close and then by their
-    cell's place in `order`; and for every half-face that place and level. Ports never close."""
-    (count, faces), twins = graph.twins.shape, graph.twins.ravel()
-    place, closing = np.argsort(order).repeat(faces), np.full(len(twins), len(splits))
-    halves = np.flatnonzero(graph.sizes)
+    """The ends, sorted by the level at which they close and then by their cell's place in `order`;
+    and for every end that place and level. Ports never close."""
+    count = len(order)
+    place = np.argsort(order)[graph.cell]
+    closing = np.full(len(place), len(splits))
     # Two cells meet in the highest merge that has its seam between them.
     seams = np.zeros(count, np.intp)
     for step, (_, middle, _) in enumerate(reversed(splits)):
         seams[middle] = step
-    shared = halves[twins[halves] > halves]
-    ends = place[shared], place[twins[shared]]
-    low, high = np.minimum(*ends), np.maximum(*ends)
+    one, other = graph.pairs.T
+    low = np.minimum(place[one], place[other])
+    high = np.maximum(place[one], place[other])
     for step in range(len(splits)):
         passed = np.cumsum(seams == step)
-        closing[shared[passed[high] > passed[low]]] = step
-    closing[twins[shared]] = closing[shared]
-    return (
-        halves[np.argsort(closing[halves] * count + place[halves], kind="stable")],
-        place,
-        closing,
-    )
+        closing[one[passed[high] > passed[low]]] = step
+    closing[other] = closing[one]
+    return np.argsort(closing * count + place, kind="stable"), place, closing
 
 
 def _patch_of(low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
@@ -205,10 +205,10 @@ def _bisect(graph: Graph) -> tuple[np.ndarray, Splits]:
     Every patch of a depth is cut at once, along whichever axis, or diagonal in 2D, severs fewest
     unknowns.
     """
-    count, faces = graph.twins.shape
-    one, face = np.nonzero(graph.twins // faces > np.arange(count)[:, None])
-    other = graph.twins[one, face] // faces
-    weights, dim = graph.sizes[one, face], graph.centers.shape[1]
+    count, dim = graph.centers.shape
+    one = graph.cell[graph.pairs[:, 0]]
+    other = graph.cell[graph.pairs[:, 1]]
+    weights = graph.sizes[graph.pairs[:, 0]]
     axes = np.r_[np.eye(dim), [[1, 1], [1, -1]]] if dim == 2 else np.eye(dim)
     keys = [np.argsort(np.argsort(graph.centers @ axis, kind="stable")) for axis in axes]
     places = np.arange(count)

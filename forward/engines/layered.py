@@ -47,20 +47,21 @@ class LayeredPlan:
     """Unknowns run layer by layer. Each of `layers` gives the ranges behind, within and ahead."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, depth = graph, grow_layers(graph)
-        faces, twins = graph.twins.shape[1], graph.twins.ravel()
-        halves = np.flatnonzero(twins > np.arange(len(twins)))
-        stage = depth[halves // faces] + depth[twins[halves] // faces]  # odd between layers
-        counts = np.bincount(stage, graph.sizes.ravel()[halves], 2 * depth.max() + 2)
+        self.graph = graph
+        depth = grow_layers(graph)
+        stage = depth[graph.cell[graph.pairs]].sum(axis=1)  # odd between layers
+        counts = np.bincount(stage, graph.sizes[graph.pairs[:, 0]], 2 * depth.max() + 2)
         ends = np.r_[0, 0, np.cumsum(counts)].astype(np.intp).tolist()
         self.layers = [
             [slice(*ends[k : k + 2]) for k in range(s, s + 3)] for s in range(0, len(counts), 2)
         ]
-        halves = halves[np.argsort(stage, kind="stable")]
-        sizes, starts = graph.sizes.ravel()[np.r_[halves, graph.ports]], np.zeros_like(twins)
-        starts[np.r_[halves, graph.ports]] = np.cumsum(sizes) - sizes
-        starts[twins[halves]] = starts[halves]
-        self.starts, self.unknowns = starts.reshape(-1, faces), int(sizes.sum())
+        one, other = graph.pairs[np.argsort(stage, kind="stable")].T
+        in_turn = np.r_[one, graph.ports]
+        sizes = graph.sizes[in_turn]
+        self.starts = np.zeros(len(graph.cell), np.intp)
+        self.starts[in_turn] = np.cumsum(sizes) - sizes
+        self.starts[other] = self.starts[one]
+        self.unknowns = int(sizes.sum())
         self.interior = ends[-1]
 
     def entries(self) -> float:
@@ -69,7 +70,7 @@ class LayeredPlan:
         between = back + ahead
         # The recursions' equations outlive the layers' matrices, so both count beside the factors.
         held = within**2 + 2 * within * between + 3 * between**2
-        assembled = (self.graph.sizes.sum(axis=1) ** 2).sum()
+        assembled = (self.graph.unknowns_per_cell() ** 2).sum()
         return float(held.sum() + 1.5 * (within + between).max() ** 2 + 2 * assembled)
 
     def factorize(

@@ -62,7 +62,9 @@ class Segments:
 
 def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float) -> Segments:
     """Follow rays and their reflections. `seen(slots, points, spots)` says what detectors cover."""
-    faces, count, slots = mesh.faces, mesh.faces.twins.shape[1], mesh.faces.slots
+    faces = mesh.faces
+    count = faces.areas.shape[1]
+    slots = faces.slots
     cell, entry = np.divmod(faces.boundary[launch.slot], count)
     point, direction = launch.start, -faces.normals[cell, entry]
     ray: np.ndarray = np.arange(len(cell))
@@ -73,13 +75,18 @@ def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float)
         gaps = np.einsum("rfd,rfd->rf", faces.normals[cell], faces.centers[cell] - point[:, None])
         reach = np.divide(gaps, cosines, out=np.full(gaps.shape, np.inf), where=cosines > 1e-12)
         face, length = reach.argmin(axis=1), np.maximum(reach.min(axis=1), 0)
-        cosine, twin = cosines[np.arange(len(ray)), face], faces.twins[cell, face]
-        wall, slot = twin < 0, slots[cell, face]
+        cosine = cosines[np.arange(len(ray)), face]
+        slot = slots[cell, face]
+        wall = slot >= 0
         onward = np.where(wall, reflectance(cosine, n) * ~faces.open[slot] * (n > 1), 1)
         steps.append((ray, cell, entry, slot, point, direction, length, kept, 1 - onward, cosine))
         point = point + length[:, None] * direction
         direction = direction - (2 * wall * cosine)[:, None] * faces.normals[cell, face]
-        cell, kept, bounces = np.where(wall, cell, twin // count), kept * onward, bounces + wall
+        half = cell * count + face
+        half[~wall] = faces.beyond(half[~wall], point[~wall])
+        cell = half // count
+        kept = kept * onward
+        bounces = bounces + wall
         alive = (kept > _FAINTEST) & (bounces <= _MOST_BOUNCES)
         entry, point, direction = np.where(wall, face, -1)[alive], point[alive], direction[alive]
         ray, cell, kept, bounces = ray[alive], cell[alive], kept[alive], bounces[alive]

@@ -6,7 +6,7 @@ closed by a seventh face, whose area vector is minus the sum of the others'.
 
 import numpy as np
 
-from forward.mesh.faces import Faces
+from forward.mesh.faces import Faces, in_order
 from forward.mesh.lattice import CORNERS, Lattice
 from forward.mesh.surface import Surface
 
@@ -56,8 +56,10 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
     vectors = vectors[:, :faces] * (sides.prod(axis=1)[:, None] / sides)[:, None]
     areas = np.linalg.norm(vectors, axis=2)
     normals = vectors / np.where(areas > 0, areas, 1)[..., None]
-    twins, beyond = _neighbours(lattice, voxels, areas > 0)
-    boundary = np.flatnonzero((areas > 0) & (twins < 0))
+    pairs, beyond = _neighbours(lattice, voxels, areas > 0)
+    is_wall = areas > 0
+    is_wall.flat[pairs] = False
+    boundary = np.flatnonzero(is_wall)
     slots = np.full((count, 7), -1)
     slots[boundary // faces, boundary % faces] = np.arange(len(boundary))
 
@@ -76,7 +78,7 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
 
     middles = np.where(areas[..., None] > 0, middles[:, :faces], centers[:, None])
     middles = low[:, None] + sides[:, None] * middles
-    found = Faces(twins, normals, areas, middles, boundary, is_open, surface=surface)
+    found = Faces(pairs, normals, areas, middles, boundary, is_open, surface=surface)
     return low + sides * centers, volumes * sides.prod(axis=1), found
 
 
@@ -110,13 +112,15 @@ def _measure(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _neighbours(
     lattice: Lattice, voxels: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The twins `(C, F)` of the faces that are `present`, and which face a voxel that is left
+    """The pairs among the faces that are `present` `(C, F)`, and which face a voxel that is left
     out."""
     index = np.pad(np.full(lattice.keep.shape, -2), 1, constant_values=-1)
     index[tuple(voxels.T + 1)] = np.arange(len(voxels))
     across = np.full(present.shape, -1)
     across[:, :6] = index[tuple(np.moveaxis(voxels[:, None] + 1 + _NORMALS, 2, 0))]
-    twins = across * present.shape[1] + (np.arange(present.shape[1]) ^ 1)
-    shared = present & (across >= 0)
-    shared &= shared.flat[np.maximum(twins, 0)]
-    return np.where(shared, twins, -1), across == -2
+    # Each pair is found from its face +x, +y or +z, and the opposite face comes just before that.
+    count = present.shape[1]
+    cell, face = np.nonzero(present & (across >= 0) & (np.arange(count) % 2 == 1))
+    opposite = across[cell, face] * count + face - 1
+    met = present.flat[opposite]
+    return in_order((cell * count + face)[met], opposite[met]), across == -2

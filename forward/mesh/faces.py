@@ -1,6 +1,7 @@
 """Which cells meet at which faces, and the proof that they tile one body."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -8,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from forward.mesh import plane
 from forward.mesh.surface import Surface
+from forward.support.arrays import ramps
 from forward.support.checks import frozen
 from forward.support.errors import InputError
 
@@ -20,8 +22,9 @@ class Faces:
     they are -x, +x, -y, +y, -z, +z, and in a cut grid a seventh; one that is absent has no area.
 
     Attributes:
-        twins: `(C, F)`, the half-face across, or else -1.
-        normals: `(C, F, dim)`, outward unit normals, exactly opposite for twins.
+        pairs: `(P, 2)`, the half-faces that meet, each pair and the list in rising order. A coarse
+            face that meets several fine ones is in a pair with each.
+        normals: `(C, F, dim)`, outward unit normals, exactly opposite within a pair.
         areas: `(C, F)`, in mm² in 3D and mm in 2D; 1 in 1D.
         centers: `(C, F, dim)`, centroids.
         boundary: `(B,)`, the walls. In 2D they run with the body on their left, outer loop first.
@@ -31,7 +34,7 @@ class Faces:
         surface: the walls as triangles, in 3D.
     """
 
-    twins: np.ndarray
+    pairs: np.ndarray
     normals: np.ndarray
     areas: np.ndarray
     centers: np.ndarray
@@ -47,9 +50,46 @@ class Faces:
                 frozen(array)
 
     @property
+    def neighbours(self) -> np.ndarray:
+        """`(P, 2)`, the cells of each pair."""
+        return self.pairs // self.areas.shape[1]
+
+    @property
+    def shared_areas(self) -> np.ndarray:
+        """`(P,)`, over which each pair meets: that of its smaller face."""
+        return self.areas.ravel()[self.pairs].min(axis=1)
+
+    @property
+    def shared(self) -> np.ndarray:
+        """`(C, F)`, whether each half-face meets another."""
+        shared = np.zeros(self.areas.shape, bool)
+        shared.flat[self.pairs] = True
+        return shared
+
+    def beyond(self, halves: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The half-face across each of the shared `halves`, at `points` `(count, dim)` on them.
+
+        Of several that tile a coarse face evenly, it is the one with the nearest centroid.
+        """
+        own, other = self._both_ways
+        first = np.searchsorted(own, halves)
+        counts = np.searchsorted(own, halves, side="right") - first
+        candidates = other[first.repeat(counts) + ramps(counts)]
+        asker = np.arange(len(halves)).repeat(counts)
+        centers = self.centers.reshape(-1, points.shape[1])[candidates]
+        by_distance = np.lexsort((np.linalg.norm(centers - points[asker], axis=1), asker))
+        return candidates[by_distance[np.cumsum(counts) - counts]]
+
+    @cached_property
+    def _both_ways(self) -> np.ndarray:
+        """`(2, 2 P)`: every pair in both orders, sorted by the first row."""
+        both = np.r_[self.pairs, self.pairs[:, ::-1]]
+        return both[np.argsort(both[:, 0], kind="stable")].T.copy()
+
+    @property
     def slots(self) -> np.ndarray:
         """`(C, F)`, each half-face's place in `boundary`, or -1."""
-        slots = np.full(self.twins.shape, -1)
+        slots = np.full(self.areas.shape, -1)
         slots.flat[self.boundary] = np.arange(len(self.boundary))
         return slots
 
@@ -57,6 +97,12 @@ class Faces:
     def boundary_ends(self) -> np.ndarray:
         """`(B, 2, dim)`, the start and end points of the boundary's faces."""
         return self.ends.reshape(-1, *self.ends.shape[2:])[self.boundary]
+
+
+def in_order(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Half-faces that meet, as `Faces.pairs`."""
+    pairs = np.sort(np.c_[one, other], axis=1)
+    return pairs[np.lexsort(pairs.T[::-1])]
 
 
 def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
@@ -69,10 +115,8 @@ def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
             f"Cells {left[apart[0]]} and {right[apart[0]]} overlap or leave a gap: neighbours "
             "must share a point. Mesh.slab(nodes) builds a valid 1D mesh."
         )
-    twins = np.full(cells.shape, -1)
-    twins[left, 1], twins[right, 0] = 2 * right, 2 * left + 1
     return Faces(
-        twins=twins,
+        pairs=in_order(2 * left + 1, 2 * right),
         normals=np.tile([[-1.0], [1.0]], (len(cells), 1, 1)),
         areas=np.ones(cells.shape),
         centers=points[cells],
@@ -90,10 +134,11 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     piece, and the boundary never meets itself. All three are checked.
     """
     segments = plane.cell_segments(cells)
-    twins = _twins(segments.reshape(-1, 2), points).reshape(cells.shape)
-    boundary, loops = _walk_boundary(points, segments.reshape(-1, 2), twins)
-    cell, face = np.nonzero(twins >= 0)
-    graph = coo_array((np.ones(len(cell)), (cell, twins[cell, face] // 4)), (len(cells),) * 2)
+    across = _across(segments.reshape(-1, 2), points)
+    boundary, loops = _walk_boundary(points, segments.reshape(-1, 2), np.flatnonzero(across < 0))
+    lower = np.flatnonzero(across > np.arange(len(across)))
+    pairs = in_order(lower, across[lower])
+    graph = coo_array((np.ones(len(pairs)), tuple(pairs.T // 4)), (len(cells),) * 2)
     pieces = connected_components(graph, directed=False)[0]
     if pieces > 1:
         raise InputError(
@@ -104,10 +149,11 @@ def quadrilateral_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     along = ends[:, :, 1] - ends[:, :, 0]
     areas = plane.norm(along)
     normals = np.stack([along[..., 1], -along[..., 0]], axis=-1) / areas[..., None]
-    return Faces(twins, normals, areas, ends.mean(axis=2), boundary, boundary < 0, ends, loops)
+    return Faces(pairs, normals, areas, ends.mean(axis=2), boundary, boundary < 0, ends, loops)
 
 
-def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
+def _across(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each segment, the one that runs the other way, or -1."""
     keys = segments @ [len(points), 1]
     order = np.argsort(keys)
     repeated = np.flatnonzero(np.diff(keys[order]) == 0)
@@ -122,9 +168,8 @@ def _twins(segments: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def _walk_boundary(
-    points: np.ndarray, segments: np.ndarray, twins: np.ndarray
+    points: np.ndarray, segments: np.ndarray, free: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    free = np.flatnonzero(twins.ravel() < 0)
     starts, counts = np.unique(segments[free, 0], return_counts=True)
     if counts.max() > 1:
         contact: np.ndarray | None = points[starts[counts.argmax()]]

@@ -283,7 +283,9 @@ class Mesh:
         # Along the boundary as well as across it: optodes need short faces more than thin cells.
         mesh = self
         for _ in range(halvings):
-            mesh = mesh.refine(np.isin(mesh.cells, mesh.cells[mesh.faces.twins < 0]).any(axis=1))
+            mesh = mesh.refine(
+                np.isin(mesh.cells, mesh.cells.flat[mesh.faces.boundary]).any(axis=1)
+            )
         return mesh
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -40,8 +40,11 @@ def split_quadrilaterals(
     parent's vertex `k`, as its own vertex `k`.
     """
     check_count(len(cells) + 3 * mask.sum(), 2)
-    halved = _halved_faces(cells, faces.twins, mask)
-    shared = np.maximum(np.arange(cells.size).reshape(-1, 4), faces.twins)
+    # This mesh conforms, so each half-face has one twin across it, or -1 at a wall.
+    twins = np.full(cells.shape, -1)
+    twins.flat[faces.pairs] = faces.pairs[:, ::-1]
+    halved = _halved_faces(cells, twins, mask)
+    shared = np.maximum(np.arange(cells.size).reshape(-1, 4), twins)
     owners = np.unique(shared[halved])
     middles = len(points) + np.searchsorted(owners, shared)
     points = np.vstack([points, faces.ends.reshape(-1, 2, 2)[owners].mean(axis=1)])

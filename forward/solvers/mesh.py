@@ -154,7 +154,7 @@ class MeshSolver:
         """Whether the dense solve on the border, m³/3, costs less than factorising the body."""
         choice = self.choice(region.optics)
         roi = choice.layout.cell_map.spread(region.roi)
-        ports = float(choice.sizes.flat[border(choice.layout.mesh, roi)].sum())
+        ports = float(choice.sizes.flat[border(choice.layout.mesh, roi)[:, 0]].sum())
         plan = choice.whole.plan
         return not isinstance(plan, NestedPlan) or ports**3 / 3 < plan.operations()
 

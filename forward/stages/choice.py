@@ -75,8 +75,13 @@ class Layout:
         return self.cell_map.spread(optics.coefficients.T).T
 
     def sizes(self, degrees: np.ndarray | int) -> np.ndarray:
-        """How many harmonics `(cells, F)` the faces keep, for their `degrees`. Walls have 0."""
-        return self.harmonics.count(np.asarray(degrees)) * (self.mesh.faces.twins >= 0)
+        """How many harmonics `(cells, F)` the faces keep, from the `degrees` of their pairs: one,
+        or `(P,)`. Walls have 0."""
+        faces = self.mesh.faces
+        sizes = np.zeros(faces.areas.size, np.intp)
+        counts = np.broadcast_to(self.harmonics.count(np.asarray(degrees)), len(faces.pairs))
+        np.maximum.at(sizes, faces.pairs.ravel(), counts.repeat(2))
+        return sizes.reshape(faces.areas.shape)
 
     def needed_sizes(self, optics: Optics) -> np.ndarray:
         """The `sizes` that `angular="auto"` gives a medium."""

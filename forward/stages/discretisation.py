@@ -67,8 +67,9 @@ class Discretisation:
         if settings.require_probe().light == "collimated":
             rays = trace(mesh, lit.launch(), seen.seen, n)
             return cls(directions, n, rule, Optodes.dark(*lit.coverage.shape), detectors, rays)
-        sources = Optodes(lit.coverage.multiply(1 / (walls.entering @ lit.coverage)).tocsr())
-        return cls(directions, n, rule, sources, detectors, None)
+        strengths = lit.coverage.copy()
+        strengths.data /= (walls.entering @ strengths)[strengths.indices]
+        return cls(directions, n, rule, Optodes(strengths), detectors, None)
 
     def at(self, laplace: complex) -> Discretisation:
         """For light that varies in time as exp(`laplace` t), with t in ns: s n / c adds to mua."""

@@ -29,27 +29,43 @@ class Subdomain:
         pairs: int,
         engine: str | Layered,
     ) -> None:
-        faces, wall_slot = sizes.shape[1], mesh.faces.slots
+        faces = sizes.shape[1]
+        wall_slot = mesh.faces.slots
         groups = group_cells(shapes, cells, sizes, mesh.faces, pairs)
-        at, widths = np.zeros_like(sizes), np.zeros(len(sizes), np.intp)
+        at = np.zeros_like(sizes)
+        widths = np.zeros(len(sizes), np.intp)
         for group in groups:
             shared = group.faces[:, group.walls :]
             at[group.cells[:, None], shared] = np.cumsum((0, *group.sizes))[:-1]
             widths[group.cells] = group.width
-        # One spare entry at the end, so that the twin -1 maps to -1.
-        local = np.full(sizes.size + 1, -1)
-        local[(cells[:, None] * faces + np.arange(faces)).ravel()] = np.arange(len(cells) * faces)
         first = (wall_slot[cells] >= 0).any(axis=1) & (mesh.dim > 1)
         if cut.size and mesh.dim > 1:
             first = np.isin(cells, cut // faces)
         elif isinstance(engine, Layered):
             first = np.asarray(engine.first)[cells]
-        twins, centers = local[mesh.faces.twins[cells]], mesh.centers[cells]
+
+        local = np.full(len(sizes), -1)
+        local[cells] = np.arange(len(cells))
+        within = mesh.faces.pairs[(local[mesh.faces.neighbours] >= 0).all(axis=1)]
+        # The graph's ends, as half-faces of the mesh.
+        halves, end = np.unique(np.r_[within.ravel(), cut], return_inverse=True)
+        if len(halves) < len(end):
+            raise ValueError("A face meets several others, and its cell's matrix has rows for one.")
+        cell, face = np.divmod(halves, faces)
         self.graph = Graph(
-            twins, sizes[cells], at[cells], widths[cells], local[cut], centers, first
+            cell=local[cell],
+            sizes=sizes[cell, face],
+            at=at[cell, face],
+            pairs=end[: within.size].reshape(-1, 2),
+            ports=end[within.size :],
+            widths=widths[cells],
+            centers=mesh.centers[cells],
+            first=first,
         )
         self.plan: Plan = NestedPlan(self.graph) if engine == "nested" else LayeredPlan(self.graph)
-        self.numbering = Numbering(cells, groups, self.plan.starts, self.plan.unknowns, wall_slot)
+        starts = np.zeros((len(cells), faces), np.intp)
+        starts[local[cell], face] = self.plan.starts
+        self.numbering = Numbering(cells, groups, starts, self.plan.unknowns, wall_slot)
         self.ports = int(sizes.flat[cut].sum())
 
     def entries(self, columns: int) -> float:
@@ -61,9 +77,12 @@ class Subdomain:
 
 
 def border(mesh: Mesh, roi: np.ndarray) -> np.ndarray:
-    """The half-faces of the mask `roi` that face the rest of the mesh."""
-    twins = mesh.faces.twins
-    return np.flatnonzero(roi[:, None] & (twins >= 0) & ~roi[twins // twins.shape[1]])
+    """The pairs `(count, 2)` of half-faces across the edge of the mask `roi`: the one inside, in
+    rising order, and the one outside."""
+    inside = roi[mesh.faces.neighbours]
+    pairs = mesh.faces.pairs
+    crossing = np.r_[pairs[inside[:, 0] > inside[:, 1]], pairs[inside[:, 0] < inside[:, 1], ::-1]]
+    return crossing[np.argsort(crossing[:, 0], kind="stable")]
 
 
 def divide(
@@ -75,9 +94,9 @@ def divide(
     engine: str | Layered,
 ) -> tuple[Subdomain, ...]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
-    twins, cut = mesh.faces.twins, border(mesh, roi)
+    inside, outside = border(mesh, roi).T
     return tuple(
         Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, pairs, engine)
-        for mask, ports in ((roi, cut), (~roi, twins.flat[cut]))
+        for mask, ports in ((roi, inside), (~roi, outside))
         if mask.any()
     )

@@ -8,7 +8,9 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
+from forward.stages.offline import OfflineStage
 from forward.stages.system import System
+from forward.support import memory
 from forward.support.errors import InputError
 from tests.forward.problems import PHYSICS, gap, setup
 
@@ -140,5 +142,157 @@ def test_bad_values_raise_eagerly_and_give_nan_under_jit():
 
         with pytest.raises(InputError, match="mua"):
             jax.grad(total)(mua)
-        value, gradient = jax.jit(jax.value_and_grad(total))(mua)
+        with pytest.warns(RuntimeWarning, match=r"is NaN.* mua"):
+            value, gradient = jax.block_until_ready(jax.jit(jax.value_and_grad(total))(mua))
         assert np.isnan(value) and np.isnan(gradient).all()
+
+
+@pytest.mark.parametrize("silenced", [False, True])
+def test_too_little_memory_under_jit_is_explained(silenced, monkeypatch):
+    """With `angular="auto"`, the need is only known once the medium is."""
+    mesh, probe, medium, _ = setup(2, "plain")
+    model = Model(mesh, probe, 8, angular="auto")
+    monkeypatch.setattr(memory, "total_memory", lambda: 1e4)
+    with pytest.warns(RuntimeWarning, match=r"is NaN.* needs about .* GB"):
+        assert np.isnan(jax.jit(model.silenced() if silenced else model)(medium)).all()
+    with pytest.raises(InputError, match="needs about"):
+        jax.jit(model.replace(angular="all"))(medium)
+
+
+@pytest.mark.parametrize(
+    ("error", "reason"),
+    [(np.linalg.LinAlgError, "factorisation failed: why"), (MemoryError, "Memory ran out: why")],
+)
+def test_one_failed_factorisation_in_a_batch_is_explained(error, reason, monkeypatch):
+    mesh, probe, _, _ = setup(2, "plain")
+    model, factorize = Model(mesh, probe, 8), System._factorize
+
+    def fail_if_dark(system, saved):
+        if system.stiffness.coefficients[0, 0] > 0.015:
+            raise error("why")
+        return factorize(system, saved)
+
+    monkeypatch.setattr(System, "_factorize", fail_if_dark)
+    batch = jax.jit(jax.vmap(lambda mua: model(Medium(mua, 1))))
+    with pytest.warns(RuntimeWarning, match=reason):
+        good, bad = np.asarray(batch(jnp.array([0.01, 0.02])))
+    assert np.isnan(bad).all() and gap(good, model(Medium(0.01, 1))) < 1e-12
+
+
+@pytest.mark.parametrize("frequency", [0, 100])
+def test_a_solve_that_breaks_down_without_an_error_is_explained(frequency):
+    mesh, probe, _, _ = setup(2, "plain")
+    compiled = jax.jit(Model(mesh, probe, 8, frequency))
+    with pytest.warns(Warning) as caught:
+        assert np.isnan(compiled(Medium(0, 1e300))).all()
+    assert any("NaN" in str(each.message) for each in caught)
+
+
+BEYOND_REVERSE_MODE = {
+    "jvp": lambda f: lambda x: jax.jvp(f, (x,), (1.0,)),
+    "linearize": lambda f: lambda x: jax.linearize(f, x)[1](1.0),
+    "jacfwd": jax.jacfwd,
+    "hessian": jax.hessian,
+    "grad of grad": lambda f: jax.grad(jax.grad(f)),
+}
+
+
+@pytest.mark.parametrize("name", BEYOND_REVERSE_MODE)
+@pytest.mark.parametrize("compiled", ["not", "inside", "outside"])
+def test_other_modes_name_linearize(name, compiled):
+    mesh, probe, _, _ = setup(1, "plain")
+    model = Model(mesh, probe, 4)
+
+    def total(mua):
+        return jnp.log(model(Medium(mua, 1.0))).sum()
+
+    derivative = BEYOND_REVERSE_MODE[name](jax.jit(total) if compiled == "inside" else total)
+    with pytest.raises(TypeError, match=r"model\.linearize"):
+        (jax.jit(derivative) if compiled == "outside" else derivative)(0.01)
+
+
+def test_reverse_mode_works_through_loops_and_checkpoints():
+    mesh, probe, _, _ = setup(1, "plain")
+    model = Model(mesh, probe, 4)
+
+    def total(mua):
+        return jnp.log(model(Medium(mua, 1.0))).sum()
+
+    values = jnp.array([0.01, 0.02])
+    central = [(total(x + 1e-6) - total(x - 1e-6)) / 2e-6 for x in values]
+    for each in (jax.checkpoint(total), lambda x: jax.lax.cond(x > 0, total, jnp.sin, x)):
+        summed = jax.grad(lambda xs, each=each: jax.lax.map(each, xs).sum())
+        assert gap(summed(values), central) < 1e-6
+        assert gap(jax.vmap(summed)(values[None])[0], central) < 1e-6
+
+
+def test_forward_mode_works_on_all_but_the_medium():
+    mesh, probe, medium, _ = setup(1, "plain")
+    model = Model(mesh, probe, 4)
+    scaled = jax.jit(lambda gain, medium: gain * model(medium))
+    assert gap(jax.jacfwd(scaled)(2.0, medium), model(medium)) < 1e-12
+
+
+@pytest.fixture
+def adjoint_columns(monkeypatch):
+    """How many columns each adjoint solve has had."""
+    counts, adjoint = [], OfflineStage.adjoint
+
+    def counted(stage, mix):
+        counts.append(mix.shape[1])
+        return adjoint(stage, mix)
+
+    monkeypatch.setattr(OfflineStage, "adjoint", counted)
+    return counts
+
+
+def with_many_detectors(probe, count=80):
+    line = np.c_[np.full(count, 6), np.linspace(0.8, 4.2, count)]
+    return Probe(probe.sources, line, probe.width, probe.light)
+
+
+@pytest.mark.parametrize("restricted", [False, True])
+@pytest.mark.parametrize(
+    ("physics", "options"),
+    [
+        ("plain", {}),
+        ("plain", {"engine": "layered"}),
+        ("plain", {"matching": "midpoint"}),
+        ("collimated", {}),
+        ("everything", {}),
+        ("collimated", {"moments": True}),
+    ],
+)
+def test_a_gradient_takes_one_adjoint_for_each_source(
+    physics, options, restricted, adjoint_columns
+):
+    mesh, probe, medium, frequency = setup(2, physics)
+    model = Model(mesh, with_many_detectors(probe), 8, frequency, **options).silenced()
+    if restricted:
+        model = model.restrict(medium, mesh.circle((3, 2.5), 1.6))
+    linear = model.linearize(medium)
+    real, imaginary = np.random.default_rng(0).normal(size=(2, *linear.readings.shape))
+    cotangent = real if model.moments else real + 1j * imaginary
+    pulled = linear.vjp(cotangent)
+    mua, mus = pulled.mua, pulled.mus
+    assert adjoint_columns == [len(probe.sources)] * (3 if model.moments else 1)
+    jacobian = linear.jacobian()
+    assert gap(mua, np.tensordot(cotangent, jacobian.mua, cotangent.ndim)) < 1e-8
+    assert gap(mus, np.tensordot(cotangent, jacobian.mus, cotangent.ndim)) < 1e-8
+
+
+@pytest.mark.parametrize("spare", [True, False])
+def test_many_cotangents_share_the_detectors_adjoints_if_those_fit(
+    spare, adjoint_columns, monkeypatch
+):
+    mesh, probe, medium, _ = setup(2, "plain")
+    model = Model(mesh, with_many_detectors(probe), 8)
+    expected = model.jacobian(medium).mua
+    adjoint_columns.clear()
+    if not spare:
+        needed = model.solver.memory(model.optics(medium)).peak
+        monkeypatch.setattr(memory, "total_memory", lambda: 1.2 * needed)
+        with pytest.raises(InputError, match=r"each of 80 detectors .* jax\.grad"):
+            model.linearize(medium).jvp(mua=1.0)
+    assert gap(jax.jacrev(lambda x: model(medium.replace(mua=x)))(medium.mua), expected) < 1e-10
+    assert adjoint_columns == ([2] * 39 + [80] if spare else [2] * 160)
