@@ -50,6 +50,5 @@ def check_cells(array: ArrayLike, mesh: Mesh, name: str) -> None:
 
 def neighbours(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each inner face once: the cells on its two sides, and its area."""
-    twins = mesh.faces.twins
-    cell, face = np.nonzero(twins > np.arange(twins.size).reshape(twins.shape))
-    return cell, twins[cell, face] // twins.shape[1], mesh.faces.areas[cell, face]
+    one, other = mesh.faces.neighbours.T
+    return one, other, mesh.faces.shared_areas

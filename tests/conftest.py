@@ -4,6 +4,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 matplotlib.use("Agg")
 
@@ -23,6 +24,19 @@ def pytest_configure(config):
 def close_figures():
     yield
     pyplot.close("all")
+
+
+@pytest.fixture
+def saved_figures(monkeypatch):
+    """The figures that have been saved, in turn."""
+    figures, savefig = [], Figure.savefig
+
+    def recorded(figure, *arguments, **options):
+        figures.append(figure)
+        return savefig(figure, *arguments, **options)
+
+    monkeypatch.setattr(Figure, "savefig", recorded)
+    return figures
 
 
 @pytest.fixture(scope="session")

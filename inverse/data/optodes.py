@@ -48,7 +48,7 @@ def nearness(channels: Channels) -> np.ndarray:
 def tangents(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     """`(count, dim - 1, dim)`, unit vectors along the boundary at each position."""
     faces = mesh.faces
-    cell, face = np.divmod(faces.boundary, faces.twins.shape[1])
+    cell, face = np.divmod(faces.boundary, faces.areas.shape[1])
     walls = faces.normals[cell, face] * faces.areas[cell, face, None]
     nearest = KDTree(mesh.centers[cell]).query(positions, min(2 ** (mesh.dim - 1), len(cell)))[1]
     return np.linalg.svd(walls[nearest].sum(axis=1, keepdims=True))[2][:, 1:]

@@ -203,7 +203,7 @@ def integral(options: Tikhonov | Spatial, mesh: Mesh, map: Map, span: float) -> 
     shares = (corners.T @ sparse.diags_array(mesh.volumes / count)).tocsr()[used]
     volumes, inside = shares.sum(axis=1), shares @ members
     rim = mesh.faces.boundary
-    walls = np.bincount(rim // mesh.faces.twins.shape[1], mesh.faces.areas.ravel()[rim], cells)
+    walls = np.bincount(rim // mesh.faces.areas.shape[1], mesh.faces.areas.ravel()[rim], cells)
     return Integral(
         kind,
         length,

@@ -66,6 +66,10 @@ def volumes():
                 boxes.steady_error(name), *boxes.modulated_errors(name)
             ),
         )
+    apart, readings, paths = boxes.diffuse_errors()
+    for name, some in (("3 to 8 mm", apart <= 8), ("10 to 30 mm", apart >= 10)):
+        ranges = (f"{x[:, some].min():+.1%} to {x[:, some].max():+.1%}" for x in (readings, paths))
+        row(f"tissue_diffuse, {name}", "{}; paths {}".format(*ranges))
     row("absorber_collimated, ratios", f"{boxes.absorber_error():.3f}")
     row("sphere, five sources", ", ".join(f"{x:.1%}" for x in boxes.sphere_errors(boxes.POLES)))
     ball = ot.Mesh.ball(15, 2)

@@ -74,6 +74,23 @@ def head_errors(**options):
     return rms((readings / case["readings"])[far]), rms((paths / expected)[far & (expected > 1)])
 
 
+def diffuse_errors(cell=2):
+    """With the default light on a wide slab: the separations in mm, and at each the relative error
+    of the reading and of its mean path. Detectors lie along an axis, and at a slant."""
+    (case,) = load("layers")["cases"]
+    (layer,) = case["layers"]
+    apart = np.array(case["separations"])
+    source = np.array([24.6, 25.3, 0])
+    ways = np.array([(1, 0, 0), (0.8, 0.6, 0)])
+    detectors = source + ways[:, None] * apart[:, None]
+    mesh = Mesh.block((80, 68, layer["thickness"]), cell)
+    model = Model(mesh, Probe([source], detectors.reshape(-1, 3)))
+    linear = model.linearize(Medium(*(layer[key] for key in ("mua", "mus", "g", "n"))))
+    readings = linear.readings.reshape(2, -1)
+    paths = -linear.jvp(mua=1.0).reshape(2, -1) / readings
+    return apart, readings / case["readings"] - 1, paths / np.ravel(case["partial_path"]) - 1
+
+
 def sphere_errors(poles, cell=2, **options):
     """For a source towards each of `poles`, the rms error of the bands from 30 degrees on."""
     case = CASES["sphere"]

@@ -1,6 +1,7 @@
 """Small seeded problems that several test files use."""
 
 import numpy as np
+import pytest
 
 from forward.light.optodes import nearest_points
 from forward.medium import Medium
@@ -68,3 +69,7 @@ def gap(found, expected):
 def chosen(model, medium=None):
     """What a steady or modulated model's solver chooses for a medium."""
     return model.solver.choice(model.optics(medium or Medium(0.01, 1)))
+
+
+# The small bodies, and the references' rows of detectors, have pairs a few cells apart.
+near_pairs = pytest.mark.filterwarnings("ignore:Cells of .* mm under the optodes")

@@ -1,7 +1,8 @@
 """Values from independent solvers, read from tests/reference, and our error against them.
 
 Slabs: PythonicDISORT 1.8 (n = 1) and iadpython 0.5.3 (n = 1.4). Squares, boxes and the head:
-Monte Carlo by MCX-CL (Qianqian Fang and co-workers). Each file names its source and definitions.
+Monte Carlo by MCX-CL (Qianqian Fang and co-workers). Plane layers: our own Monte Carlo, which
+shares no code with the solver. Each file names its source and definitions.
 """
 
 import json

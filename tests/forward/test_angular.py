@@ -35,6 +35,7 @@ def test_taylor(angular, physics):
 
 @pytest.mark.parametrize("angular", [0, 2, "auto"])
 @pytest.mark.parametrize("engine", ["nested", "layered"])
+@pytest.mark.filterwarnings("ignore:This model was adapted")
 def test_a_restricted_model_equals_the_full_one_with_its_degrees(angular, engine):
     mesh, probe, background, frequency = layered_setup("everything")
     roi = scattered_region(mesh, np.random.default_rng(1))

@@ -60,11 +60,13 @@ def test_any_level_function_gives_closed_cells_that_conserve_light(seed, digits,
     nodes = [np.cumsum(random.uniform(0.5, 2, 5)) for _ in range(3)]
     level = random.normal(-0.3, 1, (5, 5, 5)).round(digits)
     mesh = Mesh.cut(nodes, level, random.random((4, 4, 4)) < 0.9)
-    faces, shared = mesh.faces, mesh.faces.twins >= 0
+    faces = mesh.faces
+    one, other = faces.pairs.T
     assert mesh.volumes.min() > 0
     assert abs((faces.areas[..., None] * faces.normals).sum(axis=1)).max() < 1e-11
-    assert faces.areas.flat[faces.twins[shared]] == pytest.approx(faces.areas[shared])
-    assert faces.centers.reshape(-1, 3)[faces.twins[shared]] == pytest.approx(faces.centers[shared])
+    assert faces.areas.flat[one] == pytest.approx(faces.areas.flat[other])
+    centers = faces.centers.reshape(-1, 3)
+    assert centers[one] == pytest.approx(centers[other])
     offline = Model(mesh, directions=24, angular="all").factorize(Medium(0, mus, 0.5))
     assert offline.solve(lambda x, d: 1).fluence == pytest.approx(1, abs=1e-4)
     lit = (

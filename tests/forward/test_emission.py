@@ -12,17 +12,18 @@ from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError
 from tests.forward import boxes
-from tests.forward.problems import gap, scattered_region, setup
+from tests.forward.problems import gap, near_pairs, scattered_region, setup
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*not resolved", "ignore:Cells of", "ignore:Energy")
 LIGHTS = [{}, {"frequency_mhz": 300}, {"gates_ns": [0, 0.2, 0.5, 2]}]
 
 
+@near_pairs
 def test_fluorescence_against_monte_carlo():
     assert boxes.fluorescence_error() < 0.06
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@near_pairs
 def test_a_body_that_emits_what_it_absorbs_is_evenly_lit(dim):
     """Kirchhoff's law: with uniform light outside too, the radiance is 1 everywhere."""
     mesh, probe, medium, _ = setup(dim, "anisotropic")
@@ -33,7 +34,11 @@ def test_a_body_that_emits_what_it_absorbs_is_evenly_lit(dim):
     assert within.balance < 1e-9
 
 
-@pytest.mark.parametrize("options", [{}, {"matching": "midpoint"}])
+# The paper's matching does not conserve energy on distorted cells.
+MIDPOINT = pytest.param({"matching": "midpoint"}, marks=pytest.mark.filterwarnings("ignore:Energy"))
+
+
+@pytest.mark.parametrize("options", [{}, MIDPOINT])
 def test_emitters_read_what_a_solve_from_within_does(options):
     mesh, probe, first, _ = setup(2, "collimated")
     model, second = Model(mesh, probe, 12, **options), first.replace(mua=first.mua / 2, n=1.3)
@@ -48,6 +53,7 @@ def test_emitters_read_what_a_solve_from_within_does(options):
     assert gap(glow.vjp(np.ones((2, 3))), glow.jacobian().sum(axis=(0, 1))) < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:From 2.25 ns on")  # without a lifetime, nothing comes so late
 def test_a_lifetime_delays_the_light_by_itself():
     model, tissue = Model(Mesh.slab(np.arange(11)), Probe([0], [10]), 8), Medium(0.01, 1)
     edges = np.linspace(0, 12, 241)
@@ -79,7 +85,9 @@ def test_derivatives_and_regions(light):
     assert gap(dye.jacobian() @ amount, dye(amount)) < 1e-9
     with pytest.raises(InputError, match="outside"):
         dye(1.0)
-    assert np.isnan(jax.jit(dye)(1.0)).all()
+    with pytest.warns(RuntimeWarning, match=r"is NaN.* outside the model's region"):
+        assert np.isnan(jax.jit(dye)(1.0)).all()
+        jax.effects_barrier()
 
 
 def test_mistakes():

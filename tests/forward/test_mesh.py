@@ -39,15 +39,14 @@ def test_faces_satisfy_the_divergence_theorem(mesh):
 
 
 @every_mesh
-def test_twins_face_each_other(mesh):
-    twins = mesh.faces.twins.ravel()
-    inner = np.flatnonzero(twins >= 0)
-    normals = mesh.faces.normals.reshape(len(twins), -1)
-    ends = mesh.faces.ends.reshape(len(twins), 2, -1)
-    assert np.array_equal(twins[twins[inner]], inner)
-    assert np.array_equal(normals[twins[inner]], -normals[inner])
-    assert np.array_equal(ends[twins[inner]], ends[inner, ::-1])
-    assert sorted(mesh.faces.boundary) == list(np.flatnonzero(twins < 0))
+def test_pairs_face_each_other(mesh):
+    faces = mesh.faces
+    one, other = faces.pairs.T
+    normals = faces.normals.reshape(faces.areas.size, -1)
+    ends = faces.ends.reshape(faces.areas.size, 2, -1)
+    assert np.array_equal(normals[other], -normals[one])
+    assert np.array_equal(ends[other], ends[one, ::-1])
+    assert sorted([*one, *other, *faces.boundary]) == list(range(faces.areas.size))
 
 
 def test_boundary_runs_loop_by_loop_with_the_outer_one_first():

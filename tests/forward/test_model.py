@@ -68,6 +68,7 @@ def test_what_will_not_fit_is_refused_before_it_starts(monkeypatch):
     assert not model.solver.chosen.layout._by_index
 
 
+@pytest.mark.filterwarnings("ignore:.* readings are negative")  # as the slip leaves no light
 def test_unit_slips_warn():
     with pytest.warns(UnitWarning, match="Hz"):
         Model(MESH, PROBE, frequency_mhz=100e6)
@@ -108,6 +109,7 @@ def test_inflow_as_array_function_or_batch():
     assert gap(factorization.solve().readings, MODEL(TISSUE)) < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:Cells of 1 mm are too thick")
 def test_narrow_types_and_narrow_optodes():
     expected = MODEL(Medium(0.5, 2))
     assert gap(MODEL(Medium(np.full(48, 0.5, np.float32), np.full(48, 2))), expected) < 1e-14

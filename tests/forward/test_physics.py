@@ -77,6 +77,7 @@ def test_one_thick_cell_holds_what_many_cells_do(light, frequency):
     assert gap(one.fluence_at(many.mesh.centers)[:, 30:-30], many.fluence[:, 30:-30]) < 1e-4
 
 
+@pytest.mark.filterwarnings("ignore:Cells of 2.5 mm are too thick")
 def test_beam_on_thick_cells_follows_the_slab():
     """The middle of a wide beam sees a slab, even with cells 25 mean free paths thick."""
     medium = Medium(0.01, 10)

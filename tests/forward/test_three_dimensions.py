@@ -9,23 +9,32 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from tests.forward import boxes
-from tests.forward.problems import PHYSICS, gap, scattered_region, setup
+from tests.forward.problems import PHYSICS, gap, near_pairs, scattered_region, setup
 from tests.forward.test_derivatives import loss_of, taylor_order
-
-pytestmark = pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
 
 
 @pytest.mark.parametrize("name", ["homogeneous_collimated", "anisotropic_mismatched"])
+@near_pairs
 def test_slabs_against_monte_carlo(name):
     amplitude, phase = boxes.modulated_errors(name)
     assert boxes.steady_error(name) < 0.04 and amplitude < 0.04
     assert phase < 0.5
 
 
+@near_pairs
+def test_diffuse_light_against_monte_carlo():
+    apart, readings, paths = boxes.diffuse_errors()
+    assert abs(readings[:, apart >= 10]).max() < 0.06
+    assert abs(paths[:, apart >= 10]).max() < 0.05
+
+
+@near_pairs
 def test_an_absorber_against_monte_carlo():
     assert boxes.absorber_error() < 0.02
 
 
+@near_pairs
+@pytest.mark.filterwarnings("ignore:.* readings are negative")  # those of the nearest pairs
 def test_a_ball_against_monte_carlo():
     assert max(boxes.sphere_errors(boxes.POLES)) < 0.07
 
@@ -35,6 +44,8 @@ def test_a_long_block_reads_as_the_2d_model():
 
 
 @pytest.mark.parametrize("physics", PHYSICS)
+@near_pairs
+@pytest.mark.filterwarnings("ignore:angular=2 is too low")
 def test_taylor_and_energy(physics):
     mesh, probe, medium, frequency = setup(3, physics)
     model = Model(mesh, probe, 24, frequency, angular=2 if physics != "plain" else "all")
@@ -45,6 +56,8 @@ def test_taylor_and_energy(physics):
 
 
 @pytest.mark.parametrize("engine", ["nested", "layered"])
+@near_pairs
+@pytest.mark.filterwarnings("ignore:angular=2 is too low")
 def test_case_two_and_saved_stages(engine, tmp_path):
     mesh, probe, background, frequency = setup(3, "everything")
     roi = scattered_region(mesh, np.random.default_rng(1))
@@ -55,6 +68,8 @@ def test_case_two_and_saved_stages(engine, tmp_path):
     assert gap(restricted.jacobian(medium).mus, model.jacobian(medium).mus * roi) < 1e-8
 
 
+@near_pairs
+@pytest.mark.filterwarnings("ignore:.* readings are negative")
 def test_a_swap_changes_a_reading_by_its_optodes_scales_alone():
     mesh, probe, medium, _ = setup(3, "refracting")
     ratio = np.asarray(Model(mesh, Probe(probe.detectors, probe.detectors))(medium))
@@ -73,6 +88,7 @@ def test_an_unscattered_beam_obeys_beer_however_narrow():
     assert np.asarray(found) == pytest.approx([1, 0.447, 0], abs=0.01)  # the lens of two circles
 
 
+@pytest.mark.filterwarnings("ignore:.* readings are negative")
 def test_pairs_on_cells_too_coarse_for_them_warn():
     tissue = Medium(0.01, 1)
     with pytest.warns(ot.ResolutionWarning, match="1 of 3 pairs"):
@@ -92,6 +108,7 @@ def test_open_walls_reflect_nothing():
         Model(solution.mesh, Probe([(2, 2, 2)], [(2, 2, 0)]))
 
 
+@near_pairs
 def test_the_field_inside_cut_cells_and_the_estimate_of_error():
     """exp(k · x) solves the diffusion limit, and gives every point a known value."""
     mesh, rate = Mesh.ball(5, 1.25), 0.3 * np.array([0.48, 0.6, 0.64])

@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 import otrecon as ot
-from tests.forward.problems import PHYSICS, gap, scattered_region, setup
-
-pytestmark = pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
+from tests.forward.problems import PHYSICS, gap, near_pairs, scattered_region, setup
 
 
 def changed(medium, share, seed=1):
@@ -30,6 +28,7 @@ def one_source(dim, physics, **settings):
     [(2, "normal", physics) for physics in PHYSICS]
     + [(2, "xy", "plain"), (2, "xy", "modulated"), (3, "normal", "everything")],
 )
+@near_pairs
 def test_a_small_change_is_solved_on_the_old_factors(dim, basis, physics):
     model, medium = one_source(dim, physics, basis=basis)
     updated = model.factorize(medium).update(changed(medium, 0.02))
@@ -49,6 +48,7 @@ def test_dim_light_is_as_accurate_as_bright_light():
     assert borrows(updated)
 
 
+@pytest.mark.filterwarnings("ignore:Cells of 1 mm are too thick")  # after the large change
 def test_it_factorises_for_a_large_change_for_many_inflows_and_in_the_end():
     model, medium = one_source(2, "plain")
     old = model.factorize(medium)

@@ -10,6 +10,7 @@ import tomllib
 from importlib.util import find_spec
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 
@@ -17,6 +18,7 @@ import otrecon as ot
 from otrecon.cli import main
 from otrecon.study.plan import plan_study
 from tests.otrecon.manual_inputs import FILES, NAMES, PUBLIC, SLOW, TOOLBOXES
+from tests.otrecon.pictures import check_absorber
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -110,7 +112,7 @@ def check_readme(names):
     scores = ot.score(result, names["truth"], truth_mesh=fine)
     assert result.converged and len(fine.cells) > 2 * len(names["mesh"].cells)
     assert scores.position_error < 1.5 and 0.6 < scores.contrast < 1.3
-    assert Path("first-image.png").stat().st_size > 10_000
+    check_absorber("first-image.png", names["saved_figures"][0], (8, 4, 2), aside=(-8, -4))
 
 
 def check_three_dimensions(names):
@@ -118,7 +120,10 @@ def check_three_dimensions(names):
     assert 0.5 < names["scores"].contrast < 1.3
     saved = ot.load("image.npz")
     assert ot.score(saved, names["truth"], truth_mesh=names["fine"]) == names["scores"]
-    assert all(Path(name).stat().st_size > 10_000 for name in ("image.png", "image.vtu"))
+    center = np.average(names["fine"].centers, 0, names["truth"].mua > 0.01)
+    check_absorber("image.png", names["saved_figures"][0], center, aside=center[:2] - (9, 0))
+    written = np.concatenate(meshio.read("image.vtu").cell_data["mua"])
+    assert np.array_equal(written, saved.medium.mua)
 
 
 def check_files(names):
@@ -165,10 +170,11 @@ def case(page):
 
 
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if any(blocks(page))])
-def test_a_page_runs(page, here, public_data, pytestconfig):
+def test_a_page_runs(page, here, public_data, pytestconfig, saved_figures):
     whole = pytestconfig.getoption("--whole-manual")
     names, left_out = run(page, public_data, whole)
     if page.name in CHECKS and (whole or not has_slow_code(page)):
+        names["saved_figures"] = saved_figures
         CHECKS[page.name](names)
     if left_out:
         pytest.skip(f"{page.name} ran, but " + "; ".join(left_out))

@@ -3,6 +3,7 @@ import pytest
 from matplotlib import pyplot
 
 import otrecon as ot
+from tests.otrecon.pictures import drawn_value
 from tests.otrecon.samples import result_of
 
 MESH = ot.Mesh.rectangle((12, 8), 2)
@@ -108,6 +109,26 @@ def test_everything_draws_into_a_given_ax(mesh):
     assert ot.plot(result, truth=TRUTH, ax=axes[0, 0]) is figure and axes[0, 0].has_data()
     figure.canvas.draw()
     assert len(pyplot.get_fignums()) == 1
+
+    found, _, _, medium, values, _, _, readings = axes.flat
+    for ax in (found, medium, values):
+        if mesh.dim == 1:
+            x, mua = ax.lines[0].get_data()
+            np.testing.assert_array_equal(np.interp(mesh.centers[:, 0], x, mua), TRUTH.mua)
+        else:
+            np.testing.assert_array_equal(image(ax).get_array(), TRUTH.mua)
+    drawn = np.concatenate([line.get_ydata() for line in readings.lines])
+    np.testing.assert_allclose(np.sort(drawn), np.sort(abs(model(TRUTH)).ravel()))
+
+
+def test_a_saved_picture_shows_each_cells_value(tmp_path):
+    model = ot.Model(MESH, PROBE, directions=8)
+    solution = model.solve(TRUTH)
+    for what, expected in ((TRUTH, TRUTH.mua), (solution, solution.fluence[0])):
+        figure = ot.plot(what, model)
+        figure.savefig(tmp_path / "cells.png")
+        drawn = [drawn_value(tmp_path / "cells.png", figure.axes[0], x) for x in MESH.centers]
+        assert drawn == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.parametrize("part", ["amplitude", "phase"])

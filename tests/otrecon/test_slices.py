@@ -71,6 +71,8 @@ def test_light_is_sliced_at_its_source_and_sensitivity_halfway_to_the_detector()
     figure = ot.plot(model.solve(TISSUE))
     assert places(figure.axes[:3]) == ["z = 1 mm", "y = 7 mm", "x = 3 mm"]
     assert "1/mm²" in figure.axes[3].get_ylabel()
+    top = model.solve(TISSUE).fluence[0, MESH.centers[:, 2] == 1]
+    np.testing.assert_allclose(image(figure.axes[0]).get_array(), top)
     z, y, x = (float(text.split()[2]) for text in places(ot.plot(model.jacobian(TISSUE)).axes[:3]))
     assert (x, y, z) == pytest.approx((11, 7, 6), abs=2)
 

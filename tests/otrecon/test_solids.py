@@ -9,6 +9,7 @@ from matplotlib import pyplot
 
 import otrecon as ot
 from otrecon.cli import main
+from tests.otrecon.pictures import check_absorber
 
 CENTER = (6, 3, 0)
 BODY = {"radius": 15, "height": 18}
@@ -60,13 +61,15 @@ def test_a_series_is_sliced_where_its_change_is(readings):
     assert course / course.max() == pytest.approx(wave, abs=0.1)
 
 
-def test_the_demo_finds_its_absorber_even_on_coarser_cells(here, monkeypatch, capsys):
+def test_the_demo_finds_its_absorber_even_on_coarser_cells(
+    here, monkeypatch, capsys, saved_figures
+):
     mesh = ot.phantoms.Phantom.mesh
     monkeypatch.setattr(ot.phantoms.Phantom, "mesh", lambda self, cell: mesh(self, 1.7 * cell))
     assert main(["demo", "--3d"]) == 0
     text = capsys.readouterr().out
     assert "cylinder" in text and float(re.search(r"position error +([\d.]+)", text)[1]) < 2
-    assert pyplot.imread(here / "otrecon-demo.png").std() > 0.1
+    check_absorber(here / "otrecon-demo.png", saved_figures[0], (10, 5, 2), aside=(-1, 0))
 
 
 def test_a_study_tells_its_angular_settings_apart(tmp_path):
