@@ -9,9 +9,9 @@ from otrecon import _shadowing  # noqa: F401
 # isort: split
 from forward.accuracy import discretisation_error
 from forward.angles.directions import Directions
-from forward.derivatives.adjoint import Jacobian, Linearization
 from forward.emission import Bioluminescence, Fluorescence
 from forward.engines import Layered
+from forward.interface.linearization import Jacobian, Linearization
 from forward.light.phase import amplitude, phase_lag
 from forward.medium import Medium
 from forward.mesh import Mesh

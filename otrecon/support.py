@@ -1,6 +1,6 @@
 """Checks and helpers that several parts of the package share."""
 
-import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
 from inverse.result import Result
 from inverse.support import neighbours
+from otrecon.io.writing import require_writable
 
 UNITS = {"mua": "1/mm", "mus": "1/mm", "musp": "1/mm", "g": ""}
 EMITTED = ("yield", "power")
@@ -55,11 +56,30 @@ def pieces(mesh: Mesh, kinds: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def output_folder(path: str | os.PathLike[str]) -> Path:
-    """`path`, if it is or can become a folder to write to. Nothing is created yet."""
-    folder = Path(path)
-    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        problem = "is read-only" if existing.is_dir() else "is a file, not a folder"
-        raise InputError(f"Cannot write to {folder}: {existing} {problem}. Choose another output.")
-    return folder
+def require_replaceable(
+    targets: Sequence[Path], inputs: Sequence[Path], ours: bool, work: str
+) -> None:
+    """Check, before the work, that a command can and may write `targets`.
+
+    Args:
+        inputs: the files that it reads, which are never replaced.
+        ours: whether the folder holds earlier output, beside which files may be replaced.
+        work: what that output is, in a word.
+    """
+    for path in targets:
+        require_writable(path)
+        if is_among(path, inputs):
+            raise InputError(
+                f"{path} is an input, and would be replaced. Name another output (-o)."
+            )
+    existing = [str(path) for path in targets if path.exists()]
+    if existing and not ours:
+        raise InputError(
+            f"This would replace {', '.join(existing)}, and the folder holds no whole {work} that "
+            "otrecon wrote. Move what is there, or name another output (-o)."
+        )
+
+
+def is_among(path: Path, files: Sequence[Path]) -> bool:
+    """Whether `path` is one of some files, under whatever name or link."""
+    return path.exists() and any(file.exists() and path.samefile(file) for file in files)

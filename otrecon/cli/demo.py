@@ -9,13 +9,12 @@ import numpy as np
 from forward.mesh.plane import show
 from forward.model import Model
 from forward.support.checks import choice
-from forward.support.errors import InputError
 from inverse import reconstruct
 from otrecon import phantoms
+from otrecon.io.writing import require_writable
 from otrecon.noise import add_noise
 from otrecon.plots import save_plot
 from otrecon.scores import score
-from otrecon.support import output_folder
 
 
 def add_commands(commands: Any) -> None:
@@ -31,9 +30,7 @@ def add_commands(commands: Any) -> None:
 
 def run(options: Namespace) -> None:
     choice(options.output.suffix.lower(), "The picture's suffix", (".png", ".pdf", ".svg"))
-    output_folder(options.output.parent)
-    if options.output.is_dir():
-        raise InputError(f"{options.output} is a folder; expected the name of a picture.")
+    require_writable(options.output)
 
     region: tuple[tuple[float, ...], float]
     if options.solid:

@@ -17,12 +17,14 @@ from inverse.options import RULES
 from inverse.priors.regularizers import NAMED
 from inverse.result import Result
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
+from otrecon.cli.outputs import RESULT, Outputs
 from otrecon.cli.series import add_series_options, is_series, run_series
 from otrecon.io import write_nifti, write_vtu
 from otrecon.io.store import checkpoint, load, save
+from otrecon.io.writing import require_writable, together
 from otrecon.plots import save_plot
 from otrecon.study.case import arguments_digest, digest
-from otrecon.support import cell_values, output_folder
+from otrecon.support import cell_values
 
 _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
 # Of a model's arguments, `reconstruct` compares the mesh, and every release's hash has the rest.
@@ -58,14 +60,21 @@ def _number_or_word(text: str) -> float | str:
 
 
 def run(options: Namespace) -> None:
-    folder = output_folder(options.output or f"{options.data.stem}-result")
+    outputs = Outputs(options)
+    folder = outputs.folder
+    require_writable(folder / RESULT[0])
     _check(options)
+    record: dict[str, Any] = {"command": _command(options)} | outputs.origin
     if is_series(options):
-        return run_series(options, folder, {"command": _command(options)})
+        return run_series(options, outputs, record)
     experiment = read_experiment(options)
     model, roi = experiment.model, experiment.body.roi()
-    record = {"inputs": _inputs(experiment, options), "command": _command(options)}
-    earlier = _earlier(folder, record["inputs"]) if options.resume else None
+    record["inputs"] = _inputs(experiment, options)
+    resumed = _resumable(folder) if options.resume else None
+    earlier = _earlier(resumed, record["inputs"]) if resumed else None
+    head = experiment.body.head
+    images = {name: f"{name}.nii.gz" for name in options.unknowns or ["mua"]} if head else {}
+    outputs.claim([*RESULT, *images.values()], resumed)
     print(model, flush=True)
     initial = experiment.initial
     if options.calibrate:
@@ -88,22 +97,22 @@ def run(options: Namespace) -> None:
         **{name: value for name, value in given.items() if value is not None},
     )
     # An unfinished image never takes the place of an earlier, finished one.
-    stem = folder / ("checkpoint" if result.interrupted else "result")
-    save(stem.with_suffix(".npz"), stamped(result))
-    save_plot(stem.with_suffix(".png"), result)
     if result.interrupted:
-        raise KeyboardInterrupt(f"The best image so far is {stem}.png. Add --resume to go on.")
+        with together():
+            save(folder / "checkpoint.npz", stamped(result))
+            save_plot(folder / "checkpoint.png", result)
+        picture = folder / "checkpoint.png"
+        raise KeyboardInterrupt(f"The best image so far is {picture}. Add --resume to go on.")
     medium = result.medium
-    write_vtu(stem.with_suffix(".vtu"), model.mesh, mua=medium.mua, mus=medium.mus, g=medium.g)
-    saved = f"Saved {stem}.npz, .png and .vtu"
-    if head := experiment.body.head:
-        for name in options.unknowns or ["mua"]:
+    print(result.message, f"Image: {medium}", sep="\n")
+    with outputs.writing():
+        save(folder / "result.npz", stamped(result))
+        save_plot(folder / "result.png", result)
+        write_vtu(folder / "result.vtu", model.mesh, mua=medium.mua, mus=medium.mus, g=medium.g)
+        for name, file in images.items():
+            assert head is not None
             values = cell_values(medium, name, model.mesh)
-            write_nifti(folder / f"{name}.nii.gz", head.anatomy, model.mesh, values)
-            saved += f", {name}.nii.gz"
-    for suffix in (".npz", ".png"):
-        (folder / f"checkpoint{suffix}").unlink(missing_ok=True)
-    print(result.message, f"Image: {medium}", saved, sep="\n")
+            write_nifti(folder / file, head.anatomy, model.mesh, values)
 
 
 def _check(options: Namespace) -> None:
@@ -156,15 +165,19 @@ def _inputs(experiment: Experiment, options: Namespace) -> str:
     return digest(*parts)
 
 
-def _earlier(folder: Path, inputs: Any) -> Result:
+def _resumable(folder: Path) -> Path:
     saved = [path for name in ("checkpoint", "result") if (path := folder / f"{name}.npz").exists()]
     if not saved:
         raise InputError(f"{folder} holds nothing to resume. Check --output, or drop --resume.")
-    earlier = load(saved[0])
+    return saved[0]
+
+
+def _earlier(path: Path, inputs: str) -> Result:
+    earlier = load(path)
     if not isinstance(earlier, Result) or earlier.settings.get("inputs") != inputs:
         raise InputError(
-            f"{saved[0]} comes from other readings, optodes, model or background. `otrecon info` "
+            f"{path} comes from other readings, optodes, model or background. `otrecon info` "
             "shows its command: repeat that, or drop --resume."
         )
-    print(f"Resuming {saved[0]} after {earlier.iterations} iterations.")
+    print(f"Resuming {path} after {earlier.iterations} iterations.")
     return earlier

@@ -1,19 +1,27 @@
 """What `otrecon reconstruct` writes of a series: maps, time courses and a picture of both."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from inverse.result import Series
 from otrecon.cli.head import Head
+from otrecon.cli.outputs import RESULT, TIME_COURSE
 from otrecon.io import write_nifti, write_vtu
-from otrecon.io.archive import atomic_write
 from otrecon.io.store import save
+from otrecon.io.writing import atomic_write
 from otrecon.plots import save_figure, save_plot
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.tissue import TissueView
 
 _COLOURS = {"HbO": "tab:red", "HbR": "tab:blue"}
+
+
+def response_files(quantities: Sequence[str], head: Head | None) -> list[str]:
+    """What `write_response` writes for a series of these quantities."""
+    images = [f"{name}.nii.gz" for name in (*quantities, "sensitivity")] if head else []
+    return [*RESULT, TIME_COURSE, *images]
 
 
 def write_response(
@@ -51,16 +59,13 @@ def write_response(
     # A smooth image runs on where no light went, and only the sensitivity shows where that is.
     volumes = maps if series.sensitivity is None else maps | {"sensitivity": series.sensitivity}
     write_vtu(folder / "result.vtu", mesh, **volumes)
-    with atomic_write(folder / "time_course.csv") as path:
+    with atomic_write(folder / TIME_COURSE) as path:
         header = ",".join(["time (s)", *(f"{name} ({unit})" for name in maps)])
         table = np.column_stack([times, *courses[main].values()])
         np.savetxt(path, table, "%.6g", ",", header=header, comments="", encoding="utf-8")
-    written = ["result.npz", "result.png", "result.vtu", "time_course.csv"]
     if head:
         for name, values in volumes.items():
-            written.append(f"{name}.nii.gz")
-            write_nifti(folder / written[-1], head.anatomy, mesh, values)
-    print(f"Saved in {folder}: {', '.join(written)}")
+            write_nifti(folder / f"{name}.nii.gz", head.anatomy, mesh, values)
 
 
 def _draw(

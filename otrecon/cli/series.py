@@ -14,11 +14,14 @@ from forward.support.checks import positive
 from forward.support.errors import InputError
 from inverse.result import Series
 from otrecon.cli.body import Body, at_actual, read_body
-from otrecon.cli.response import write_response
+from otrecon.cli.outputs import Outputs
+from otrecon.cli.response import response_files, write_response
 from otrecon.io import Recording, read_extinction, read_recording
+from otrecon.io.channels import mean_of_known
 from otrecon.io.formats import RECORDINGS
+from otrecon.io.layout import fewest_dimensions
 from otrecon.io.measurements import nominal_wavelengths, wavelength_index
-from otrecon.io.recording import during, mean_of_known
+from otrecon.io.recording import during
 
 _OWN = (
     "stimulus",
@@ -36,6 +39,7 @@ _FOREIGN = (
     "signal"
 )
 _PASSED_ON = ("noise", "phase_noise", "fit_gains", "regularizer", "beta")
+_READING = ("block", "run", "frequency_mhz", "phase_unit", "density_base", "condition")
 _HAEMOGLOBIN = ("HbO", "HbR")
 _MAX_FRAMES = 200
 _MAX_SEPARATION = 45.0  # mm; beyond it, little but stray light reaches a detector on a head
@@ -63,7 +67,7 @@ def is_series(options: Namespace) -> bool:
     return bool(alone) or any(vars(options)[name] is not None for name in _OWN)
 
 
-def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None:
+def run_series(options: Namespace, outputs: Outputs, record: dict[str, Any]) -> None:
     """Read and check every file, image each wavelength, and write the results."""
     for name in _FOREIGN.split():
         if vars(options)[name] is not None and vars(options)[name] is not False:
@@ -76,16 +80,13 @@ def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None
     if options.extinction_base and not options.extinction:
         raise InputError("--extinction-base applies only with --extinction. Drop it.")
 
-    def read(dim: int | None) -> Recording:
-        names = ("block", "run", "frequency_mhz", "phase_unit", "density_base", "condition")
-        return read_recording(
-            options.data, dim=dim, **{name: vars(options)[name] for name in names}
-        )
-
-    print(recording := read(3), flush=True)
+    recording = read_recording(
+        options.data, dim=3, **{name: vars(options)[name] for name in _READING}
+    )
+    print(recording, flush=True)
     response, rest = _response(_chosen(recording, options), options)
     unmixing = _unmixing(options, response) if options.extinction else None
-    body = read_body(options, lambda dim: recording if dim else read(dim))
+    body = read_body(options, lambda dim: recording if dim else _flattened(recording))
     shape = len(body.probe.sources), len(body.probe.detectors)
     if shape != rest.shape[1:]:
         raise InputError(
@@ -94,10 +95,13 @@ def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None
         )
     response = _near(response, body, options)
     rest = np.where(np.isnan(response.mean()), np.nan, rest)
-    parts, changes = _absorption(body, response, rest, options)
     names = [f"mua_{nm:g}" for nm in nominal_wavelengths(response.wavelengths, response.nominal)]
     if unmixing is not None:
-        names, changes = list(_HAEMOGLOBIN), np.tensordot(unmixing, changes, 1)
+        names = list(_HAEMOGLOBIN)
+    outputs.claim(response_files(names, body.head))
+    parts, changes = _absorption(body, response, rest, options)
+    if unmixing is not None:
+        changes = np.tensordot(unmixing, changes, 1)
     series = replace(
         parts[0],
         change=dict(zip(names, changes, strict=True)),
@@ -109,18 +113,30 @@ def run_series(options: Namespace, folder: Path, record: dict[str, Any]) -> None
     # A doubt has been printed already, as a warning.
     print(f"Misfit {np.nanmean(series.misfit):.3g} per reading, at {series.noise:.2%} noise.")
     unit = "1/mm" if unmixing is None else "µM"
-    write_response(folder, series, unit, body.head, after_stimulus=bool(response.stimuli))
+    with outputs.writing():
+        write_response(
+            outputs.folder, series, unit, body.head, after_stimulus=bool(response.stimuli)
+        )
+
+
+def _flattened(recording: Recording) -> Recording:
+    """As `read_recording` gives it without `dim`: in 2D, if the optodes lie in one plane."""
+    if recording.landmarks:
+        return recording
+    sources, detectors = fewest_dimensions(recording.sources, recording.detectors, None)
+    return replace(recording, sources=sources, detectors=detectors)
 
 
 def _chosen(recording: Recording, options: Namespace) -> Recording:
     """The wavelengths and channels to image."""
-    readings, wavelengths = recording.readings, recording.wavelengths
-    kept = np.flatnonzero(~np.isnan(readings).all(axis=(0, 2, 3)))
+    wavelengths = recording.wavelengths
+    kept = np.unique(recording.channels.indices[:, 0])
     if options.wavelength is not None:
         kept = kept[[wavelength_index(wavelengths[kept], options.wavelength, recording.nominal)]]
-    if options.amplitude_only and np.iscomplexobj(readings):
-        readings = np.abs(readings)
-    recording = replace(recording, readings=readings[:, kept], wavelengths=wavelengths[kept])
+    channels = recording.channels.at_wavelengths(kept)
+    if options.amplitude_only and np.iscomplexobj(channels.samples):
+        channels = channels.with_samples(np.abs(channels.samples))
+    recording = replace(recording, channels=channels, wavelengths=wavelengths[kept])
     if (saturated := recording.saturated).any():
         print(f"Leaving out {saturated.sum()} saturated channels.")
         recording = recording.keep(~saturated)
@@ -150,25 +166,23 @@ def _response(recording: Recording, options: Namespace) -> tuple[Recording, np.n
         rest = response.mean(baseline or (response.times[0], 0))
     elif baseline:
         response = replace(recording, stimuli={})
-        rest = mean_of_known(recording.readings[during(recording.times, baseline, "--baseline")])
+        during(recording.times, baseline, "--baseline")  # So that an error names the flag.
+        rest = recording.mean(baseline)
     else:
         raise InputError(
             "A change needs something to differ from. Add --baseline START STOP, in seconds, or "
             "--stimulus if the recording has one, or a --reference file."
         )
-    if window:
-        kept = during(response.times, window, "--window")
-        response = replace(response, readings=response.readings[kept], times=response.times[kept])
+    kept = during(response.times, window, "--window") if window else slice(None)
+    samples = response.channels.samples[kept]
+    times = response.times[kept]
     # Blood flow is slow, and each frame costs an image.
-    if (each := -(-len(response.times) // _MAX_FRAMES)) > 1:
+    if (each := -(-len(times) // _MAX_FRAMES)) > 1:
         print(f"Averaging every {each} samples.")
-        cuts = np.arange(each, len(response.times), each)
-        readings, times = (
-            np.array([mean_of_known(part) for part in np.split(values, cuts)])
-            for values in (response.readings, response.times)
-        )
-        response = replace(response, readings=readings, times=times)
-    return response, rest
+        cuts = np.arange(each, len(times), each)
+        samples = np.array([mean_of_known(part) for part in np.split(samples, cuts)])
+        times = np.array([part.mean() for part in np.split(times, cuts)])
+    return replace(response, channels=response.channels.with_samples(samples), times=times), rest
 
 
 def _unmixing(options: Namespace, recording: Recording) -> np.ndarray:

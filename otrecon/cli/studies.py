@@ -9,9 +9,11 @@ from typing import Any
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from otrecon.cli.workers import dask_cluster, process_pool
+from otrecon.io.writing import atomic_write
 from otrecon.study import run_study
 from otrecon.study.plan import as_text, plan_study
 from otrecon.study.report import Row, columns
+from otrecon.study.runner import stored_runs
 
 
 def add_commands(commands: Any) -> None:
@@ -52,6 +54,9 @@ def run(options: Namespace) -> None:
         raise KeyboardInterrupt("Finished runs are kept: repeat the command to go on.") from None
     _print_table(rows)
     print(f"Saved {folder / 'table.csv'}, {folder / 'summary.png'} and a picture of each run.")
+    keys = {each.key for each in runs}
+    if others := sum(path.stem not in keys for path in stored_runs(folder)):
+        print(f"{folder / 'runs'} also keeps {others} earlier runs, which the table does not list.")
 
 
 def _print_table(rows: list[Row]) -> None:
@@ -75,5 +80,6 @@ def examples(options: Namespace) -> None:
     copy = Path(f"{name}.toml")
     if copy.exists() and copy.read_bytes() != texts[name].encode():
         raise InputError(f"{copy} exists, and differs from the example. Rename it first.")
-    copy.write_bytes(texts[name].encode())
+    with atomic_write(copy) as partial:
+        partial.write_bytes(texts[name].encode())
     print(f"Wrote {copy}. Run it with: otrecon run {copy}")

@@ -2,26 +2,36 @@
 
 import io
 import json
-import os
+import math
 import platform
-import secrets
-import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from tokenize import TokenError
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from forward.support.errors import InputError
+from forward.support.memory import require_memory
+from otrecon.io.writing import PathLike, atomic_write
 
 FORMAT = 2
 _INDEX = "otrecon.json"
-
-PathLike = str | os.PathLike[str]
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def existing_file(path: PathLike) -> Path:
@@ -37,28 +47,6 @@ def companion(stem: Path, suffix: str) -> Path:
     """The file of a set that has `suffix`, which Windows may have written in capitals."""
     usual, capitals = Path(f"{stem}{suffix}"), Path(f"{stem}{suffix.upper()}")
     return capitals if capitals.exists() and not usual.exists() else usual
-
-
-@contextmanager
-def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path to write to, which replaces `path` only if the block succeeds.
-
-    The temporary path has the same suffix, and missing folders are made.
-    """
-    path = Path(path).resolve()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder, expected the name of a file to write.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{secrets.token_hex(6)}{path.suffix}")
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def library_versions() -> dict[str, str]:
@@ -95,12 +83,28 @@ def write_archive(
 def read_archive(path: PathLike) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     """The kind, header and arrays that `write_archive` wrote."""
     with _opened(path) as (archive, index):
-        # Reading a member to its end is what verifies its checksum.
-        arrays = {
-            name: np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
-            for name in index["arrays"]
-        }
+        arrays = {name: _array(archive, f"{name}.npy") for name in index["arrays"]}
         return index["kind"], index["header"], arrays
+
+
+def npy_header(file: BinaryIO) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type that a `.npy` file states. Raises ValueError if it is none."""
+    is_old = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
+    try:
+        shape, _, dtype = read(file)
+    except (SyntaxError, TokenError, TypeError) as error:
+        raise ValueError(f"its header cannot be read: {error}") from None
+    return shape, dtype
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Reading a member to its end is what verifies its checksum.
+    content = archive.read(name)
+    shape, dtype = npy_header(io.BytesIO(content))
+    if math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError(f"{name} states the shape {shape}, and has only {len(content):,} bytes")
+    return np.load(io.BytesIO(content), allow_pickle=False)
 
 
 def archive_versions(path: PathLike) -> dict[str, str]:
@@ -112,10 +116,12 @@ def archive_versions(path: PathLike) -> dict[str, str]:
 @contextmanager
 def _opened(path: PathLike) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
     path = existing_file(path)
-    damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, ValueError)
     with path.open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                sizes = [member.file_size for member in archive.infolist()]
+                advice = "Open it on a larger machine or, if it is not that large, copy it again."
+                require_memory(sum(sizes) + max(sizes, default=0), str(path), advice)
                 index = json.loads(archive.read(_INDEX))
                 if index["format"] > FORMAT:
                     raise InputError(
@@ -125,7 +131,7 @@ def _opened(path: PathLike) -> Iterator[tuple[zipfile.ZipFile, dict[str, Any]]]:
                 yield archive, index
         except InputError:
             raise
-        except damage as error:
+        except _DAMAGE as error:
             raise InputError(
                 f"{path} is truncated, damaged, or not a file that otrecon saved ({error}). "
                 "Copy or save it again."

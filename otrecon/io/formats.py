@@ -10,9 +10,9 @@ import numpy as np
 
 from forward.support.checks import choice, number, real_array
 from forward.support.errors import InputError
-from otrecon.io.archive import PathLike, atomic_write, existing_file
+from otrecon.io.archive import PathLike, existing_file
 from otrecon.io.homer import read_homer, read_homer_mean
-from otrecon.io.measurements import Measurements
+from otrecon.io.measurements import Measurements, require_few_pairs
 from otrecon.io.optodes import landmarks_among_optodes
 from otrecon.io.paa import read_paa, write_paa
 from otrecon.io.readings_table import read_table, write_table
@@ -21,6 +21,7 @@ from otrecon.io.snirf import read_snirf, read_snirf_recording
 from otrecon.io.snirf_file import open_snirf
 from otrecon.io.snirf_probe import read_layout
 from otrecon.io.snirf_writer import write_snirf
+from otrecon.io.writing import atomic_write
 
 _READERS: dict[str, Callable[..., Measurements]] = {
     ".paa": read_paa,
@@ -117,6 +118,7 @@ def read_measurements(
                 f"{path} places (sources, detectors) = {data.readings.shape[1:3]}, not {shape}. "
                 "Check that the file and the probe belong together."
             )
+        require_few_pairs("shape", (len(data.readings), *wanted.tolist()))
         padding = [(0, 0), *((0, extra) for extra in wanted - data.readings.shape[1:3])]
         padding += [(0, 0)] * (data.readings.ndim - 3)
         data = replace(data, readings=np.pad(data.readings, padding, constant_values=np.nan))

@@ -1,9 +1,12 @@
-"""Datasets of HDF5 files, which SNIRF and MATLAB 7.3 both are."""
+"""The small datasets of an HDF5 file: all but a recording's samples and their times."""
 
 import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from forward.support.errors import InputError
+from otrecon.io.limits import MOST_VALUES
 
 if TYPE_CHECKING:
     from h5py import Group
@@ -22,6 +25,11 @@ def array(group: "Group", name: str) -> np.ndarray:
     dataset = group[name]
     if not dataset.size:
         return np.empty(0)
+    if dataset.size > MOST_VALUES or dataset.nbytes > 16 * MOST_VALUES:
+        raise InputError(
+            f"{dataset.file.filename}: {dataset.name} states {dataset.size:,} values in "
+            f"{dataset.nbytes:,} bytes, expected at most {MOST_VALUES:,} values. Export it again."
+        )
     return np.asarray(dataset[()])
 
 

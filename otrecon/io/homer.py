@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io import matlab
+from otrecon.io.channels import Channels
 from otrecon.io.layout import (
     CLOSEST_NEIGHBOURS,
     check_separations,
@@ -15,7 +16,7 @@ from otrecon.io.layout import (
     named_points,
     with_every_position,
 )
-from otrecon.io.measurements import Measurements, gather
+from otrecon.io.measurements import Measurements, distinct_channels, require_few_pairs
 from otrecon.io.recording import Recording
 from otrecon.io.text import is_whole
 from otrecon.io.trials import Stimuli, accepted_trials
@@ -68,14 +69,21 @@ def read_homer(path: Path, *, dim: int | None = None) -> Recording:
     check_separations(path, sources, detectors, indices[:, 1:], "SD.SpatialUnit")
     active = _flags(path, probes, "MeasListAct", len(channels))
     included = _flags(path, [file], "tIncMan", len(times))
-    series = np.where(included[:, None] & active & np.isfinite(series), series, np.nan)
+    require_few_pairs(path, shape)
+    # The samples may fill much of the memory, so they are marked in place.
+    series = np.require(series, requirements="W")
+    series[~included] = np.nan
+    series[:, ~active] = np.nan
+    series[np.isinf(series)] = np.nan
     places = [f"channel {k + 1}" for k in range(len(channels))]
+    once = np.isin(np.arange(len(channels)), distinct_channels(path, places, indices, series))
     stimuli = _stimuli(path, file, times)
     return Recording(
-        gather(path, places, indices, series, shape),
+        None,
         times,
         wavelengths,
         *fewest_dimensions(sources, detectors, 3 if landmarks else dim),
+        channels=Channels(indices, series, shape).select(once),
         landmarks=landmarks,
         stimuli=stimuli.onsets,
         durations=stimuli.durations,
@@ -100,7 +108,7 @@ def _array(holder: Any, name: str) -> np.ndarray:
         value = value[0]
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub":
         return np.empty((0, 0))
-    return np.atleast_2d(value).astype(float)
+    return np.atleast_2d(value).astype(float, copy=False)
 
 
 def _flags(path: Path, holders: list[Any], name: str, count: int) -> np.ndarray:

@@ -9,11 +9,9 @@ import numpy as np
 
 from forward.support.checks import coordinates, frozen, number, real_array
 from forward.support.errors import InputError, UnitWarning, warn
-from forward.support.memory import require_memory
 from forward.timing.gates import gate_edges
+from otrecon.io.limits import MOST_PAIRS
 from otrecon.io.repeats import without_repeats
-
-_MAX_READINGS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,28 +160,28 @@ def distinct_channels(
     return without_repeats(map(tuple, indices.tolist()), values.T, refusal)
 
 
+def require_few_pairs(where: object, shape: Sequence[int]) -> None:
+    """Refuse more wavelengths, sources and detectors than `MOST_PAIRS` has room for."""
+    if np.prod(shape, dtype=float) > MOST_PAIRS:
+        raise InputError(
+            f"{where}: the indices reach {shape[1]:,} sources and {shape[2]:,} detectors at "
+            f"{shape[0]:,} wavelengths, expected at most {MOST_PAIRS:,} combinations. Number the "
+            "sources and the detectors 1, 2, 3 and so on."
+        )
+
+
 def gather(
-    path: Path,
-    places: Sequence[str],
-    indices: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, ...] | None = None,
+    path: Path, places: Sequence[str], indices: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Put `values` `(..., count)` at `indices` `(count, 3)` of an array of NaN `(..., *shape)`.
+    """Put `values` `(count,)` at `indices` `(count, 3)` of an array that is otherwise NaN.
 
     `places` name the values in errors.
     """
-    shape = shape or tuple(int(size) + 1 for size in indices.max(axis=0))
-    if np.prod(shape, dtype=float) > _MAX_READINGS:
-        raise InputError(
-            f"{path}, {places[indices.max(axis=1).argmax()]}: the indices reach {shape[1:]}. "
-            "Number the sources and the detectors 1, 2, 3 and so on."
-        )
+    shape = tuple(int(size) + 1 for size in indices.max(axis=0))
+    require_few_pairs(f"{path}, {places[indices.max(axis=1).argmax()]}", shape)
     distinct_channels(path, places, indices, values)
-    shape = (*values.shape[:-1], *shape)
-    require_memory(32 * np.prod(shape, dtype=float), str(path), "Export a shorter part of it.")
     readings = np.full(shape, np.nan, values.dtype)
-    readings[(..., *indices.T)] = values
+    readings[tuple(indices.T)] = values
     return readings
 
 

@@ -1,7 +1,5 @@
 """The meshes that meshio reads, such as Gmsh's, VTK's and Abaqus'."""
 
-import contextlib
-import io
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,9 +9,9 @@ import numpy as np
 from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.simplices import DIMENSION, Simplices, split
-from otrecon.io.extras import late_imports, library
 from otrecon.io.frames import to_ras
 from otrecon.io.mesh_set import Field, Imported, reduced_scattering, warn_of_overlap
+from otrecon.io.meshio_guards import read_whole
 from otrecon.io.text import is_whole
 
 if TYPE_CHECKING:
@@ -34,10 +32,12 @@ _OPTICAL = ("mua", "musp", "mus", "kappa", "g", "n")
 
 def import_meshio(path: Path) -> Imported:
     """A mesh with its regions and scalar fields."""
-    mesh = _meshio_read(path)
+    mesh = read_whole(path)
     shapes = [re.sub(r"\d+$", "", block.type) for block in mesh.cells]
     dim = max((DIMENSION.get(shape, 0) for shape in shapes), default=0)
     nodes = real_array(mesh.points, f"{path}: each coordinate")
+    if nodes.ndim != 2 or nodes.shape[1] < dim:
+        raise InputError(f"{path} has no nodes in {dim}D for its cells. Check that it is whole.")
     unread = any(
         getattr(b, "dim", 0) >= dim and s not in DIMENSION
         for b, s in zip(mesh.cells, shapes, strict=True)
@@ -141,20 +141,3 @@ def _properties(path: Path, fields: dict[str, Field]) -> dict[str, Field]:
     for name in kept.keys() & set(_OPTICAL):
         real_array(kept[name].values, f"{path}: {name}")
     return {name: field for name, field in kept.items() if np.isfinite(field.values).all()}
-
-
-def _meshio_read(path: Path) -> "meshio.Mesh":
-    reader = library("meshio", "Meshes other than NIRFAST's and Toast++'s")
-    # meshio prints why each format that it tries has failed, and then exits.
-    said = io.StringIO()
-    try:
-        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), late_imports():
-            return reader.read(path)
-    except (ImportError, MemoryError):
-        raise
-    except (Exception, SystemExit) as error:
-        reason = said.getvalue() if isinstance(error, SystemExit) else str(error)
-        raise InputError(
-            f"{path} is not a NIRFAST or Toast++ mesh, and meshio cannot read it "
-            f"({' '.join(reason.split()):.200}). Check its suffix, and that it is whole."
-        ) from error

@@ -11,8 +11,9 @@ from forward.support.errors import InputError
 from forward.support.memory import require_memory
 from otrecon.anatomy.anatomy import SPACES, Anatomy
 from otrecon.anatomy.voxels import cells_of_voxels
-from otrecon.io.archive import PathLike, atomic_write
+from otrecon.io.archive import PathLike
 from otrecon.io.extras import library
+from otrecon.io.writing import atomic_write
 
 
 def write_nifti(

@@ -9,6 +9,7 @@ from forward.support.checks import frozen
 from forward.support.errors import InputError
 from otrecon.anatomy.simplices import Simplices
 from otrecon.io.archive import PathLike, companion
+from otrecon.io.measurements import require_few_pairs
 from otrecon.io.mesh_set import (
     SPECTRAL,
     Field,
@@ -65,6 +66,7 @@ def import_nirfast(stem: Path) -> Imported:
     if ".source" in files:
         found.files = files[".source"], files[".meas"]
         sources, detectors = (numbered_optodes(path, None, found.body.dim) for path in found.files)
+        require_few_pairs(stem, (1, len(sources.listed), len(detectors.listed)))
         found.optodes = sources.positions, detectors.positions
         if ".link" in files:
             found.active = _active(files[".link"], sources, detectors)

@@ -84,6 +84,11 @@ def read_points(text: Text, widths: tuple[int, ...] = (2, 3)) -> Points:
         return _markups(text)
     table = _table(text)
     points = _bare(text, widths) if table is None else _headed(*table)
+    for line, content in text.notes(0) if points.names else ():
+        # A spreadsheet saves the name #1 without quotes.
+        if re.fullmatch(r"#\d+([\s,;|]+[+-]?[\d.]+){2,}\W*", content[:200]):
+            advice = "is taken as a comment. If it is a point, put its name in quotes."
+            warn(str(text.error(line, f"{content!r:.60} {advice}")))
     unplaced = ~points.placed & bool(points.words) & points.placed.any()
     known = np.isfinite(points.positions).all(axis=1)
     text.require(points.rows, known | unplaced, "a number for every coordinate")

@@ -1,26 +1,44 @@
 """Readings over time, whatever file they came from."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from forward.support.arrays import batches
 from forward.support.checks import choice, coordinates, frozen, real_array
 from forward.support.errors import InputError
+from forward.support.memory import require_memory
+from otrecon.io.averaging import average_trials
+from otrecon.io.channels import Channels, log_ratios, mean_of_known, nonzero
 from otrecon.io.measurements import Measurements
 from otrecon.io.trials import usual_step, whole_trials
 
 # Seconds before a stimulus, and after it for the blood flow to settle.
-_BEFORE, _AFTER, _SHORTEST = 5.0, 15.0, 20.0
+_BEFORE = 5.0
+_AFTER = 15.0
+_SHORTEST = 20.0
+_AS_IN_A_FRAME = (
+    "wavelengths",
+    "sources",
+    "detectors",
+    "frequency_mhz",
+    "nominal",
+    "source_labels",
+    "detector_labels",
+)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Recording:
-    """A time series of readings.
+    """A time series of readings. Only the channels that were measured take memory.
 
     Attributes:
         readings: `(times, wavelengths, sources, detectors)`, NaN where missing or inactive.
+            It is made when it is first used, and has room for all pairs.
+        channels: the same without that room: `samples` `(times, channels)`, and their `indices`.
         times: `(times,)` in s.
         wavelengths: `(wavelengths,)` in nm.
         sources, detectors: `(count, 2 or 3)` positions in mm.
@@ -34,66 +52,72 @@ class Recording:
         nominal, source_labels, detector_labels: as in `Measurements`.
     """
 
-    readings: np.ndarray
+    # `readings` is no field, so that `dataclasses.replace` need not make it.
+    channels: Channels
     times: np.ndarray
     wavelengths: np.ndarray
     sources: np.ndarray
     detectors: np.ndarray
-    _: KW_ONLY
-    landmarks: Mapping[str, np.ndarray] = field(default_factory=dict)
-    stimuli: Mapping[str, np.ndarray] = field(default_factory=dict)
-    durations: Mapping[str, np.ndarray] = field(default_factory=dict)
-    frequency_mhz: float = 0.0
-    relative: bool = False
-    noise: np.ndarray | None = None
-    nominal: Mapping[float, float] = field(default_factory=dict)
-    source_labels: Sequence[str] | None = None
-    detector_labels: Sequence[str] | None = None
+    landmarks: Mapping[str, np.ndarray]
+    stimuli: Mapping[str, np.ndarray]
+    durations: Mapping[str, np.ndarray]
+    frequency_mhz: float
+    relative: bool
+    noise: np.ndarray | None
+    nominal: Mapping[float, float]
+    source_labels: Sequence[str] | None
+    detector_labels: Sequence[str] | None
 
-    def __post_init__(self) -> None:
-        readings, times = np.asarray(self.readings), real_array(self.times, "times").ravel()
-        if (
-            readings.dtype.kind not in "fiuc"
-            or readings.shape[:-3] != times.shape
-            or not times.size
-        ):
-            raise InputError(
-                f"readings must be numbers of shape (times, wavelengths, sources, detectors) for "
-                f"{len(times)} times, got {readings.dtype} of shape {readings.shape}."
-            )
-        if np.isinf(readings).any():
-            raise InputError("readings hold infinite values. Mark a missing reading with NaN.")
-        if np.isnan(readings).all():
-            raise InputError("The recording has no usable reading: all are missing or inactive.")
-        if (back := np.flatnonzero(np.diff(times) < 0)).size:
-            raise InputError(
-                f"times must not decrease, got {times[back[0]]:g} then {times[back[0] + 1]:g} s at "
-                f"sample {back[0] + 1}. Split the recording there."
-            )
+    def __init__(
+        self,
+        readings: ArrayLike | None = None,
+        times: ArrayLike = (),
+        wavelengths: ArrayLike = (),
+        sources: ArrayLike = (),
+        detectors: ArrayLike = (),
+        *,
+        landmarks: Mapping[str, ArrayLike] | None = None,
+        stimuli: Mapping[str, ArrayLike] | None = None,
+        durations: Mapping[str, ArrayLike] | None = None,
+        frequency_mhz: float = 0.0,
+        relative: bool = False,
+        noise: np.ndarray | None = None,
+        nominal: Mapping[float, float] | None = None,
+        source_labels: Sequence[str] | None = None,
+        detector_labels: Sequence[str] | None = None,
+        channels: Channels | None = None,
+    ) -> None:
+        seconds = rising_times(times)
+        channels = _channels(readings, channels, len(seconds))
+        # One frame is measurements, whose checks serve here too.
         frame = Measurements(
-            readings[0],
-            self.wavelengths,
-            self.frequency_mhz,
-            self.sources,
-            self.detectors,
-            nominal=self.nominal,
-            source_labels=self.source_labels,
-            detector_labels=self.detector_labels,
+            channels.spread(channels.samples[0]),
+            wavelengths,  # type: ignore[arg-type]
+            frequency_mhz,
+            sources,  # type: ignore[arg-type]
+            detectors,  # type: ignore[arg-type]
+            nominal=nominal or {},
+            source_labels=source_labels,
+            detector_labels=detector_labels,
         )
-        stimuli = {
-            str(k): real_array(v, f"stimuli[{k!r}]").ravel() for k, v in self.stimuli.items()
-        }
-        durations = {str(k): real_array(v, f"durations[{k!r}]") for k, v in self.durations.items()}
+        onsets = _by_name(stimuli, "stimuli")
+        lengths = _by_name(durations, "durations")
+        marks = (landmarks or {}).items()
         vars(self).update(
-            vars(frame),
-            readings=frozen(readings.astype(frame.readings.dtype)),
-            times=times,
-            landmarks={
-                k: coordinates(p, 3, f"landmarks[{k!r}]")[0] for k, p in self.landmarks.items()
-            },
-            stimuli=stimuli,
-            durations={k: durations.get(k, np.zeros(len(v))) for k, v in stimuli.items()},
+            {name: vars(frame)[name] for name in _AS_IN_A_FRAME},
+            channels=channels,
+            times=seconds,
+            landmarks={name: coordinates(p, 3, f"landmarks[{name!r}]")[0] for name, p in marks},
+            stimuli=onsets,
+            durations={name: lengths.get(name, np.zeros(len(onsets[name]))) for name in onsets},
+            relative=relative,
+            noise=noise,
         )
+
+    @cached_property
+    def readings(self) -> np.ndarray:
+        """`(times, wavelengths, sources, detectors)`, NaN where missing or inactive."""
+        return frozen(self.channels.spread(self.channels.samples))
 
     @property
     def separations(self) -> np.ndarray:
@@ -103,7 +127,9 @@ class Recording:
     @property
     def optical_density(self) -> np.ndarray:
         """−ln(reading / its mean over time), shaped as `readings`; or as the file gave it."""
-        return -_log(self.readings / (1 if self.relative else _nonzero(self.mean())))
+        samples = self.channels.samples
+        scale = 1 if self.relative else nonzero(mean_of_known(samples))
+        return self.channels.spread(-log_ratios(samples, scale))
 
     @property
     def saturated(self) -> np.ndarray:
@@ -112,26 +138,32 @@ class Recording:
         They look free of noise, and would hold an image at zero. Still is under a fiftieth of the
         median channel's fluctuation; of optical density, that is all that can be seen.
         """
-        density = self.optical_density.real
-        spread = np.sqrt(mean_of_known((density - mean_of_known(density)) ** 2))
-        level = np.nan_to_num(np.abs(self.mean()))
+        samples = self.channels.samples
+        means = mean_of_known(samples)
+        spread = np.empty(len(means))
+        for part in batches(len(means), len(samples), 1 << 21):
+            logs = log_ratios(samples[:, part], nonzero(means[part])).real
+            spread[part] = np.sqrt(mean_of_known((logs - mean_of_known(logs)) ** 2))
+        level = np.nan_to_num(np.abs(means))
         still = spread < np.median(spread[~np.isnan(spread)]) / 50
-        return still & (self.relative | (level > 0.9 * level.max()))
+        at_ceiling = self.relative | (level > 0.9 * level.max())
+        return self.channels.spread(still & at_ceiling, elsewhere=False)
 
     def mean(self, window: tuple[float, float] | None = None) -> np.ndarray:
         """The mean `(wavelengths, sources, detectors)` from `start` to `stop` in s, or over all."""
         kept = slice(None) if window is None else during(self.times, window, "window")
-        return mean_of_known(self.readings[kept])
+        return self.channels.spread(mean_of_known(self.channels.samples[kept]))
 
-    def keep(self, channels: Any) -> "Recording":
+    def keep(self, channels: ArrayLike) -> "Recording":
         """A copy that is NaN outside a boolean mask, `(sources, detectors)` or as `mean()`."""
-        mask, shape = np.asarray(channels), self.readings.shape[1:]
+        mask = np.asarray(channels)
+        shape = self.channels.shape
         if mask.dtype != bool or mask.shape not in (shape, shape[1:]):
             raise InputError(
                 f"channels must be a boolean mask of shape {shape[1:]} or {shape}, got "
                 f"{mask.dtype} of shape {mask.shape}. For instance: recording.separations < 45."
             )
-        return replace(self, readings=np.where(mask, self.readings, np.nan))
+        return replace(self, channels=self.channels.select(self.channels.pick(mask)))
 
     def block_average(
         self,
@@ -162,35 +194,28 @@ class Recording:
             )
         first, last = (start, 0.0) if baseline is None else _span(baseline, "baseline")
         start, stop = min(start, first), max(stop, last)
-        seen = ~np.isnan(self.readings).all(axis=(1, 2, 3))
+        samples = self.channels.samples
+        seen = ~np.isnan(samples).all(axis=1)
         onsets = whole_trials(name, self.stimuli[name], (start, stop), self.times, seen)
         step = usual_step(self.times)
-        lags, rest = _ticks(start, stop, step, "window"), _ticks(first, last, step, "baseline")
-
-        scale = _nonzero(self.mean())
-        used = ~np.isnan(scale)
-        logs = _log(self.readings[:, used] / scale[used])
-        levels = np.array([mean_of_known(self._at(logs, onset + rest)) for onset in onsets])
-        trials = np.array([self._at(logs, onset + lags) for onset in onsets]) - levels[:, None]
-        response = mean_of_known(trials)
-        readings = np.full((len(lags), *used.shape), np.nan, logs.dtype)
-        readings[:, used] = scale[used] * np.exp(response + mean_of_known(levels))
-        noise = None
-        if len(onsets) > 1:
-            others = _nonzero((~np.isnan(trials)).sum(axis=0) - 1)
-            variance = mean_of_known((trials - response).real ** 2) / others
-            noise = np.full(used.shape, np.nan)
-            noise[used] = np.sqrt(mean_of_known(variance))
+        require_memory(
+            100 * (stop - start) / step * samples.shape[1],
+            f"A window of {stop - start:g} s, in samples of {step:.3g} s,",
+            "Shorten the window.",
+        )
+        lags = _ticks(start, stop, step, "window")
+        rest = _ticks(first, last, step, "baseline")
+        response, noise = average_trials(samples, self.times, onsets, lags, rest)
         return replace(
             self,
-            readings=readings,
+            channels=self.channels.with_samples(response),
             times=lags,
             stimuli={name: np.zeros(1)},
             durations={name: np.median(self.durations[name], keepdims=True)},
-            noise=noise,
+            noise=self.channels.spread(noise) if len(onsets) > 1 else None,
         )
 
-    def _stimulus(self, name: Any) -> str:
+    def _stimulus(self, name: str | None) -> str:
         if not self.stimuli:
             raise InputError(
                 "The recording has no stimuli. Image it from a baseline, or give their onsets in "
@@ -207,42 +232,73 @@ class Recording:
             else choice(str(name), "stimulus", self.stimuli)
         )
 
-    def _at(self, series: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """`series` `(samples, channels)` interpolated to `times`."""
-        place = np.interp(times, self.times, np.arange(len(series))).round(6)
-        below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
-        return series[below] + (place - below)[:, None] * (series[above] - series[below])
-
     def __repr__(self) -> str:
-        count, _, sources, detectors = self.readings.shape
+        _, sources, detectors = self.channels.shape
         parts = [
-            f"{count:,} times from {self.times[0]:.4g} to {self.times[-1]:.4g} s",
+            f"{len(self.times):,} times from {self.times[0]:.4g} to {self.times[-1]:.4g} s",
             f"{sources} sources × {detectors} detectors in {self.sources.shape[1]}D",
             "/".join(f"{nm:g}" for nm in self.wavelengths) + " nm",
-            f"{(~np.isnan(self.readings).all(axis=0)).sum():,} channels",
+            f"{len(self.channels.indices):,} channels",
             *(f"{len(onsets)} × {name!r}" for name, onsets in self.stimuli.items()),
         ]
         return f"Recording({', '.join(parts)})"
 
 
-def mean_of_known(values: np.ndarray) -> np.ndarray:
-    """The mean along the first axis of all but NaN, which it is where nothing is known."""
-    known = ~np.isnan(values)
-    return np.where(known, values, 0).sum(axis=0) * (1 / _nonzero(known.sum(axis=0)))
-
-
-def during(times: np.ndarray, window: Any, name: str) -> np.ndarray:
-    """Which of `times` lie from a window's start to its stop. At least one does."""
+def during(times: np.ndarray, window: ArrayLike, name: str) -> slice:
+    """Which of the rising `times` lie from a window's start to its stop. At least one does."""
     start, stop = _span(window, name)
-    if not (kept := (times >= start - 1e-9) & (times <= stop + 1e-9)).any():
+    kept = np.flatnonzero((times >= start - 1e-9) & (times <= stop + 1e-9))
+    if not kept.size:
         raise InputError(
             f"{name} must hold a sample, got {start:g} to {stop:g} s. The recording runs from "
             f"{times[0]:g} to {times[-1]:g} s."
         )
-    return kept
+    return slice(kept[0], kept[-1] + 1)
 
 
-def _span(window: Any, name: str) -> tuple[float, float]:
+def rising_times(times: ArrayLike) -> np.ndarray:
+    """`times` `(times,)` in s, which must not decrease."""
+    seconds = real_array(times, "times").ravel()
+    if (back := np.flatnonzero(np.diff(seconds) < 0)).size:
+        raise InputError(
+            f"times must not decrease, got {seconds[back[0]]:g} then {seconds[back[0] + 1]:g} s at "
+            f"sample {back[0] + 1}. Split the recording there."
+        )
+    return seconds
+
+
+def _channels(readings: ArrayLike | None, channels: Channels | None, count: int) -> Channels:
+    """The channels that have any reading at `count` times: of `readings`, if those are given."""
+    if readings is not None or channels is None:
+        dense = np.asarray(readings)
+        if dense.dtype.kind not in "fiuc" or dense.shape[:-3] != (count,) or not count:
+            raise InputError(
+                f"readings must be numbers of shape (times, wavelengths, sources, detectors) for "
+                f"{count} times, got {dense.dtype} of shape {dense.shape}."
+            )
+        require_memory(
+            2.0 * dense.itemsize * dense.size, f"A recording of {count:,} samples", "Shorten it."
+        )
+        channels = Channels.of(dense)
+    if len(channels.samples) != count:
+        raise InputError(
+            f"Got {count} times for {len(channels.samples)} samples, expected one each."
+        )
+    if np.isinf(channels.samples).any():
+        raise InputError("readings hold infinite values. Mark a missing reading with NaN.")
+    channels = channels.select(~np.isnan(channels.samples).all(axis=0))
+    if not len(channels.indices):
+        raise InputError("The recording has no usable reading: all are missing or inactive.")
+    frozen(channels.samples)
+    return channels
+
+
+def _by_name(values: Mapping[str, ArrayLike] | None, name: str) -> dict[str, np.ndarray]:
+    items = (values or {}).items()
+    return {str(key): real_array(value, f"{name}[{key!r}]").ravel() for key, value in items}
+
+
+def _span(window: ArrayLike, name: str) -> tuple[float, float]:
     ends = real_array(window, name)
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"{name} must be (start, stop) in seconds, in that order, got {window!r}.")
@@ -255,13 +311,3 @@ def _ticks(start: float, stop: float, step: float, name: str) -> np.ndarray:
     if not ticks.size:
         raise InputError(f"{name} holds no sample: they are {step:.3g} s apart. Widen it.")
     return ticks
-
-
-def _nonzero(values: np.ndarray) -> np.ndarray:
-    """`values` with NaN for 0, and for a negative real number: a dark channel has no scale."""
-    return np.where(values != 0 if np.iscomplexobj(values) else values > 0, values, np.nan)
-
-
-def _log(ratios: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        return np.log(_nonzero(ratios))

@@ -9,9 +9,10 @@ from forward.support.checks import choice
 from forward.support.errors import InputError, warn
 from forward.support.memory import require_memory
 from otrecon.io import snirf_density, snirf_pulses
+from otrecon.io.channels import Channels, mean_of_known
 from otrecon.io.layout import check_separations, fewest_dimensions
-from otrecon.io.measurements import Measurements, distinct_channels, gather, modulated
-from otrecon.io.recording import Recording, during, mean_of_known
+from otrecon.io.measurements import Measurements, distinct_channels, modulated
+from otrecon.io.recording import Recording, during, rising_times
 from otrecon.io.snirf_file import Channel, Run, open_snirf
 from otrecon.io.snirf_probe import Colours, read_colours, read_layout
 from otrecon.io.snirf_stimuli import read_stimuli
@@ -82,7 +83,7 @@ def read_snirf(
         means = []
         for number, series in _samples(file, every, channels, phase_unit, scales | linear).items():
             if time is not None:
-                series = series[during(file.times(number, len(series)), time, "time")]
+                series = series[during(rising_times(file.times(number, len(series))), time, "time")]
             means.append(mean_of_known(series))
         values = np.concatenate(means)[None]
 
@@ -137,10 +138,12 @@ def read_snirf_recording(
         colours = read_colours(file, channels)
         blocks = _samples(file, every, channels, phase_unit, scales)
         times = _common_times(file, blocks)
-        series = np.hstack(list(blocks.values()))
+        # The samples may fill much of the memory, so no step copies them without need.
+        series = np.hstack(list(blocks.values())) if len(blocks) > 1 else blocks.popitem()[1]
+        blocks.clear()
         if densities:
             with np.errstate(over="ignore"):
-                series = np.exp(-series)
+                np.exp(np.negative(series, out=series), out=series)
         indices, series = _by_pair(file, channels, series, colours)
         check_separations(path, layout.sources, layout.detectors, indices[:, 1:], "LengthUnit")
         if response_to is None:
@@ -150,10 +153,11 @@ def read_snirf_recording(
             stimuli = Stimuli({response_to: np.zeros(1)}, {})
     shape = len(colours.wavelengths), len(layout.sources), len(layout.detectors)
     return Recording(
-        gather(path, [""] * len(indices), indices, series, shape),
+        None,
         times,
         colours.wavelengths,
         *fewest_dimensions(layout.sources, layout.detectors, 3 if layout.landmarks else dim),
+        channels=Channels(indices, series, shape),
         landmarks=layout.landmarks,
         stimuli=stimuli.onsets,
         durations=stimuli.durations,
@@ -262,11 +266,14 @@ def _samples(
     for number, width in Counter(c.block for c in every).items():
         if not (channels := [c for c in chosen if c.block == number]):
             continue
-        series = run.samples(number, width)[:, [c.column for c in channels]]
+        series = run.samples(number, width)
+        if len(channels) < width:
+            series = series[:, [c.column for c in channels]]
+        series *= [scales.get(channel, 1.0) for channel in channels]
         for column, channel in zip(series.T, channels, strict=True):
             if not _is_phase(channel):
-                column *= scales[channel]
-            elif unit := channel.unit or phase_unit:
+                continue
+            if unit := channel.unit or phase_unit:
                 given = ~np.isnan(column)
                 column[given] = np.unwrap(column[given] * degrees_per(unit), period=360)
             else:
@@ -304,7 +311,7 @@ def _by_pair(
     kept = np.array(distinct_channels(run.path, places, np.c_[indices, is_phase], values), int)
     amplitudes = kept[~is_phase[kept]]
     if not is_phase.any():
-        return indices[amplitudes], values[:, amplitudes]
+        return indices[amplitudes], values if len(kept) == len(channels) else values[:, kept]
     if not amplitudes.size:
         raise InputError(f"{run.path} has phases, and no amplitudes (101). Export it with both.")
     phase_of = {tuple(indices[k]): k for k in kept[is_phase[kept]]}

@@ -23,6 +23,8 @@ _MODULES = ("moduleIndex", "sourceModuleIndex", "detectorModuleIndex")
 _KIND = ("dataType", "dataTypeIndex", "dataTypeLabel", "dataUnit")
 _OPTICS = ("wavelengthActual", "wavelengthEmissionActual", "sourcePower", "detectorGain")
 _FIELDS = (*INDICES, *_MODULES, *_KIND, *_OPTICS)
+# A sample as a float, a copy of it when channels are left out, and some masks.
+_BYTES_PER_SAMPLE = 18.0
 _UNITS = {"LengthUnit": MILLIMETRES, "FrequencyUnit": HERTZ, "TimeUnit": SECONDS}
 
 
@@ -71,7 +73,7 @@ def open_snirf(path: Path, run: int | None = None) -> Iterator["Run"]:
     except (OSError, RuntimeError) as error:
         cause = "is truncated" if "truncated" in str(error) else "is damaged, or in use"
         raise InputError(f"{path} {cause} ({error}). Copy or export it again.") from error
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(
             f"{path} does not follow the SNIRF specification ({error}). Export it again."
         ) from error
@@ -150,30 +152,36 @@ class Run:
         """A block's samples `(times, channels)`, with their offsets added."""
         block = self.blocks[number - 1]
         stored = block["dataTimeSeries"]
-        require_memory(16.0 * stored.size, str(self.path), "Export a shorter part of it.")
-        series = np.atleast_2d(np.asarray(stored, float))
-        if _is_transposed(block, channels) or (channels == 1 and stored.ndim == 1):
-            series = series.T
-        if series.shape[1:] != (channels,):
+        shape = stored.shape
+        transposed = _is_transposed(block, channels) or (channels == 1 and len(shape) == 1)
+        width = channels if transposed else shape[-1] if shape else 1
+        if width != channels or len(shape) > 2:
             raise InputError(
-                f"{self.path}: {block.name} has {series.shape[1]} columns of data and describes "
+                f"{self.path}: {block.name} has {width} columns of data and describes "
                 f"{channels} channels. Expected time × channel: export it again."
             )
-        series = series + (hdf5.flat(block, "dataOffset") or 0)
-        return np.where(np.isfinite(series), series, np.nan)
+        require_memory(
+            _BYTES_PER_SAMPLE * stored.size,
+            f"{self.path}, with {stored.size // channels:,} samples of {channels:,} channels,",
+            "Export a shorter part of it.",
+        )
+        series = np.atleast_2d(np.asarray(stored, float))
+        series = series.T if transposed else series
+        series += hdf5.flat(block, "dataOffset") or 0
+        series[np.isinf(series)] = np.nan
+        return series
 
     def times(self, number: int, count: int) -> np.ndarray:
         """The times `(count,)` of a block's samples."""
         block = self.blocks[number - 1]
-        times = np.array(hdf5.flat(block, "time"), float) * self.unit("TimeUnit")
-        if len(times) == 2 != count:
-            times = times[0] + times[1] * np.arange(count)
-        if len(times) != count:
+        stated = (block["time"].size or 0) if "time" in block else 0
+        if stated not in (2, count):
             raise InputError(
-                f"{self.path}: {block.name} has {len(times)} times for {count} samples. Expected "
+                f"{self.path}: {block.name} has {stated:,} times for {count:,} samples. Expected "
                 "one each, or a start and a step: export it again."
             )
-        return times
+        times = np.asarray(block["time"], float).ravel() * self.unit("TimeUnit")
+        return times if stated == count else times[0] + times[1] * np.arange(count)
 
     def is_transposed(self) -> bool:
         """Whether the samples are stored by column, and so probably every other array too."""

@@ -9,6 +9,7 @@ from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io import hdf5
 from otrecon.io.frames import named_frames, to_ras
 from otrecon.io.layout import named_points, with_every_position
+from otrecon.io.measurements import require_few_pairs
 from otrecon.io.snirf_file import Channel, Run
 
 # Frames of BIDS whose x axis points to the nose, and y to the left. Each has an origin of its own.
@@ -44,7 +45,9 @@ class Layout(NamedTuple):
 def read_layout(run: Run, channels: Sequence[Channel], with_landmarks: bool) -> Layout:
     """The probe's geometry, once the indices of `channels` have been checked against it."""
     sources, detectors, transposed = _optodes(run)
-    _check_indices(run, channels, (len(run.probe("wavelengths")), len(sources), len(detectors)))
+    shape = len(run.probe("wavelengths")), len(sources), len(detectors)
+    require_few_pairs(run.path, shape)
+    _check_indices(run, channels, shape)
     indices = np.array([channel.indices for channel in channels], int).reshape(-1, 3)
     sources = with_every_position(run.path, "source", sources, indices[:, 1])
     detectors = with_every_position(run.path, "detector", detectors, indices[:, 2])
@@ -79,8 +82,8 @@ def read_colours(run: Run, channels: Sequence[Channel], fluorescence: bool = Fal
                 f"wavelengthsEmission {bands} do not tell them all apart. Export each laser alone."
             )
         listed = bands
-    named = list(dict.fromkeys(listed))
-    layers = np.array([named.index(nm) for nm in listed])
+    named = {nm: layer for layer, nm in enumerate(dict.fromkeys(listed))}
+    layers = np.array([named[nm] for nm in listed])
     stated: list[list[float]] = [[] for _ in named]
     for channel in channels:
         actual = channel.emitted_nm if emitted else channel.actual_nm

@@ -1,5 +1,6 @@
 """Measurements as a SNIRF file."""
 
+import io
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,9 @@ def write_snirf(path: Path, data: Measurements) -> None:
         series = {AMPLITUDE: np.abs(data.readings), PHASE: lag_degrees(data.readings)}
     elif data.readings.ndim == 4:
         series, fields = snirf_pulses.stored(data)
-    with library("h5py", "SNIRF files").File(path, "w") as file:
+    # HDF5 crashes the interpreter if the disk fills under it, so it writes to memory.
+    content = io.BytesIO()
+    with library("h5py", "SNIRF files").File(content, "w") as file:
         file["formatVersion"] = "1.1"
         tags = dict.fromkeys(["SubjectID", "MeasurementDate", "MeasurementTime"], "unknown")
         tags.update(LengthUnit="mm", TimeUnit="s", FrequencyUnit="MHz")
@@ -66,3 +69,4 @@ def write_snirf(path: Path, data: Measurements) -> None:
                 group["dataUnit"] = data.unit
             if data.nominal:
                 group["wavelengthActual"] = data.wavelengths[index[0] - 1]
+    path.write_bytes(content.getbuffer())

@@ -3,18 +3,18 @@
 import math
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from forward.support.checks import positive
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from inverse.result import Result
 from otrecon.io import offline
 from otrecon.io.archive import PathLike, read_archive, write_archive
 from otrecon.io.codec import RECORDS, decode, encode
+from otrecon.io.writing import require_writable
 
 _KINDS = {tag: record for tag, (record, _) in RECORDS.items()} | {"array": np.ndarray}
 
@@ -41,7 +41,7 @@ def load(path: PathLike) -> Any:
         if kind in _KINDS:
             return decode(header, arrays)
         return offline.unpack(kind, header, arrays)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise InputError(
             f"{path} does not hold a {kind} that this otrecon can read ({error}). If a later "
             "release wrote it, upgrade otrecon; otherwise save it again."
@@ -51,17 +51,20 @@ def load(path: PathLike) -> Any:
 def checkpoint(path: PathLike, *, seconds: float = 10) -> Callable[[Result], None]:
     """A `callback` for `reconstruct` that saves the result so far, at most every `seconds`.
 
-    After a crash, `reconstruct(..., resume=load(path))` goes on from there.
+    After a crash, `reconstruct(..., resume=load(path))` goes on from there. If a save fails, it
+    warns, and the fit goes on.
     """
     seconds = positive(seconds, "seconds", or_zero=True)
-    if Path(path).is_dir():
-        raise InputError(f"{path} is a folder; expected the name of a file, such as run.npz.")
+    require_writable(path)
     due = -math.inf
 
     def callback(result: Result) -> None:
         nonlocal due
         if time.monotonic() >= due:
-            save(path, result)
+            try:
+                save(path, result)
+            except (OSError, InputError) as error:
+                warn(f"The fit goes on without this checkpoint. {error}")
             due = time.monotonic() + seconds
 
     return callback

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward.support.errors import InputError, UnitWarning, warn
+from otrecon.io.limits import MOST_COLUMNS
 from otrecon.io.notes import Notes
 from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_data, is_missing
 from otrecon.io.units import Quantity, is_unit, letters
@@ -219,7 +220,13 @@ class Table:
                 # 3D Slicer announces its header.
                 content = re.sub(r'(?i)^("?)[#% ]*(columns\s*[=:]\s*)?', r"\1", content)
                 fields = text.split(line, content, delimiter)
-                names = {self._meaning(field) for field in fields}
+                if len(fields) > MOST_COLUMNS:
+                    raise text.error(
+                        line,
+                        f"found {len(fields):,} columns, expected at most {MOST_COLUMNS:,}. Give "
+                        "each item a row of its own.",
+                    )
+                names = {self._meaning(word) for word in fields if not word[:1].isdigit()}
                 if names >= required and len(fields) > 1:
                     found = Row(line, fields), delimiter, end
                     break

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forward.support.errors import InputError, warn
+from forward.support.memory import require_memory
 from otrecon.io.archive import PathLike, existing_file
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -45,6 +46,9 @@ _SIGNATURES = {
 _FLAGS = dict.fromkeys(["true", "yes", "wahr", "vrai", "verdadero", "vero", "waar"], "1") | (
     dict.fromkeys(["false", "no", "falsch", "faux", "falso", "onwaar"], "0")
 )
+_FIRST_BYTES = 1 << 16
+# What text takes once it is split into lines, and those into fields.
+_BYTES_PER_CHARACTER = 40
 DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -249,9 +253,13 @@ class Text:
 
 def is_comment(line: str) -> bool:
     """Whether a line is a comment in the manner of Python, MATLAB or C, and not a #REF! or #N/A."""
-    return line.lstrip(' \t"').startswith(("#", "%", "//")) and not re.match(
-        r'[\s"]*#(N/A|[A-Z/0]+[!?])', line
+    if not line.lstrip(' \t"').startswith(("#", "%", "//")):
+        return False
+    # A spreadsheet quotes a comment too, but numbers after the quotes make it a row's name.
+    is_name = re.match(
+        r'\s*"[^"]*"[\s,;|](.*?[\s,;|"])?[+-]?\.?\d[^\s,;|]*[\s,;|]+"?[+-]?\.?\d', line[:500]
     )
+    return not (is_name or re.match(r'[\s"]*#(N/A|[A-Z/0]+[!?])', line))
 
 
 def is_missing(field: str) -> bool:
@@ -311,7 +319,13 @@ def _encoding(data: bytes) -> str | None:
 def _decode(path: Path) -> str:
     if kind := identify(path):
         raise InputError(f"Expected text, but {path} is {kind}.")
-    data = path.read_bytes()
+    with path.open("rb") as file:
+        data = file.read(_FIRST_BYTES)
+        # A large file of another kind shows that at its start, so the rest need not be read.
+        if b"\0" not in data or _encoding(data):
+            needed = _BYTES_PER_CHARACTER * path.stat().st_size
+            require_memory(needed, f"The text of {path}", "Check that it is the right file.")
+            data += file.read()
     encoding = _encoding(data)
     try:
         text = data.decode(encoding or "utf-8")

@@ -8,6 +8,7 @@ import numpy as np
 from forward.support.checks import frozen
 from forward.support.errors import InputError
 from otrecon.anatomy.simplices import CORNERS, DIMENSION, Simplices, split
+from otrecon.io.measurements import require_few_pairs
 from otrecon.io.mesh_set import Field, Imported, reduced_scattering
 from otrecon.io.notes import Notes
 from otrecon.io.text import Row, Text, is_comment, is_whole
@@ -59,7 +60,9 @@ def add_qm(found: Imported, path: Path) -> None:
     text, optodes = Text(path), []
     for name in ("SourceList", "MeasurementList"):
         optodes.append(_optodes(text, name, found.body))
-    found.optodes, found.files = (optodes[0], optodes[1]), (path, path)
+    require_few_pairs(path, (1, *map(len, optodes)))
+    found.optodes = optodes[0], optodes[1]
+    found.files = path, path
     if (start := _heading(text, "LinkList")) is None:
         return
     links = " ".join(line for _, line in text.lines[start + 1 :] if not is_comment(line))

@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from tokenize import TokenError
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from forward.support.checks import choice
 from forward.support.errors import InputError, warn
-from otrecon.anatomy.anatomy import SPACES, Anatomy, check_shape
+from otrecon.anatomy.anatomy import MAX_VOXELS, SPACES, Anatomy, check_shape
 from otrecon.anatomy.surface import to_world
 from otrecon.io import matlab
-from otrecon.io.archive import PathLike, existing_file
+from otrecon.io.archive import PathLike, existing_file, npy_header
 from otrecon.io.extras import late_imports, library
 from otrecon.io.layout import each_once
+from otrecon.io.limits import require_whole_gzip
 from otrecon.io.points import read_landmarks
 from otrecon.io.text import Text, identify, is_comment, is_whole
 
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error)
 # By NIfTI's code for the unit of length: metres and micrometres.
 _MILLIMETRES = {1: 1e3, 3: 1e-3}
+# The largest volume in double precision, with ample room for its header.
+_MOST_BYTES = 9 * MAX_VOXELS
 _UNORIENTED = (
     "states no orientation. As in nibabel, it is centred on the origin and its first axis runs "
     "from right to left"
@@ -119,6 +121,9 @@ def _read_nifti(path: Path, warn_of_frame: bool) -> _Volume:
         with late_imports():
             image = nibabel.load(path, mmap=False)
         check_shape(tuple(map(int, image.shape)), str(path))
+        for holder in image.file_map.values():
+            if Path(holder.filename).is_file():
+                require_whole_gzip(Path(holder.filename), _MOST_BYTES)
         labels = np.asanyarray(image.dataobj)
     except InputError:
         raise
@@ -127,7 +132,9 @@ def _read_nifti(path: Path, warn_of_frame: bool) -> _Volume:
         raise InputError(
             f"Expected an image, but {path} is {found or 'without a header that nibabel knows'}."
         ) from error
-    except (*_DAMAGE, nibabel.spatialimages.HeaderDataError) as error:
+    except ImportError:
+        raise
+    except Exception as error:  # Each of nibabel's formats has errors of its own.
         raise _damaged(path, error) from error
     volume = _Volume(labels, image.affine.copy())
     header = image.header
@@ -183,11 +190,7 @@ def _read_npy(path: Path) -> _Volume:
             )
         file.seek(0)
         try:
-            old = np.lib.format.read_magic(file) == (1, 0)
-            header = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
-            shape, _, dtype = header(file)
+            shape, dtype = npy_header(file)
             check_shape(shape, str(path))
             if dtype.kind not in "fiub":
                 raise InputError(f"{path} holds {dtype}, expected whole numbers.")
@@ -195,7 +198,7 @@ def _read_npy(path: Path) -> _Volume:
             return _Volume(np.load(file))
         except InputError:
             raise
-        except (*_DAMAGE, SyntaxError, TokenError) as error:
+        except _DAMAGE as error:
             raise _damaged(path, error) from error
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from forward.light.optodes import nearest_points
 from forward.mesh import Mesh
 from forward.support.errors import InputError
-from otrecon.io.archive import PathLike, atomic_write
+from otrecon.io.archive import PathLike
+from otrecon.io.writing import atomic_write
 
 _CELL_TYPES = {1: 3, 2: 9, 3: 12}  # VTK_LINE, VTK_QUAD and VTK_HEXAHEDRON
 _TYPES = {

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from forward.derivatives.adjoint import Jacobian
+from forward.interface.linearization import Jacobian
 from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
 from forward.mesh.plane import show
@@ -20,7 +20,7 @@ from forward.solution import Solution
 from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
 from inverse.result import Result, Series
-from otrecon.io.archive import atomic_write
+from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import Scene, draw_legend

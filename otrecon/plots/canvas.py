@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from forward.support.errors import InputError
+from otrecon.plots.text import caption
 
 PANEL_INCHES = (4.6, 3.7)
 LABEL_INCHES = 0.9  # of a panel's width or height, taken by its labels
@@ -59,9 +60,9 @@ class Canvas:
     def title(self, text: str) -> None:
         """Name what has been drawn."""
         if self.panels.size == 1:
-            self.panels[0, 0].set_title(text)
+            self.panels[0, 0].set_title(caption(text))
         else:
-            self.figure.suptitle(text)
+            self.figure.suptitle(caption(text))
 
     def ax(self) -> Axes:
         """The only panel."""

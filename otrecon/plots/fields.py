@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize, SymLogNorm
 
-from forward.derivatives.adjoint import Jacobian
+from forward.interface.linearization import Jacobian
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.solution import PulsedSolution, Solution
@@ -23,6 +23,7 @@ from otrecon.plots.cells import (
     draw_optodes,
     name_panels,
 )
+from otrecon.plots.text import caption
 from otrecon.support import cell_values
 
 Limits = tuple[float, float] | None
@@ -64,7 +65,9 @@ def plot_values(
     known = values[np.isfinite(values)]
     scene = scene.through(np.abs(values - (np.median(known) if known.size else 0)))
     panels = scene.panels(canvas)[0]
-    draw_cells(panels, scene, values, label, (LogNorm if log else Normalize)(*limits or ()))
+    draw_cells(
+        panels, scene, values, caption(label), (LogNorm if log else Normalize)(*limits or ())
+    )
     if limits and scene.mesh.dim == 1:
         panels[0].set_ylim(limits)
 

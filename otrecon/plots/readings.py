@@ -9,6 +9,7 @@ from forward.support.checks import choice
 from forward.support.errors import InputError
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.fields import checked_index
+from otrecon.plots.text import caption
 
 
 def plot_readings(
@@ -49,7 +50,7 @@ def plot_readings(
                 for row in y:
                     row[np.isfinite(row)] = np.unwrap(row[np.isfinite(row)], period=360)
             ax.set_ylabel("phase lag (°)")
-        ax.plot(x[rows].ravel(), y[rows].ravel(), ".", label=label)
+        ax.plot(x[rows].ravel(), y[rows].ravel(), ".", label=label and caption(label))
         ax.set_xlabel("detector" if probe is None else "source to detector (mm)")
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
         ax.grid(True, alpha=0.3)

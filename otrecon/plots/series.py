@@ -11,6 +11,7 @@ from inverse.result import Series
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_optodes, name_panels
 from otrecon.plots.fields import SYMBOLS, Limits
+from otrecon.plots.text import literal
 
 PLACE = {"marker": "X", "color": "white", "label": "time course"}
 
@@ -36,7 +37,7 @@ def plot_series(
     for row, name in zip(scene.panels(canvas, len(names), 1), names, strict=False):
         panels, course = row[: len(scene.sections)], row[-1]
         change = series.change[name]
-        label = rf"$\Delta {SYMBOLS[name]}$ (1/mm)" if name in SYMBOLS else f"Δ {name}"
+        label = rf"$\Delta {SYMBOLS[name]}$ (1/mm)" if name in SYMBOLS else f"Δ {literal(name)}"
         top = max(np.nanmax(change), -np.nanmin(change)) or 1.0
         draw_cells(
             panels, scene, change[frame], label, Normalize(*limits or (-top, top)), DIVERGING

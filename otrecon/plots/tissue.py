@@ -18,6 +18,7 @@ from otrecon.anatomy.anatomy import Anatomy
 from otrecon.anatomy.surface import Surface
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import BLIND, DIVERGING, Scene
+from otrecon.plots.text import caption
 
 _PIXELS = 420
 
@@ -51,7 +52,7 @@ def plot_surface(
     """
     canvas = Canvas(ax)
     tissue = TissueView(mesh, anatomy, labels, probe, view)
-    tissue.draw(canvas.ax(), values, sensitivity, limits, label)
+    tissue.draw(canvas.ax(), values, sensitivity, limits, caption(label))
     if title is not None:
         canvas.title(title)
     return canvas.figure

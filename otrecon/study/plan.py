@@ -8,17 +8,23 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
+from otrecon.io.limits import MOST_NESTING
+from otrecon.io.text import identify
 from otrecon.phantoms import Inclusion
 from otrecon.study.case import Case, fingerprint
 from otrecon.study.schema import Settings, resolve
 
 MOST_RUNS = 10_000
+MOST_BYTES = 1_000_000
+# Of all a study's settings and lists together.
+MOST_ITEMS = 500_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,13 @@ class Run:
     def key(self) -> str:
         """Names the run's files. It depends on what is computed, and on no text of the user's."""
         return fingerprint(self.settings)
+
+    @property
+    def setup(self) -> str:
+        """Names the meshes, models and region, which runs share whatever their noise and method."""
+        method = self.settings["reconstruction"]
+        sections = [self.settings[name] for name in ("phantom", "probe", "model", "data")]
+        return fingerprint(sections, method["roi"], method["initial"])
 
     @property
     def label(self) -> str:
@@ -51,18 +64,37 @@ def plan_study(study: PathLike | Mapping[str, Any]) -> tuple[str, list[Run]]:
         return _plan(study)
     path = existing_file(study)
     try:
-        return _plan({"name": path.stem} | _parse(path.read_bytes()))
+        return _plan({"name": path.stem} | _parse(_content(path)))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _content(path: Path) -> bytes:
+    size = path.stat().st_size
+    if size > MOST_BYTES or identify(path):
+        raise InputError(
+            f"Expected TOML of at most {MOST_BYTES:,} bytes, got another kind of file, of "
+            f"{size:,}. `otrecon examples` lists some studies to start from."
+        )
+    return path.read_bytes()
+
+
+def _too_deep() -> InputError:
+    return InputError(f"Its lists or tables nest over {MOST_NESTING} deep. A study needs five.")
 
 
 def _parse(data: bytes) -> dict[str, Any]:
     # JSON's rule finds UTF-16 and UTF-32, marked or not. Stray bytes do no harm in a comment.
     text = data.decode(json.detect_encoding(data), errors="replace").replace("\xa0", " ")
     lines = re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
+    # The parser's time grows with the square of a dotted key's parts.
+    if any(line.partition("=")[0].partition("#")[0].count(".") > MOST_RUNS for line in lines):
+        raise _too_deep()
     try:
         study = tomllib.loads("\n".join(lines))
-    except tomllib.TOMLDecodeError as error:
+    except RecursionError:
+        raise _too_deep() from None
+    except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else "\n".join(lines).strip().split("\n")[-1]
         raise InputError(
@@ -77,7 +109,7 @@ def _parse(data: bytes) -> dict[str, Any]:
 
 
 def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
-    base = _plain(study)
+    base = _plain(study, (), itertools.count())
     name = base.pop("name", "study")
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}; expected text in quotes.")
@@ -89,6 +121,7 @@ def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
         raise InputError(f"The sweep makes {count:,} runs; expected at most {MOST_RUNS:,}.")
 
     runs = []
+    checked = set()
     for values in itertools.product(*sweep.values()):
         swept, given = dict(zip(sweep, values, strict=True)), deepcopy(base)
         # A whole table goes in before a swept key within it.
@@ -96,7 +129,9 @@ def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
             _assign(given, key, deepcopy(swept[key]))
         run = Run(swept, resolve(given))
         try:
-            Case(run.settings).check()
+            if run.setup not in checked:
+                Case(run.settings).check()
+                checked.add(run.setup)
         except InputError as error:
             raise InputError(f"With {run.label}: {error}" if swept else str(error)) from None
         runs.append(run)
@@ -107,15 +142,29 @@ def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
     return name, runs
 
 
-def _plain(value: Any) -> Any:
-    """A copy made of dicts and lists, whatever containers Python code passed."""
+def _plain(value: Any, keys: tuple[str, ...], tally: Iterator[int]) -> Any:
+    """A copy made of dicts and lists, whatever containers Python code passed.
+
+    `keys` lead to `value`, and `tally` counts the items that have been copied.
+    """
+    if len(keys) > MOST_NESTING:
+        raise _too_deep()
+    if next(tally) > MOST_ITEMS:
+        raise InputError(f"The study holds over {MOST_ITEMS:,} values. Split it.")
     if isinstance(value, Inclusion):
         value = vars(value)
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        return {key: _plain(item, (*keys, str(key)), tally) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic) and not value.ndim:
+        return value.item()
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return value
+    # A range may be too long even to tell its length.
+    if len(value[MOST_RUNS : MOST_RUNS + 1]):
+        raise InputError(
+            f"{'.'.join(keys)} has over {MOST_RUNS:,} values; expected at most that many runs."
+        )
+    return [_plain(item, (*keys, str(k)), tally) for k, item in enumerate(value)]
 
 
 def _swept(table: Any, name: str) -> Iterator[tuple[str, list[Any]]]:

@@ -5,14 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image  # which matplotlib brings
 
-from otrecon.io.archive import atomic_write
+from otrecon.io.writing import atomic_write
 from otrecon.plots import save_figure
 from otrecon.plots.canvas import Canvas
+from otrecon.plots.text import literal
 from otrecon.study.plan import as_text
 
 Row = dict[str, Any]
 
+_END_OF_PNG = b"IEND\xaeB`\x82"
 _PANELS = {
     "relative_error": "relative L2 error",
     "position_error": "position error (mm)",
@@ -34,6 +37,24 @@ def write_table(path: Path, rows: list[Row]) -> None:
         writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
 
 
+def is_table(path: Path) -> bool:
+    """Whether a file starts as the table of a study does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(100).startswith(b'"study","run",')
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a file is a whole PNG, by the checksums of its parts."""
+    try:
+        with Image.open(path) as picture:
+            picture.verify()
+        return path.read_bytes().endswith(_END_OF_PNG)
+    except (OSError, SyntaxError, ValueError):
+        return False
+
+
 def _cell(value: Any) -> Any:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return ""
@@ -42,11 +63,6 @@ def _cell(value: Any) -> Any:
     text = as_text(value)
     formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(tuple("\t\r\n"))
     return f"'{text}" if formula else text
-
-
-def literal(text: str) -> str:
-    """`text` for a title, in which matplotlib would take dollars for mathematics."""
-    return " ".join(text.split()).replace("$", r"\$")[:200]
 
 
 def write_summary(path: Path, name: str, rows: list[Row], swept: list[str]) -> None:

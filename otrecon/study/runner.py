@@ -13,11 +13,13 @@ from forward.support.progress import counter, solver_bars
 from inverse.result import Result
 from otrecon.io.archive import PathLike
 from otrecon.io.store import load, save
+from otrecon.io.writing import require_writable, together
 from otrecon.plots import save_plot
+from otrecon.plots.text import literal
 from otrecon.study import report
 from otrecon.study.case import Case
 from otrecon.study.plan import Run, plan_study
-from otrecon.support import output_folder
+from otrecon.support import require_replaceable
 
 _SMALLER = "Use larger cells or fewer directions."
 
@@ -45,7 +47,8 @@ def run_study(
     """
     name, runs = plan_study(study)
     _check_executor(executor)
-    folder = output_folder(output).absolute()
+    folder = Path(output).absolute()
+    _claim(folder, [] if isinstance(study, Mapping) else [Path(study)], runs)
     cache = folder / "cache"
 
     finished: dict[str, report.Row] = {}
@@ -73,9 +76,26 @@ def run_study(
         {"study": name, "run": number, **run.swept, **finished[run.key]}
         for number, run in enumerate(runs, 1)
     ]
-    report.write_table(folder / "table.csv", rows)
-    report.write_summary(folder / "summary.png", name, rows, list(runs[0].swept))
+    with together():
+        report.write_table(folder / "table.csv", rows)
+        report.write_summary(folder / "summary.png", name, rows, list(runs[0].swept))
     return rows
+
+
+def stored_runs(folder: Path) -> list[Path]:
+    """The results that any study has left in a folder."""
+    return sorted(folder.glob(f"runs/{'[0-9a-f]' * 16}.npz"))
+
+
+def _claim(folder: Path, inputs: list[Path], runs: list[Run]) -> None:
+    """Check, before the work, that a study's files can and may be written."""
+    table = folder / "table.csv"
+    ours = bool(stored_runs(folder)) or report.is_table(table)
+    require_replaceable([table, folder / "summary.png"], inputs, ours, "study")
+    require_writable(folder / "cache" / "stage.npz")
+    files = [folder / "runs" / f"{run.key}{suffix}" for run in runs for suffix in (".npz", ".png")]
+    for path in [files[0], *filter(Path.is_dir, files)]:
+        require_writable(path)
 
 
 def _check_executor(executor: Any) -> None:
@@ -95,8 +115,11 @@ def _check_executor(executor: Any) -> None:
 def _shared_stages(runs: list[Run], cache: Path) -> list[tuple[Any, ...]]:
     """A job for each offline stage that several runs need, so that no two of them race to it."""
     users = defaultdict(list)
+    stages: dict[str, dict[str, str]] = {}
     for run in runs:
-        for stage, key in Case(run.settings).stages().items():
+        if run.setup not in stages:
+            stages[run.setup] = Case(run.settings).stages()
+        for stage, key in stages[run.setup].items():
             users[key].append((run, stage, cache))
     return [jobs[0] for jobs in users.values() if len(jobs) > 1]
 
@@ -154,10 +177,10 @@ def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]
 
 
 def _finish(run: Run, result: Result, folder: Path) -> report.Row:
-    """Draw a run if it has no picture yet, and give its part of the table."""
+    """Draw a run if it has no whole picture yet, and give its part of the table."""
     case, picture = Case(run.settings), f"runs/{run.key}.png"
-    if not (folder / picture).exists():
-        title = report.literal(run.label) or None
+    if not report.is_picture(folder / picture):
+        title = literal(run.label) or None
         save_plot(folder / picture, result, title, truth=case.truth, truth_mesh=case.fine_mesh)
     figures = case.scores(result) | {"misfit": result.history["misfit"][-1], "beta": result.beta}
     return {
