@@ -15,14 +15,16 @@ _DIRECTIONS = {
     "S": (0, 0, 1),
     "I": (0, 0, -1),
 }
-_ANNOUNCED = (
-    r"(?i)(?:coordinate\w*|system|frame|space|orientation|axes)\W+(?:in\W+|is\W+)?([a-z]{3})\b"
+_STATEMENTS = (
+    r"(?i)(?:coordinate\w*|system|frame|space|orientation|axes)\W+(?:in\W+|is\W+)?([a-z]{3})\b",
+    r"(?i)\b(ras|lps)\W+(?:coordinate|system|frame|space|orientation|axes|convention)",
+    r"(?i)(?:^\W*|\bin |[(\[,;:=] *)(ras|lps)(?=\W*$|[)\],;])",
 )
 
 
 def named_frames(words: str) -> set[str]:
-    """The frames that some words name. Any but RAS and LPS must be announced: AIR is a word too."""
-    codes = re.findall(_ANNOUNCED, words) + re.findall(r"(?i)(?<![a-z])(ras|lps)(?![a-z])", words)
+    """The frames that some words state. Letters alone state none: LPS is also given to mice."""
+    codes = [code for pattern in _STATEMENTS for code in re.findall(pattern, words)]
     return {code.upper() for code in codes if _is_frame(code.upper())}
 
 

@@ -9,7 +9,7 @@ from otrecon.io.measurements import wavelength_index
 from otrecon.io.repeats import without_repeats
 from otrecon.io.table import COUNTER, Column, Table
 from otrecon.io.text import Text, is_whole
-from otrecon.io.units import PER_LENGTH, WAVELENGTH
+from otrecon.io.units import LENGTH, PER_LENGTH, WAVELENGTH
 
 # A heading may give both the name and the symbol, as in "refractive index (n)".
 _COLUMNS = {
@@ -32,6 +32,8 @@ def read_media(path: PathLike, wavelength: float | None, n: float) -> dict[int, 
     for name in values.keys() & {"mua", "musp", "wavelength"}:
         values[name] = table.converted(name, values)
     table.warn_of_unread()
+    if table.factors("mua") is None:
+        table.notes.factor(LENGTH, 1)  # Warns of "units: cm", which may mean 1/cm.
     values.setdefault("g", np.zeros(len(table.rows)))
     values.setdefault("n", np.full(len(table.rows), n))
 

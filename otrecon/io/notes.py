@@ -14,6 +14,7 @@ _LISTED = re.compile(r"(?:^[\W_]*|[,;:=|/\t][\s\"]*)$")
 # A unit beside a number belongs to that number, as in "8 cm wide" and "height (cm): 172".
 _NUMBER_BEFORE = re.compile(r"\d[ -]?$")
 _NUMBER_AFTER = re.compile(r"[)\]]?\s*[:=,;\t][\s\"]*\d")
+_SCALE = re.compile(r"(?i)units?\W+(?:of |is )?[\d.]+ ?$")
 _END = re.compile(r"\s*(?:[)\],;.|\"]|$)")
 
 
@@ -61,11 +62,11 @@ class Notes:
             )
 
     def value(self, pattern: str) -> float | None:
-        """The number that the first group of `pattern` finds, if the notes give just one."""
+        """The number that a group of `pattern` finds, if the notes give just one."""
         found = {
-            float(number.replace(",", "."))
+            float(match[match.lastindex or 0].replace(",", "."))
             for _, line in self.lines
-            for number in re.findall(pattern, line, re.IGNORECASE)
+            for match in re.finditer(pattern, line, re.IGNORECASE)
         }
         return found.pop() if len(found) == 1 else None
 
@@ -80,6 +81,8 @@ class Notes:
                 unit = found[0]
                 before = content[: found.start()]
                 after = content[found.end() :]
+                if _SCALE.search(before):
+                    doubtful.append((line, unit))
                 if _NUMBER_BEFORE.search(before) or _NUMBER_AFTER.match(after):
                     continue
                 # "m" and "in" are words and initials too.

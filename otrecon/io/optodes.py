@@ -200,6 +200,7 @@ def _identified(
     rows = rows[kept]
     names = [names[k] for k in kept]
     if numbers is None:
+        _warn_if_shuffled(points, names)
         return rows, names, np.arange(len(rows))
     numbers = numbers[kept]
     if numbers.max() > _highest_number(len(rows)):
@@ -208,9 +209,20 @@ def _identified(
     return rows, names, numbers - min(numbers.min(), 1)
 
 
+def _warn_if_shuffled(points: Points, names: list[str]) -> None:
+    """A2 before A1 may be numbers out of order, or places on a cap, as F2 and F1 are."""
+    stem = names[0].rstrip("0123456789")
+    counted = [f"{stem}{k + 1}" for k in range(len(names))]
+    if names != counted and set(names) == set(counted):
+        warn(
+            f"{points.text.path}: the optodes are taken in the order of their rows, {names[0]} "
+            "first. If their names number them, write those as S1 or D1, or as plain numbers."
+        )
+
+
 def _names(points: Points, rows: np.ndarray, kind: str | None) -> list[str] | None:
     """The names of some rows, from the first column that tells optodes apart."""
-    columns = [points.words.get("name")]
+    columns = [points.words.get("name"), points.words.get("label")]
     for heading in sorted(KINDS, key=lambda other: other != kind):
         words = points.words.get(heading)
         # A column "source" may also say where a position came from.

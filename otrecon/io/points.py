@@ -22,7 +22,8 @@ from otrecon.io.units import LENGTH
 _PLACE = "(?:pos|position|coord|coordinate)?"
 _WORDS = {
     "num": Column("(optode|fib(er|re))?(num|number|index|id|no|nr)"),
-    "name": Column("(optode|landmark|source|detector)?(name|label)|optode|landmark|fib(er|re)"),
+    "name": Column("(optode|landmark|source|detector)?name|optode|landmark|fib(er|re)"),
+    "label": Column("(optode|landmark|source|detector)?label"),
     "location": Column("location"),
     "source": Column(f"(source|src){COUNTER}"),
     "detector": Column(f"(detector|det){COUNTER}"),
@@ -62,7 +63,8 @@ class Points:
         lettered = self.words.get("num")
         if lettered and not all(re.match(r"(?i)[a-z]", word) for word in lettered):
             lettered = None
-        return self.words.get("name") or self.words.get("location") or lettered
+        columns = (self.words.get(heading) for heading in ("name", "label", "location"))
+        return next(filter(None, columns), lettered)
 
     @property
     def placed(self) -> np.ndarray:
@@ -205,7 +207,23 @@ def _headed(table: Table, frame: str | None) -> Points:
         statuses = table.cells(len(table.header.fields))
         values[[status not in ("", "2", "2.0") for status in statuses]] = np.nan
     table.warn_of_unread(among=("x", "y", "z", "num", "name", "type", "frame"))
+    if not words.keys() & {"num", "name", "label", "source", "detector"}:
+        _warn_of_another_order(table)
     return _in_ras(Points(text, table.rows, values, True, words), table.notes, frame)
+
+
+def _warn_of_another_order(table: Table) -> None:
+    """Name an unread column that numbers the rows, and not in their order."""
+    count = len(table.rows)
+    for position in table.unread():
+        cells = table.cells(position)
+        numbers = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 7]
+        in_order = sorted(numbers)
+        if numbers != in_order and in_order in ([*range(count)], [*range(1, count + 1)]):
+            warn(
+                f"{table.text.path}: the column {table.header.fields[position]!r} is ignored, and "
+                "the rows are taken in order. If it numbers the optodes, call it num."
+            )
 
 
 def _in_ras(points: Points, notes: Notes, implied: str | None) -> Points:
@@ -216,6 +234,9 @@ def _in_ras(points: Points, notes: Notes, implied: str | None) -> Points:
         frames |= set() if is_missing(cell) else named_frames(f"frame {cell}")
     for line, content in notes.lines:
         frames |= named_frames(content)
+        if "LPS" in content and not named_frames(content):
+            advice = "If that is the frame, add the line '# CoordinateSystem = LPS'."
+            warn(str(points.text.error(line, f"mentions LPS, which is not applied. {advice}")))
         numbered = re.search(r"(?i)CoordinateSystem\s*=\s*(\d+|IJK)", content)
         if numbered and numbered[1] not in _SLICER_FRAMES:
             raise points.text.error(

@@ -16,10 +16,12 @@ from otrecon.io.units import (
     WAVELENGTH,
     degrees_per,
     in_one_unit,
+    letters,
+    symbol,
 )
 
 COLUMNS = {
-    "source": Column(f"(sources?|src|s){COUNTER}"),
+    "source": Column(f"(?!snr)(sources?|src|s){COUNTER}"),
     "detector": Column(f"(detectors?|det|d){COUNTER}"),
     "amplitude": Column("amplitudes?|ampl?|intensity|reading", AMPLITUDE),
     "phase": Column("(phases?|phi)(lag|shift|delay)?", PHASE),
@@ -29,8 +31,10 @@ COLUMNS = {
 }
 _EXPECTED = "source, detector and amplitude (linear), and perhaps phase and wavelength"
 # What a title or a comment may say of the whole table.
-_NOTED_NM = r"(?<![\d.,/-])(\d{3,4}(?:\.\d+)?) ?nm\b"
-_NOTED_MHZ = r"(?:freq\w*|modulat\w*|\bat|\bf|nm)\W+(\d+(?:[.,]\d+)?) ?MHz\b"
+_NOTED_NM = r"(?<![\d.,/-])(\d{3,4}(?:\.\d+)?) ?nm\b|wavelength\W+(?:nm\W+)?(\d{3,4})\W*$"
+_NOTED_MHZ = (
+    r"(?:freq\w*|modulat\w*|\bat|\bf|nm)\W+(\d+(?:[.,]\d+)?) ?MHz\b|freq\w*\W+MHz\W+(\d+)\W*$"
+)
 # Columns that would leave rows out, if they were understood.
 _VERDICTS = (
     r"(?i)(is)?[ _]?(inactive|in ?use|used?|valid|enabled?|good|bad|(in|ex)cluded?|rejected)"
@@ -104,6 +108,11 @@ def _amplitudes(table: Table, values: dict[str, np.ndarray]) -> tuple[np.ndarray
     unit = table.units["amplitude"] or None
     table.notes.factor(AMPLITUDE, 1 if unit else None)  # Refuses a title that says dB.
     if cells := table.unit_cells("amplitude", whatever=True):
+        if unit:
+            alike = np.array(
+                [letters(symbol(cell)) in ("", letters(symbol(unit))) for cell in cells]
+            )
+            table.text.require(table.rows, alike, "the unit that heads amplitude. Keep one")
         scales, unit = in_one_unit(cells, str(table.text.path))
         amplitudes = amplitudes * scales
     if "active" in values:

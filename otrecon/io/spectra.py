@@ -12,7 +12,13 @@ from otrecon.io.archive import PathLike
 from otrecon.io.measurements import wavelength_index
 from otrecon.io.notes import Notes
 from otrecon.io.repeats import without_repeats
-from otrecon.io.spectral_units import MOLAR, SpectralUnit, noted_unit, split_heading
+from otrecon.io.spectral_units import (
+    MOLAR,
+    NOTED_MICROMETRES,
+    SpectralUnit,
+    noted_unit,
+    split_heading,
+)
 from otrecon.io.table import Column, NoHeader, Table
 from otrecon.io.text import Row, Text, is_data, is_missing
 from otrecon.io.units import WAVELENGTH, given_base, letters
@@ -107,7 +113,12 @@ def read_extinction(path: PathLike, *, extinction_base: float | str | None = Non
         raise InputError(f"{text.path} has no spectrum beside its wavelengths. Add a column each.")
 
     common = noted_unit(notes)
-    names, own = zip(*(split_heading(text.path, heading) for heading in headings), strict=True)
+    stems, own = zip(*(split_heading(text.path, heading) for heading in headings), strict=True)
+    # A remark stays in a name that would be another's without it, as in "dye (reduced)".
+    names = [
+        heading if stems.count(stem) > 1 and unit == SpectralUnit() else stem
+        for heading, stem, unit in zip(headings, stems, own, strict=True)
+    ]
     units = [unit.completed_by(common) for unit in own]
     coefficients = values[:, 1:] * _factors(text, names, units, given)
 
@@ -156,19 +167,19 @@ def _tabled(table: Table) -> tuple[list[str], list[Row], np.ndarray, Notes]:
     spectra = []
     for position in table.unread():
         cells = table.cells(position)
-        # A column of remarks has no row that starts as a number does.
-        if any(is_data(cell) and not re.search("[/a-df-z]{2}|/", cell.lower()) for cell in cells):
-            spectra.append(position)
-        elif re.search("unit|base", letters(table.header.fields[position])):
+        heading = table.header.fields[position]
+        if re.fullmatch(r"\w*units?|(log\w*)?base", letters(heading)):
             stated = {cell for cell in cells if not is_missing(cell)}
-            heading = table.header.fields[position]
             notes += [(table.header.line, f"{heading}: {cell}") for cell in sorted(stated)]
+        # A column of remarks has no row that starts as a number does.
+        elif any(map(is_data, cells)):
+            spectra.append(position)
     positions = [table.columns["wavelength"], *spectra]
     cells_by_row = zip(*map(table.cells, positions), strict=True)
     rows = [Row(row.line, list(cells)) for row, cells in zip(table.rows, cells_by_row, strict=True)]
     values = table.text.numbers(rows, None)
-    # In a title, "µM" may be spelt as the micrometre is, so only the heading gives this unit.
-    values[:, 0] *= WAVELENGTH.factor(table.units["wavelength"]) or 1
+    noted = any(re.search(NOTED_MICROMETRES, content) for _, content in notes)
+    values[:, 0] *= WAVELENGTH.factor(table.units["wavelength"] or ("um" if noted else "nm")) or 1
     headings = [table.header.fields[position] for position in spectra]
     return headings, table.rows, values, Notes(table.text, notes)
 

@@ -9,6 +9,7 @@ from otrecon.io.notes import Notes
 from otrecon.io.units import MILLIMETRES, stated_base
 
 MOLAR = {"M": 1.0, "mM": 1e-3, "µM": 1e-6, "nM": 1e-9}
+NOTED_MICROMETRES = r"(?i)(wavelengths?|lambda|λ)\W+(in )?([uμ]m|microns?|micromet\w+)\b"
 _PATHS = ("cm", "mm", "m")
 # Longer spellings, and the symbols that they stand for.
 _SPELLINGS = (
@@ -80,7 +81,8 @@ def noted_unit(notes: Notes) -> SpectralUnit:
     )
     for line, content in notes.lines:
         unit: SpectralUnit | None = SpectralUnit(base=stated_base(content))
-        if re.search(inverse, content):
+        content = re.sub(NOTED_MICROMETRES, " ", content)
+        if re.search(inverse, content) or re.search(r"(?<!\d[ -])\b(cm|[mμun]M)\b", content):
             # A number's own unit, as in "a cuvette of 1 cm" and "from 650 nm", is not the table's.
             plain = re.sub(
                 rf"(?i)(?<![\^\d-])\d+ ?{_TOKEN}\b|(?-i:\bnm\b)|molar (?=[ea])", " ", content

@@ -15,6 +15,7 @@ from otrecon.io.units import Quantity, is_unit, letters
 
 COUNTER = "(?:index|idx|id|number|num|no|nr)?"
 _LONGEST_HEADING = 80
+_NOTE = r"(?i)[#%(\[]|(all|in|units?)\b|\S+$"
 _REMARK = "note|remark|comment|desc"
 
 
@@ -56,7 +57,6 @@ class Table:
         header, delimiter, end = self._find_header(required, expected)
         self.header, end = self._with_units(header, delimiter, end)
         notes = [note for note in text.notes(header.line) if not header.line < note[0] <= end]
-        self.notes = Notes(text, notes)
         body = [(k, line) for k, line in text.lines if k > end and not _is_filler(line)]
         if not body:
             raise text.error(
@@ -68,6 +68,10 @@ class Table:
         self.units: dict[str, str] = {}
         self._read: set[int] = set()
         self._name_columns()
+        # A heading above no values is a note, as the last of "x, y, in cm" is.
+        empty = [k for k in self.unread() if not any(self.cells(k))]
+        remarks = [self.header.fields[k] for k in empty if re.match(_NOTE, self.header.fields[k])]
+        self.notes = Notes(text, notes + [(header.line, remark) for remark in remarks])
 
     def cells(self, position: int) -> list[str]:
         """The column at a position, as text. A row may end before it."""
@@ -165,28 +169,33 @@ class Table:
                 quantity = self._vocabulary[name].quantity
                 unit = f", in {quantity.expected}" if quantity else ""
                 warn(f"{ignored} If it holds the {name}, call it so{unit}.")
+            elif re.search("actual|correct|true", heading, re.I) and self._names_a_column(heading):
+                warn(f"{ignored} If it goes before the other, give it that one's heading.")
             elif _holds_a_unit(heading, cells):
                 warn(f"{ignored} It holds a unit: if it matters, see to it yourself.", UnitWarning)
 
     def lookalike(self, heading: str, among: Collection[str] | None = None) -> str | None:
         """The absent column that a heading may have been meant for."""
-        words = re.findall(r"[^\W_]+", heading.lower())
+        words = _words(heading)
+        # A lone letter tells something only as the first word, as in "n tissue".
+        telling = words[:1] + [word for word in words[1:] if len(word) > 1]
+        telling.append(letters(re.split(r"[(\[/]", heading)[0]))
         for name, column in self._vocabulary.items():
             if name in self.columns or (among is not None and name not in among):
                 continue
-            # A letter such as the n of "n samples" begins too many headings, unless a unit follows.
-            telling = [word for word in words if len(word) > 1 or name == word == "z"]
-            telling.append(letters(re.split(r"[(\[/]", heading)[0]))
             if any(re.fullmatch(column.pattern, word) for word in telling):
                 return name
             spellings = [name, *re.findall(r"[a-z]{6,}", column.pattern)]
             if len(name) > 3 and name in letters(heading):
                 return name
-            if any(len(word) > 4 and s.startswith(word) for word in telling for s in spellings):
+            if any(len(word) > 3 and s.startswith(word) for word in telling for s in spellings):
                 return name
             if any(difflib.get_close_matches(word, spellings, 1, 0.8) for word in telling):
                 return name
         return None
+
+    def _names_a_column(self, heading: str) -> bool:
+        return any(self._meaning(word) for word in _words(heading))
 
     def _parse(self, heading: str) -> tuple[str, str] | None:
         """The known column that a heading names, and the unit that follows the name, or ""."""
@@ -217,6 +226,8 @@ class Table:
                 if delimiter == " ":
                     # Join a bracketed unit to its heading.
                     content = re.sub(r"\s+(?=[(\[])", "", content)
+                if delimiter in ",;|":
+                    content = re.sub(rf"^#(?=[{delimiter}])", "no.", content)
                 # 3D Slicer announces its header.
                 content = re.sub(r'(?i)^("?)[#% ]*(columns\s*[=:]\s*)?', r"\1", content)
                 fields = text.split(line, content, delimiter)
@@ -334,6 +345,11 @@ def _subject_of_units(heading: str) -> str | None:
     """The "phase" of "phase unit" or "unit of phase"; "" for "unit"; None for other headings."""
     found = re.fullmatch(r"units?(?:of)?(.*)|(.*?)units?|uom|einheit", letters(heading))
     return found[1] or found[2] or "" if found else None
+
+
+def _words(heading: str) -> list[str]:
+    """The runs of letters in a heading, in lower case. A capital starts one, as in phaseLag."""
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).lower())
 
 
 def _ends_in(heading: str, unit: str) -> bool:

@@ -136,7 +136,7 @@ def stated_base(words: str) -> float | None:
     words = words.lower()
     if re.search(r"base\W*(of )?10|log[ _(]*10|decadic|\blg\b|common log", words):
         return 10.0
-    if re.search(r"base\W*(of )?e\b|log[ _]?e\b|\bln\b|natural|na?[ae]pi?erian", words):
+    if re.search(r"base\W*(of )?e\b|log[ _]?e\b|\bln\b|natural (log|base)|na?[ae]pi?erian", words):
         return np.e
     return None
 

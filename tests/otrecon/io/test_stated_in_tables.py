@@ -27,6 +27,7 @@ LEFT_EAR = [-72, 5, -30]
         ("Optodes in centimetres\n\nx,y\n1,2\n", 10),
         ("Cap B (cm),\nx,y\n1,2\n", 10),
         ("x,y\n1,2\n# units: m\n", 1000),
+        ("x,y,(cm)\n1,2\n", 10),
         ("cm,cm\nx,y\n1,2\n", 10),
         ("# in inches\n1 2\n", 25.4),
         ("Fibres of the ring,\n,\n1,2\n", 1),
@@ -62,6 +63,7 @@ def test_a_unit_that_cannot_be_honoured_is_refused_by_name(save, content, named)
         ("# converted from cm\nx,y\n1,2\n", "'cm'"),
         ("Measured in inches\nx (mm),y (mm)\n1,2\n", "'inches'"),
         ("x,y,depth (cm)\n1,2,3\n", "'depth"),
+        ("# 1 unit = 1 cm\nx,y\n1,2\n", "'cm'"),
         ("x,y,scale\n1,2,cm\n", "'scale'"),
     ],
 )
@@ -74,6 +76,7 @@ def test_a_unit_that_is_passed_over_draws_a_warning(save, content, named):
     "content",
     [
         "# phases in radians\ns,d,amp,phase\n1,1,2,1\n",
+        "s,d,amp,phase_rad,SNR\n1,1,2,1,40\n",
         "s,d,amp,phase,phase unit\n1,1,2,1,rad\n",
         "s,d,amp,unit,phase,unit\n1,1,2,V,1,rad\n",
         "s,d,amp,phase (mrad),remark (by MM)\n1,1,2,1000,loose\n",
@@ -162,6 +165,12 @@ def test_a_spectrum_with_a_unit_and_no_base_says_which_is_taken(save):
     np.testing.assert_allclose(decadic.at(760), np.log(10) * BLOOD)
 
 
+def test_a_spectrums_unit_and_base_in_columns_of_their_own(save):
+    content = "# wavelengths in µm\nwavelength,dye (ox),dye (red),unit,base\n0.76,1,2,1/cm/M,10\n"
+    table = ot.read_extinction(save("e.csv", content))
+    np.testing.assert_allclose(table.of(["dye (red)"], 760, per="M"), 0.2 * np.log(10))
+
+
 @pytest.mark.parametrize("scale", [1e-3, 10])
 def test_haemoglobin_of_an_unlikely_size_draws_a_warning(save, scale):
     with pytest.warns(ot.UnitWarning, match="haemoglobin has about 0.2"):
@@ -236,6 +245,8 @@ def test_landmarks_in_doubt(save):
     [
         "optode,x,y\n2,0,9\n1,7,0\n",
         "name,x,y\n02,0,9\n01,7,0\n",
+        "#,x,y\n2,0,9\n1,7,0\n",
+        "name,label,x,y\nS2,top,0,9\nS1,side,7,0\n",
         "source,x,y\n2,0,9\n1,7,0\n",
         "detector no.,x,y\nD2,0,9\nD1,7,0\n",
         "fibre,x,y\nFibre 2,0,9\nFibre 1,7,0\n",
@@ -248,6 +259,19 @@ def test_landmarks_in_doubt(save):
 )
 def test_optodes_go_by_their_numbers(save, rows):
     assert ot.read_optodes(save("o.csv", rows)).tolist() == [[7, 0], [0, 9]]
+
+
+@pytest.mark.parametrize(
+    "rows, said",
+    [
+        ("channel,x,y\n2,0,9\n1,7,0\n", "'channel' is ignored"),
+        ("name,x,y\nA2,0,9\nA1,7,0\n", "A2 first"),
+        ("# LPS-treated mouse\nx,y\n0,9\n7,0\n", "LPS, which is not applied"),
+    ],
+)
+def test_what_may_be_an_order_or_a_frame_draws_a_warning(save, rows, said):
+    with pytest.warns(UserWarning, match=said):
+        assert ot.read_optodes(save("o.csv", rows)).tolist() == [[0, 9], [7, 0]]
 
 
 @pytest.mark.parametrize("name", ["S2", "Fp2", "B"])
