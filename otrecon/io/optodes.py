@@ -179,26 +179,22 @@ def _identified(
 
     The number is that in its name, or else in the column `num`, or else its place in the file.
     """
-    names = _names(points, rows, kind)
-    in_names = [number_in(name) for name in names or [""]]
-    numbers = None
-    if None not in in_names:
-        numbers = np.array(in_names)
-    elif "num" in points.words and points.names is not points.words["num"]:
-        numbers = _counted(points, rows)
-        names = names or [str(number) for number in numbers]
-    if names is None:
+    listed = _names(points, rows, kind)
+    numbers = _numbers(points, rows, listed)
+    if listed is not None:
+        called = listed
+    elif numbers is not None:
+        called = [str(number) for number in numbers]
+    else:
         return rows, None, np.arange(len(rows))
 
-    called = names
-    keys = [name.lower() for name in names] if numbers is None else numbers.tolist()
-    kept = without_repeats(
-        keys,
-        points.positions[rows],
-        lambda first, repeat: points.refusal(rows[first], rows[repeat], f"optode {called[repeat]}"),
-    )
+    def refusal(first: int, repeat: int) -> InputError:
+        return points.refusal(rows[first], rows[repeat], f"optode {called[repeat]}")
+
+    keys = [name.lower() for name in called] if numbers is None else numbers.tolist()
+    kept = without_repeats(keys, points.positions[rows], refusal)
     rows = rows[kept]
-    names = [names[k] for k in kept]
+    names = [called[k] for k in kept]
     if numbers is None:
         _warn_if_shuffled(points, names)
         return rows, names, np.arange(len(rows))
@@ -222,39 +218,48 @@ def _warn_if_shuffled(points: Points, names: list[str]) -> None:
 
 def _names(points: Points, rows: np.ndarray, kind: str | None) -> list[str] | None:
     """The names of some rows, from the first column that tells optodes apart."""
-    columns = [points.words.get("name"), points.words.get("label")]
-    for heading in sorted(KINDS, key=lambda other: other != kind):
-        words = points.words.get(heading)
-        # A column "source" may also say where a position came from.
-        if words and all(number_in(words[k]) is not None for k in rows):
-            columns.append(words)
-    if points.names is not points.words.get("location") or len(set(points.names or ())) == len(
-        points.rows
-    ):
-        columns.append(points.names)
-    for words in filter(None, columns):
-        names = [words[k] for k in rows]
+    numbering = sorted(KINDS, key=lambda heading: heading != kind)
+    for heading in ("name", "label", *numbering, "id", "location"):
+        if heading not in points.words:
+            continue
+        names = [points.words[heading][k] for k in rows]
+        numbered = [number_in(name) is not None for name in names]
+        if all(numbered):
+            return names
+        # A column "source" may say where a position came from, and many may share a location.
+        if heading in numbering or (heading == "location" and len(set(names)) < len(names)):
+            continue
         # A bare "source" is a type, and no name.
-        if all(name and (number_in(name) is not None or not kind_of(name)) for name in names):
+        if all(
+            name and (own or not kind_of(name)) for name, own in zip(names, numbered, strict=True)
+        ):
             return names
     return None
 
 
-def _counted(points: Points, rows: np.ndarray) -> np.ndarray:
-    """The numbers of some rows, from the column `num`."""
+def _numbers(points: Points, rows: np.ndarray, names: list[str] | None) -> np.ndarray | None:
+    """The numbers of some rows: those in their `names`, or else in the column `num`, or None."""
     text = points.text
-    cells = [
-        Row(row.line, [word]) for row, word in zip(points.rows, points.words["num"], strict=True)
-    ]
-    every = text.numbers(cells, ".")[:, 0]
-    numbers = every[rows]
-    own = [cells[k] for k in rows]
-    text.require(own, is_whole(numbers, 0), "a whole number of its own as num")
-    # Numbers that run on through both kinds only give the order.
-    if len(rows) < len(every) == len(set(every)):
+    in_names = [number_in(name) for name in names or [""]]
+    if names and None not in in_names:
+        numbers = np.array(in_names)
+        column = [number_in(name) for name in points.names or ()] if names[0].isdecimal() else []
+    elif "num" in points.words:
+        pairs = zip(points.rows, points.words["num"], strict=True)
+        cells = [Row(row.line, [word]) for row, word in pairs]
+        column = text.numbers(cells, ".")[:, 0].tolist()
+        numbers = np.array(column)[rows]
+        text.require([cells[k] for k in rows], is_whole(numbers, 0), "a whole number as num")
+    else:
+        return None
+    # Plain numbers that run on through both kinds only give the order.
+    if len(rows) < len(column) == len(set(column)):
         return numbers.argsort().argsort() + 1
-    expected = f"numbers that count {len(rows)} optodes from 1"
-    text.require(own, numbers <= _highest_number(len(rows)), expected)
+    if None in in_names:
+        expected = f"numbers that count {len(rows)} optodes from 1"
+        text.require(
+            [points.rows[k] for k in rows], numbers <= _highest_number(len(rows)), expected
+        )
     return numbers.astype(int)
 
 

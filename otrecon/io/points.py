@@ -59,12 +59,8 @@ class Points:
     @property
     def names(self) -> list[str] | None:
         """What each row is called, if a column says."""
-        # A column "id" may hold names such as S1.
-        lettered = self.words.get("num")
-        if lettered and not all(re.match(r"(?i)[a-z]", word) for word in lettered):
-            lettered = None
-        columns = (self.words.get(heading) for heading in ("name", "label", "location"))
-        return next(filter(None, columns), lettered)
+        columns = (self.words.get(heading) for heading in ("name", "label", "location", "id"))
+        return next(filter(None, columns), None)
 
     @property
     def placed(self) -> np.ndarray:
@@ -199,15 +195,19 @@ def _headed(table: Table, frame: str | None) -> Points:
     if len(axes) == 3 and np.isnan(values[:, 2]).all():
         values = values[:, :2]
     words = {name: table.words(name) for name in _WORDS if name in table.columns}
+    # A column "id" may hold names such as S1.
+    if "num" in words and all(word[:1].isalpha() for word in words["num"]):
+        words["id"] = words.pop("num")
     if "defined" in words:
         values[np.array(words.pop("defined")) == "0"] = np.nan
     if text.path.suffix.lower() == ".fcsv":
-        words.pop("num", None)  # 3D Slicer's own counter, which starts anywhere.
+        # 3D Slicer's own counter starts anywhere.
+        words = {name: cells for name, cells in words.items() if name not in ("num", "id")}
         # After the named fields comes the point's status, which is 2 once it is placed.
         statuses = table.cells(len(table.header.fields))
         values[[status not in ("", "2", "2.0") for status in statuses]] = np.nan
     table.warn_of_unread(among=("x", "y", "z", "num", "name", "type", "frame"))
-    if not words.keys() & {"num", "name", "label", "source", "detector"}:
+    if not words.keys() & {"num", "id", "name", "label", "source", "detector"}:
         _warn_of_another_order(table)
     return _in_ras(Points(text, table.rows, values, True, words), table.notes, frame)
 

@@ -16,6 +16,8 @@ from otrecon.io.units import Quantity, is_unit, letters
 COUNTER = "(?:index|idx|id|number|num|no|nr)?"
 _LONGEST_HEADING = 80
 _NOTE = r"(?i)[#%(\[]|(all|in|units?)\b|\S+$"
+# Whose units a column may give without naming another: not those of "fibre width unit".
+_ANY_SUBJECT = "(data|measure(ment)?|length|spatial|position|coord(inate)?|xyz?|coefficient)?s?"
 _REMARK = "note|remark|comment|desc"
 
 
@@ -129,11 +131,13 @@ class Table:
         found = []
         for position, heading in enumerate(self.header.fields):
             subject = _subject_of_units(heading)
+            if subject is None:
+                continue
             stated = {cell for cell in self.cells(position) if not is_missing(cell)}
-            if subject is None or not stated:
+            if not stated:
                 continue
             owner = self._meaning(subject)
-            fits = owner is None and all(map(quantity.factor, stated))
+            fits = re.fullmatch(_ANY_SUBJECT, subject) and all(map(quantity.factor, stated))
             spare = whatever and subject in ("", "data") and position not in self._read
             if owner == name or fits or spare:
                 found.append(position)

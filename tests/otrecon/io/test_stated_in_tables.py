@@ -64,6 +64,7 @@ def test_a_unit_that_cannot_be_honoured_is_refused_by_name(save, content, named)
         ("Measured in inches\nx (mm),y (mm)\n1,2\n", "'inches'"),
         ("x,y,depth (cm)\n1,2,3\n", "'depth"),
         ("# 1 unit = 1 cm\nx,y\n1,2\n", "'cm'"),
+        ("x,y,core,core unit\n1,2,400,um\n", "'core unit'"),
         ("x,y,scale\n1,2,cm\n", "'scale'"),
     ],
 )
@@ -278,6 +279,11 @@ def test_what_may_be_an_order_or_a_frame_draws_a_warning(save, rows, said):
 def test_an_optode_in_two_places_is_refused(save, name):
     with pytest.raises(ot.InputError, match=f"line 4.*{name} is on line 3"):
         ot.read_optodes(save("o.csv", f"name,x,y\nS1,7,0\n{name},0,9\n{name},1,9\n"))
+
+
+def test_plain_numbers_may_run_on_through_both_kinds(save):
+    rows = "name,type,x,y\n1,source,5,5\n3,detector,0,9\n2,detector,7,0\n"
+    assert ot.read_optodes(save("o.csv", rows), kind="detector").tolist() == [[7, 0], [0, 9]]
 
 
 def test_optodes_by_a_recordings_labels(save):
