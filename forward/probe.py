@@ -33,7 +33,8 @@ class Probe:
     def __init__(
         self, sources: ArrayLike, detectors: ArrayLike, width: ArrayLike = 2, light: str = "diffuse"
     ) -> None:
-        sources, detectors = _positions(sources, "sources"), _positions(detectors, "detectors")
+        sources = _positions(sources, "sources")
+        detectors = _positions(detectors, "detectors")
         if sources.shape[1] != detectors.shape[1]:
             raise InputError(
                 f"sources have shape {sources.shape} and detectors {detectors.shape}. Both must "
@@ -74,7 +75,8 @@ class Probe:
             positions = _rings(mesh, 2 * int(count), z)
             return cls(positions[::2], positions[1::2], width, light)
         loop = mesh.faces.boundary_ends[: mesh.faces.loops[1], 0]
-        arc, (side, first) = plane.arc_lengths(loop), plane.east_point(loop)
+        arc = plane.arc_lengths(loop)
+        (side, first) = plane.east_point(loop)
         steps = arc[-1] * np.arange(2 * count) / (2 * count)
         positions = plane.along_loop(loop, arc[side] + plane.norm(first - loop[side]) + steps)
         give(_width_doubts(mesh, np.max(_width(width))))
@@ -125,7 +127,8 @@ def _rings(mesh: Mesh, count: int, z: ArrayLike | None) -> np.ndarray:
         )
     step = np.c_[np.cos(angles), np.sin(angles), 0 * angles] * np.ptp(mesh.points, axis=0).max()
     for _ in range(40):
-        inner, step = inner + step * (mesh.locate(inner + step) >= 0)[:, None], step / 2
+        inner = inner + step * (mesh.locate(inner + step) >= 0)[:, None]
+        step = step / 2
     return inner
 
 

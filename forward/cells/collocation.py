@@ -33,10 +33,13 @@ class Collocation(Element):
 
     def __init__(self, shapes: Shapes, collision: Collision, basis: str, matching: str) -> None:
         super().__init__(shapes, collision)
-        self._basis, self._axes, lines = basis, -shapes.normals, shapes.lines
+        self._basis = basis
+        self._axes = -shapes.normals
+        lines = shapes.lines
         if basis == "xy":
             roles = _roles(shapes.offsets)[0]
-            self._axes, lines = _COMPASS[roles], roles % 2
+            self._axes = _COMPASS[roles]
+            lines = roles % 2
         thickness = (collision.reduced - collision.mua).value * shapes.widths
         slow = _SLOWEST * np.maximum(thickness, 0.1) / (3 * (1 + thickness) ** 2)
         least = np.maximum(_THINNEST - thickness, slow) / shapes.widths
@@ -59,7 +62,8 @@ class Collocation(Element):
             # These modes blow up beyond the midpoints, so average over the box through them.
             face = np.arange(4)[:, None, None]
             sides = 1.0 * (face == middle.argmax(axis=0)) - (face == middle.argmin(axis=0))
-            self._ends, self._outflux = self._matched, (sides / np.ptp(middle, axis=0))[..., None]
+            self._ends = self._matched
+            self._outflux = (sides / np.ptp(middle, axis=0))[..., None]
 
     def _functions(self, rates: np.ndarray) -> np.ndarray:
         """Each mode's decay on the four faces, the same times κ, and its mean over the cell."""
@@ -71,7 +75,8 @@ class Collocation(Element):
     def _traces(self) -> tuple[Dual, Dual, Dual]:
         """From the modes' strengths `(C, 4 N)` to the faces' values, their outflow, and the
         mean."""
-        modes, count = self._modes, len(self._axes)
+        modes = self._modes
+        count = len(self._axes)
         even = modes.shapes @ modes.operators(self._functions, np.zeros(1))
         odd = self.collision.resist[:, None, :, None] * (modes.streaming @ even[4:8])
         outward = -self.shapes.areas[..., None, None] * modes.streaming.mT
@@ -90,7 +95,8 @@ class Collocation(Element):
         size = self.collision.size
         values, outflow, mean = self._traces()
         solved = values.mT.solve(join([-outflow, mean], axis=1).mT).mT
-        stiffness, mean = solved[:, :-size], solved[:, -size:]
+        stiffness = solved[:, :-size]
+        mean = solved[:, -size:]
         stiffness -= (self._lift * self.shapes.volumes[:, None])[..., None] * (mean.mT @ mean)
         self.doubts = tuple(self._amplification(stiffness.value))
         own = super().energy([size, 0, 0, 0, 0])
@@ -102,13 +108,15 @@ class Collocation(Element):
 
     def _amplification(self, stiffness: np.ndarray) -> Iterator[Doubt]:
         """Energy can balance while light is amplified, so this scheme needs its own check."""
-        harmonics, skewed = self.collision.harmonics, self.shapes.skews > 1e-20
+        harmonics = self.collision.harmonics
+        skewed = self.shapes.skews > 1e-20
         if self.collision.size < len(harmonics) or not skewed.any():
             return
         flux = self.shapes.areas[skewed, :, None] * abs(harmonics.cosines(self._axes[skewed]))
         root = np.sqrt(flux).reshape(len(flux), -1, 1)
         to_pairs = np.kron(np.eye(4), harmonics.orthogonal[0]) / root
-        scaled, one = to_pairs @ stiffness[skewed] @ to_pairs.mT, np.eye(stiffness.shape[1])
+        scaled = to_pairs @ stiffness[skewed] @ to_pairs.mT
+        one = np.eye(stiffness.shape[1])
         gain = np.linalg.norm(np.linalg.solve(one + scaled, one - scaled), 2, axis=(1, 2)).max()
         if gain > _MOST_GAIN:
             yield Doubt(
@@ -120,7 +128,8 @@ class Collocation(Element):
     def radiance(
         self, slots: np.ndarray, rows: np.ndarray, offsets: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        modes, values = self._modes, self._traces()[0].value
+        modes = self._modes
+        values = self._traces()[0].value
         strengths = np.linalg.solve(values, slots[:, 1:].reshape(*values.shape[:2], -1))
         rate = np.sqrt(modes.rates[rows])
         growth = (self._anchor[rows] - self._axes[rows] @ offsets[..., None]) * rate

@@ -29,7 +29,8 @@ class Element:
     doubts: tuple[Doubt, ...] = ()
 
     def __init__(self, shapes: Shapes, collision: Collision) -> None:
-        self.shapes, self.collision = shapes, collision
+        self.shapes = shapes
+        self.collision = collision
         harmonics = collision.harmonics
         # Ω's components, `(dim, odd, N)`.
         self.streaming = harmonics.streaming(harmonics.vectors.T, collision.size)
@@ -46,9 +47,12 @@ class Element:
 
     def energy(self, sizes: Sequence[int]) -> Dual:
         """The matrix `(C, Σ sizes, Σ sizes)` on the first `sizes` harmonics of each slot."""
-        shapes, collision = self.shapes, self.collision
-        count, size = len(shapes.volumes), collision.size
-        squares, volumes = shapes.depths[..., None] ** 2, shapes.volumes[:, None, None, None]
+        shapes = self.shapes
+        collision = self.collision
+        count = len(shapes.volumes)
+        size = collision.size
+        squares = shapes.depths[..., None] ** 2
+        volumes = shapes.volumes[:, None, None, None]
 
         # Each term is a matrix between slots times one between harmonics.
         per_face = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
@@ -61,7 +65,8 @@ class Element:
         between_harmonics = join([per_face[0], per_face[1], stream, mean, anisotropic], axis=1)
 
         conductance = (shapes.areas / shapes.depths)[:, None, None]
-        step, rest = shapes.step.T, (shapes.step - shapes.linear).mT
+        step = shapes.step.T
+        rest = (shapes.step - shapes.linear).mT
         gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
         crossed = gradients[:, :, None, :, None] * gradients[:, None, :, None, :]
         own = np.arange(len(sizes)) == 0
@@ -85,13 +90,13 @@ class Element:
         out where light is not diffuse on the scale of a cell, by a weight that has no frequency in
         it.
         """
-        collision, depths = self.collision, self.shapes.depths
-        mua, reduced, resist = (
-            collision.mua[:, None],
-            collision.reduced[:, None],
-            collision.resist[:, :1],
-        )
-        thick, steady = (10 * depths * reduced) ** 2, 3 * depths**2 * mua * reduced
+        collision = self.collision
+        depths = self.shapes.depths
+        mua = collision.mua[:, None]
+        reduced = collision.reduced[:, None]
+        resist = collision.resist[:, :1]
+        thick = (10 * depths * reduced) ** 2
+        steady = 3 * depths**2 * mua * reduced
         weight = (1 - mua / reduced) ** 2 * thick / ((1 + thick) * (1 + steady**2)) * resist * 3
         squares = 3 * depths**2 * collision.absorption[:, None] / resist
         odd = squares / (3 + squares * 0.2)
@@ -106,7 +111,8 @@ class Element:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Even and odd harmonics `(points, harmonics, columns)` from `slots` `(C, 1 + F, N,
         columns)`, at `offsets` `(points, dim)` from the centroids of the cells `rows`."""
-        shapes, modes = self.shapes, self.modes
+        shapes = self.shapes
+        modes = self.modes
         depths = shapes.depths[rows, :, None]
         t = shapes.normals[rows] @ offsets[..., None] / depths
         even_linear, even_rest, odd_linear, odd_rest = through_zero(
@@ -129,14 +135,18 @@ class Element:
 def _kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
     """Σ slots ⊗ harmonics, from `(C, S, S, terms)` and `(C, terms, N, N)`, cut to `sizes`."""
     count, terms = harmonics.shape[:2]
-    runs, slot, row = [], 0, 0
+    runs = []
+    slot = 0
+    row = 0
     for size, equal in groupby(sizes):
         number = len(list(equal))
         runs.append((slice(slot, slot + number), slice(row, row + number * size), number, size))
-        slot, row = slot + number, row + number * size
+        slot = slot + number
+        row = row + number * size
     matrix = np.empty((count, row, row), harmonics.dtype)
     for (a, rows, m, p), (b, columns, n, q) in product(runs, repeat=2):
-        left, right = slots[:, a, b], harmonics[..., :p, :q]
+        left = slots[:, a, b]
+        right = harmonics[..., :p, :q]
         block = left.reshape(count, -1, terms) @ right.reshape(count, terms, -1)
         out = matrix[:, rows, columns].reshape(count, m, p, n, q)  # a view: it only splits axes
         out[...] = block.reshape(count, m, n, p, q).swapaxes(2, 3)

@@ -40,8 +40,12 @@ class Stiffness:
         coefficients: np.ndarray,
         pool: np.ndarray | None = None,
     ) -> None:
-        self.rule, self.numbering, self.coefficients = rule, numbering, coefficients
-        self.base, firsts, starts = np.empty(len(numbering.cells), np.intp), [], [0]
+        self.rule = rule
+        self.numbering = numbering
+        self.coefficients = coefficients
+        self.base = np.empty(len(numbering.cells), np.intp)
+        firsts = []
+        starts = [0]
         for group in numbering.groups:
             first, kind = distinct(group.pattern, *coefficients[:, group.cells])
             local = np.searchsorted(numbering.cells, group.cells)
@@ -53,7 +57,8 @@ class Stiffness:
         if pool is not None:
             self.pool = pool.reshape(starts[-1])
             return
-        self.pool, cells = np.empty(starts[-1], type(rule.modulation)), np.concatenate(firsts)
+        self.pool = np.empty(starts[-1], type(rule.modulation))
+        cells = np.concatenate(firsts)
 
         def store(some: np.ndarray, matrices: Dual) -> None:
             group = numbering.group[some[0]]
@@ -66,7 +71,9 @@ class Stiffness:
     ) -> None:
         """Give `task` batches of `cells` from one group, and their matrices with slopes in
         `names`."""
-        numbering, work, direct = self.numbering, [], np.ones(len(cells), bool)
+        numbering = self.numbering
+        work = []
+        direct = np.ones(len(cells), bool)
         for items in members(numbering.group[cells]):
             group = numbering.groups[numbering.group[cells[items[0]]]][
                 numbering.place[cells[items]]
@@ -102,10 +109,12 @@ class Stiffness:
 
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The sum of the cells' matrices, times `values` `(unknowns, columns)` on the faces."""
-        numbering, products = self.numbering, []
+        numbering = self.numbering
+        products = []
         padded = np.pad(values, ((0, numbering.size - len(values)), (0, 0)))
         for index, (group, rows) in enumerate(zip(numbering.groups, numbering.rows, strict=True)):
-            table, cells = self._table(index), np.searchsorted(numbering.cells, group.cells)
+            table = self._table(index)
+            cells = np.searchsorted(numbering.cells, group.cells)
             for part in batches(len(cells), group.width**2):
                 some = part if len(table) == len(cells) else self._kinds(index, cells[part])
                 matrices = table[some].mT if transpose else table[some]
@@ -121,7 +130,8 @@ class Stiffness:
         Cells are places in the numbering, and may repeat. With `merge`, identical ones share a row,
         and a batch may serve several calls. Without it, each call has items for all of its batch.
         """
-        numbering, key = self.numbering, self.base[cells] if merge else cells
+        numbering = self.numbering
+        key = self.base[cells] if merge else cells
         work = []
         for items in members(numbering.group[cells]):
             items = items[np.argsort(key[items], kind="stable")]
@@ -133,7 +143,8 @@ class Stiffness:
 
         def run(job: tuple[np.ndarray, int]) -> None:
             items, step = job
-            index, places = numbering.group[cells[items[0]]], numbering.place[cells[items]]
+            index = numbering.group[cells[items[0]]]
+            places = numbering.place[cells[items]]
             _, first, which = np.unique(key[items], return_index=True, return_inverse=True)
             group = numbering.groups[index][places[first]]
             batch = Condensed(self.rule, group, self.coefficients[:, group.cells], names)
@@ -147,13 +158,15 @@ class Stiffness:
     @cached_property
     def inflow_loads(self) -> sparse.csc_array:
         """From an inflow `(walls × pairs, any)` to its load on a vector."""
-        numbering, pairs = self.numbering, len(self.rule.harmonics)
+        numbering = self.numbering
+        pairs = len(self.rule.harmonics)
         parts = [[np.zeros(0, np.intp)] * 3]
 
         def condense(
             walls: np.ndarray, batch: Condensed, which: np.ndarray, rows: np.ndarray
         ) -> None:
-            group, every = batch.group, np.arange(len(walls))
+            group = batch.group
+            every = np.arange(len(walls))
             terminal = (rows == numbering.unknowns + walls[:, None]).argmax(axis=1)
             own = terminal - sum(group.sizes)
             on_slots = np.zeros((len(walls), len(group.slots), group.inner, pairs))
@@ -182,7 +195,8 @@ class Stiffness:
         return self._assemble_terminals(lambda cells, last: self.matrices(cells).mT[:, last])
 
     def _assemble_terminals(self, pick: Callable[..., np.ndarray]) -> sparse.csr_array:
-        numbering, parts = self.numbering, []
+        numbering = self.numbering
+        parts = []
         for group, rows in zip(numbering.groups, numbering.rows, strict=True):
             last = slice(sum(group.sizes), None)
             values = pick(np.searchsorted(numbering.cells, group.cells), last)

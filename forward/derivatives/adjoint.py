@@ -18,6 +18,7 @@ from scipy import sparse
 
 from forward.interface.linearization import Jacobian, Linearization, require_rows, shaped
 from forward.interface.readings import reading_doubts
+from forward.interface.solver import Memory
 from forward.light.beam import optical_depths
 from forward.light.optodes import Mix
 from forward.light.rays import upstream
@@ -59,8 +60,8 @@ class _Adjoint:
 class NodeLinearization(Linearization):
     """Of one solve: steady or modulated light, or a node of a pulse's transform.
 
-    `foresee` gives the medium's doubts for a mask of pairs, and `footprint` is the bytes that the
-    solve needs on the way to a gradient.
+    `foresee` gives the medium's doubts for a mask of pairs, and `memory` is what the solve needs
+    on the way to a gradient.
     """
 
     def __init__(
@@ -68,7 +69,7 @@ class NodeLinearization(Linearization):
         online: OnlineStage,
         layout: Layout,
         foresee: Callable[[np.ndarray], Iterator[Doubt]],
-        footprint: float,
+        memory: Memory,
     ) -> None:
         self.readings = online.readings
         self.mesh = layout.settings.mesh
@@ -76,7 +77,8 @@ class NodeLinearization(Linearization):
         self._online = online
         self._cell_map = layout.cell_map
         self._foresee = foresee
-        self._footprint = footprint
+        self._memory = memory
+        self._terms = layout.settings.terms
         self._element_doubts = online.offline.doubts
         self._stiffness = online.offline.inner.stiffness
         self._numbering = self._stiffness.numbering
@@ -185,9 +187,10 @@ class NodeLinearization(Linearization):
 
     def _bytes_for_each_detector(self) -> float:
         sources, detectors = self.readings.shape
-        if adjoints_ahead(sources, detectors):  # the footprint has counted them
-            return self._footprint
-        return self._footprint + 4 * self._numbering.size * detectors * self.readings.itemsize
+        kept = self._memory.kept
+        if not adjoints_ahead(sources, detectors):  # or else they have been counted
+            kept += 4 * self._numbering.size * detectors * self.readings.itemsize
+        return self._terms * kept + self._memory.passing
 
     def _adjoint_for(self, cotangent: np.ndarray) -> _Adjoint:
         """An adjoint for each source, until those of successive cotangents would have cost as much

@@ -140,7 +140,8 @@ class _Task(ABC):
         One bad medium must not end a batch or a compiled loop, so it gives NaN and says why.
         """
         values, *extras = map(np.asarray, arrays)
-        media, result = values.shape[:-2], self.shape(*arrays)
+        media = values.shape[:-2]
+        result = self.shape(*arrays)
         extras = [np.broadcast_to(x, (*result.shape[:-2], *x.shape[-2:])) for x in extras]
         out = np.empty(result.shape, result.dtype)
         for index in np.ndindex(media):

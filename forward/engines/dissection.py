@@ -91,20 +91,28 @@ def dissect(graph: Graph) -> Dissection:
     rank = np.argsort(ends)
     at = graph.at.copy()
     starts = np.zeros(len(sizes), np.intp)
-    source, width, was_large = order.copy(), graph.widths[order], np.zeros(count, bool)
-    levels, numbered = [], 0
+    source = order.copy()
+    width = graph.widths[order]
+    was_large = np.zeros(count, bool)
+    levels = []
+    numbered = 0
     for step, (low, middle, high) in enumerate(reversed(splits)):
         parent = _patch_of(low, high, count)
         waiting = ends[np.searchsorted(closing[ends], step) :]
         mine = waiting[parent[place[waiting]] >= 0]
-        node, closes = parent[place[mine]], closing[mine] == step
+        node = parent[place[mine]]
+        closes = closing[mine] == step
         second = place[mine] >= middle[node]
         # Four lists a front: the open ends of either child, then the closing ones.
         part = 4 * node + 2 * closes + second
         ranked = np.argsort(part * len(ends) + rank[np.where(closes & second, partner[mine], mine)])
-        mine, node, closes, part = mine[ranked], node[ranked], closes[ranked], part[ranked]
+        mine = mine[ranked]
+        node = node[ranked]
+        closes = closes[ranked]
+        part = part[ranked]
         counts, begins, within = _lay_out(part, sizes[mine], 4 * len(low))
-        counts, begins = counts.reshape(-1, 4), begins.reshape(-1, 4)
+        counts = counts.reshape(-1, 4)
+        begins = begins.reshape(-1, 4)
         kinds = np.c_[np.c_[middle - low, high - middle] == 1, was_large[low], was_large[middle]]
         large = (counts[:, :2].sum(axis=1) >= _LARGE) | kinds[:, 2:].any(axis=1)
         (sorted_in,) = np.nonzero(large[node] & ~closes)
@@ -116,28 +124,38 @@ def dissect(graph: Graph) -> Dissection:
         )
 
         coarse = np.where(large[:, None], counts, np.ceil(2 * np.log2(counts + 1)))
-        level, offset = [], 0
+        level = []
+        offset = 0
         first_start, second_at = np.empty((2, len(low)), np.intp)
         for nodes in members(distinct(counts[:, 2], *coarse.T[:2], *kinds.T, large)[1]):
-            children, stays, most = [], [], counts[nodes].max(axis=0)
+            children = []
+            stays = []
+            most = counts[nodes].max(axis=0)
             for k, begin in enumerate((low[nodes], middle[nodes])):
-                ramp, last = np.arange(most[k]), counts[nodes, k, None] - 1
+                ramp = np.arange(most[k])
+                last = counts[nodes, k, None] - 1
                 stay = begins[nodes, k, None] + np.minimum(ramp, last)
                 picked = at_each[np.hstack([begins[nodes, 2 + k, None] + np.arange(most[2]), stay])]
                 kind = kinds[nodes[0], k::2].tolist()
                 children.append(Child(kind[0], kind[1], source[begin], width[begin], picked))
                 stays.append(np.where(ramp <= last, stay, -1))
-            stay, runs = np.hstack(stays), []
+            stay = np.hstack(stays)
+            runs = []
             outer = np.where(stay >= 0, own_each[stay], -1)
             if large[nodes[0]]:
                 np.put_along_axis(outer, into[stay], outer.copy(), 1)
                 runs = [[_runs(into[x]) for x in pair] for pair in zip(*stays, strict=True)]
-            span, inner, size = np.array([low[nodes], high[nodes]]), int(most[2]), most[:2].sum()
+            span = np.array([low[nodes], high[nodes]])
+            inner = int(most[2])
+            size = most[:2].sum()
             pair = children[0], children[1]
             level.append(Fronts(pair, numbered, inner, outer, offset, span, runs))
-            first_start[nodes], second_at[nodes] = numbered + inner * np.arange(len(nodes)), most[0]
-            source[low[nodes]], width[low[nodes]] = offset + size**2 * np.arange(len(nodes)), size
-            numbered, offset = numbered + inner * len(nodes), level[-1].end
+            first_start[nodes] = numbered + inner * np.arange(len(nodes))
+            second_at[nodes] = most[0]
+            source[low[nodes]] = offset + size**2 * np.arange(len(nodes))
+            width[low[nodes]] = size
+            numbered = numbered + inner * len(nodes)
+            offset = level[-1].end
         levels.append(level)
         was_large[low] = large
         starts[mine[closes]] = (first_start[node] + within)[closes]
@@ -212,19 +230,25 @@ def _bisect(graph: Graph) -> tuple[np.ndarray, Splits]:
     axes = np.r_[np.eye(dim), [[1, 1], [1, -1]]] if dim == 2 else np.eye(dim)
     keys = [np.argsort(np.argsort(graph.centers @ axis, kind="stable")) for axis in axes]
     places = np.arange(count)
-    order, low, splits = places.copy(), np.zeros(1, dtype=np.intp), []
+    order = places.copy()
+    low = np.zeros(1, dtype=np.intp)
+    splits = []
     while len(low) < count:
         high = np.r_[low[1:], count]
         patch = np.repeat(np.arange(len(low)), high - low)
-        left, right = places - low[patch], high[patch] - places
+        left = places - low[patch]
+        right = high[patch] - places
         balanced = 3 * np.minimum(left, right) >= left + right
-        best, middle, chosen = np.full(len(low), np.inf), low.copy(), order
+        best = np.full(len(low), np.inf)
+        middle = low.copy()
+        chosen = order
         for key in keys:
             trial = order[np.argsort(patch * count + key[order])]
             place = np.empty_like(trial)
             place[trial] = places
             ends = place[one], place[other]
-            a, b = np.minimum(*ends), np.maximum(*ends)
+            a = np.minimum(*ends)
+            b = np.maximum(*ends)
             inside = patch[a] == patch[b]
             begun, ended = (np.bincount(end + 1, weights * inside, count + 1) for end in (a, b))
             severed = np.cumsum(begun - ended)[:count]
@@ -232,9 +256,11 @@ def _bisect(graph: Graph) -> tuple[np.ndarray, Splits]:
             least = np.minimum.reduceat(score, low)
             cut = np.minimum.reduceat(np.where(score == least[patch], places, count), low)
             better = least < best
-            best, middle = np.minimum(least, best), np.where(better, cut, middle)
+            best = np.minimum(least, best)
+            middle = np.where(better, cut, middle)
             chosen = np.where(better[patch], trial, chosen)
-        order, large = chosen, high - low > 1
+        order = chosen
+        large = high - low > 1
         splits.append((low[large], middle[large], high[large]))
         low = np.sort(np.r_[low, middle[large]])
     return order, splits

@@ -88,7 +88,9 @@ class LayeredFactors:
         symmetric: bool,
         saved: Mapping[str, np.ndarray] | None,
     ) -> None:
-        self._plan, self._matrix, self._symmetric = plan, matrix, symmetric
+        self._plan = plan
+        self._matrix = matrix
+        self._symmetric = symmetric
         if saved is not None:
             flat = np.split(saved["storage"], np.cumsum(saved["shapes"].prod(axis=1))[:-1])
             blocks = [x.reshape(shape) for x, shape in zip(flat, saved["shapes"], strict=True)]
@@ -113,7 +115,8 @@ class LayeredFactors:
         return _eliminate(self._matrix.T.tocsr(), self._plan.layers)
 
     def condense(self, load: np.ndarray, lit: np.ndarray, transpose: bool = False) -> np.ndarray:
-        interior, work = self._plan.interior, load.astype(np.result_type(self.schur, load))
+        interior = self._plan.interior
+        work = load.astype(np.result_type(self.schur, load))
         if len(self.schur):
             matrix = self._matrix.T if transpose else self._matrix
             work[interior:] -= matrix[interior:, :interior] @ self._solve(work, transpose)
@@ -158,7 +161,8 @@ def grow_layers(graph: Graph) -> np.ndarray:
 
     A piece without such a cell starts from its leftmost. Pieces are numbered one after another.
     """
-    piece, order = graph.pieces(), np.argsort(graph.centers[:, 0])
+    piece = graph.pieces()
+    order = np.argsort(graph.centers[:, 0])
     leftmost = order[np.unique(piece[order], return_index=True)[1]]
     chosen = np.flatnonzero(graph.first)
     seeds = np.r_[chosen, leftmost[~np.isin(piece[leftmost], piece[chosen])]]
@@ -170,7 +174,8 @@ def grow_layers(graph: Graph) -> np.ndarray:
 
 def _eliminate(matrix: sparse.csr_array, layers: list[list[slice]]) -> list[Local]:
     """The offline stage: each layer's own faces, the two recursions, and the local systems."""
-    eliminated, condensed = [], []
+    eliminated = []
+    condensed = []
     small = max(ahead.stop - back.start for back, _, ahead in layers) < _THREADED
     with serial_blas() if small else nullcontext(), progress(4 * len(layers), "layers") as bar:
         for back, within, ahead in layers:
@@ -180,7 +185,8 @@ def _eliminate(matrix: sparse.csr_array, layers: list[list[slice]]) -> list[Loca
             dense[:split, :split] = 0  # the layer before has counted this block
             sides = np.r_[:split, own.stop : len(dense)]
             inside = np.linalg.inv(dense[own, own])
-            spread, coupling = -inside @ dense[own][:, sides], dense[sides, own]
+            spread = -inside @ dense[own][:, sides]
+            coupling = dense[sides, own]
             eliminated.append((inside, spread, -coupling @ inside))
             condensed.append((dense[np.ix_(sides, sides)] + coupling @ spread, split))
             bar.update()
@@ -190,7 +196,8 @@ def _eliminate(matrix: sparse.csr_array, layers: list[list[slice]]) -> list[Loca
         factors = []
         for blocks in eliminated:
             # Popped, so that each pair of equations is freed once it is inverted.
-            (left, onward), (right, backward) = minus.pop(), plus.pop()
+            (left, onward) = minus.pop()
+            (right, backward) = plus.pop()
             local = np.linalg.inv(np.concatenate([left, right]))[len(left) :].copy()
             factors.append(Local(*blocks, local, onward, backward))
             bar.update()
@@ -206,7 +213,9 @@ def _recur(
     either side, the paper's A⁻ or A⁺ stacks the values there on the flux, which is the stiffness's
     rows.
     """
-    steps, null, carried = [], np.zeros((0, 0)), np.zeros((0, 0))
+    steps = []
+    null = np.zeros((0, 0))
+    carried = np.zeros((0, 0))
     for stiffness, split in layers:
         back, ahead = (slice(split), slice(split, None))[:: 1 if forwards else -1]
         known = null[:, : len(null)] @ stiffness[back]

@@ -39,9 +39,8 @@ class Fluences(NamedTuple):
 def require_fluences(settings: Settings, cells: int, media: int = 1) -> None:
     """Refuse the optodes' fluences in so many cells, if they and two working copies do not fit."""
     optodes = sum(settings.reading_shape[:2])
-    terms = len(settings.timing.laplace) if settings.timing else 1
     require_memory(
-        3 * settings.itemsize * terms * media * optodes * cells,
+        3 * settings.itemsize * settings.terms * media * optodes * cells,
         f"The light of {optodes} optodes in {cells:,} cells",
         "Restrict the model to a region, or use larger cells.",
     )

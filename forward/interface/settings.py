@@ -95,6 +95,11 @@ class Settings:
         return self.timing is None and not self.frequency_mhz
 
     @property
+    def terms(self) -> int:
+        """How many fields make up each optode's light: several for a pulse, and else one."""
+        return len(self.timing.laplace) if self.timing else 1
+
+    @property
     def itemsize(self) -> int:
         """The bytes of a number in a solve: real for steady light, and else complex."""
         return 8 if self.steady else 16

@@ -28,8 +28,10 @@ class Discs:
 
     def __init__(self, mesh: Mesh, centers: np.ndarray, width: float) -> None:
         assert mesh.faces.surface is not None
-        self._mesh, self._surface = mesh, mesh.faces.surface
-        self._centers, self._radius = centers, width / 2
+        self._mesh = mesh
+        self._surface = mesh.faces.surface
+        self._centers = centers
+        self._radius = width / 2
         optode, triangle = self._surface.near(centers, self._radius)
         frames = plane.frames(self._surface.vectors[triangle] / self._surface.areas[triangle, None])
         corners = (self._surface.triangles[triangle] - centers[optode, None]) @ frames.mT
@@ -38,9 +40,12 @@ class Discs:
         for some in batches(len(optode), 300):
             moments[some] = _overlap(corners[some, :, 1:], radii[some])
         kept = moments[:, 0, 0] > 1e-11 * np.minimum(self._radius**2, self._surface.areas.max())
-        self.optode, self._triangle = optode[kept], triangle[kept]
-        self.slot, self._areas = self._surface.slot[self._triangle], moments[kept, 0, 0]
-        self._corners, self._radii = corners[kept, :, 1:], radii[kept]
+        self.optode = optode[kept]
+        self._triangle = triangle[kept]
+        self.slot = self._surface.slot[self._triangle]
+        self._areas = moments[kept, 0, 0]
+        self._corners = corners[kept, :, 1:]
+        self._radii = radii[kept]
         # From (1, u, v) in a triangle's plane to the offset from the optode's centre.
         self._lift = frames[kept].mT * np.c_[corners[kept, 0, 0], np.ones((kept.sum(), 2))][:, None]
         self._moments = moments[kept]
@@ -53,9 +58,12 @@ class Discs:
         borrows from the walls round it, until a quadratic has the part's own mean. Those shares
         may be negative.
         """
-        faces, surface, count = self._mesh.faces, self._surface, len(self._centers)
+        faces = self._mesh.faces
+        surface = self._surface
+        count = len(self._centers)
         first, part = distinct(self.optode, self.slot)
-        optode, slot = self.optode[first], self.slot[first]
+        optode = self.optode[first]
+        slot = self.slot[first]
         covered = np.bincount(part, self._areas)
         spread = self._lift @ self._moments
         offset = sum_by(part, spread[..., 0], len(first)) / covered[:, None]
@@ -137,7 +145,8 @@ class Discs:
         """The share `(exits, optodes)` of each round spot of so many mm² that each optode
         covers."""
         apart = np.maximum(np.linalg.norm(points[:, None] - self._centers, axis=2), 1e-300)
-        a, b = np.sqrt(spots / np.pi)[:, None], self._radius
+        a = np.sqrt(spots / np.pi)[:, None]
+        b = self._radius
         angles = [
             np.arccos(np.clip((apart**2 + x**2 - y**2) / (2 * apart * x), -1, 1))
             for x, y in ((a, b), (b, a))
@@ -152,7 +161,8 @@ def _overlap(corners: np.ndarray, radii: np.ndarray) -> np.ndarray:
 
     Seen from there, each edge spans a sector, a triangle and a sector, with signed areas.
     """
-    start, stop = corners, np.roll(corners, -1, axis=1)
+    start = corners
+    stop = np.roll(corners, -1, axis=1)
     along = (stop - start) / plane.norm(stop - start)[..., None]
     aside = plane.cross(start, along)
     foot = aside[..., None] * along[..., ::-1] * [1, -1]
@@ -168,8 +178,10 @@ def _overlap(corners: np.ndarray, radii: np.ndarray) -> np.ndarray:
         # At the origin itself, rounding would make any angle of a stretch without length.
         long = plane.norm(last - first) > 1e-9 * plane.norm(stop - start)
         q = p + long * np.arctan2(plane.cross(first, last), (first * last).sum(axis=2))
-        u, v = r**3 / 3 * (np.sin(q) - np.sin(p)), r**3 / 3 * (np.cos(p) - np.cos(q))
-        round_, oval = r**4 / 8 * (q - p), r**4 / 16 * (np.sin(2 * q) - np.sin(2 * p))
+        u = r**3 / 3 * (np.sin(q) - np.sin(p))
+        v = r**3 / 3 * (np.cos(p) - np.cos(q))
+        round_ = r**4 / 8 * (q - p)
+        oval = r**4 / 16 * (np.sin(2 * q) - np.sin(2 * p))
         uv = r**4 / 16 * (np.cos(2 * p) - np.cos(2 * q))
         sector = [[r**2 / 2 * (q - p), u, v], [u, round_ + oval, uv], [v, uv, round_ - oval]]
         total += np.sum(sector, axis=3).transpose(2, 0, 1)

@@ -69,7 +69,8 @@ def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patche
     """Centre a patch `width` mm across on the boundary point nearest to each position."""
     positions = coordinates(positions, mesh.dim, name)
     nearest, slots = _nearest(mesh, positions)
-    distances, areas = np.linalg.norm(nearest - positions, axis=1), mesh.faces.areas
+    distances = np.linalg.norm(nearest - positions, axis=1)
+    areas = mesh.faces.areas
     # A point on a curve stands off the mesh's chord, by 4% of the diameter on an octagon. The
     # lower bound lets one probe serve coarse and fine meshes alike.
     diameter = 2 * mesh.dim * mesh.volumes.sum() / areas.flat[mesh.faces.boundary].sum()

@@ -66,15 +66,18 @@ def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float)
     count = faces.areas.shape[1]
     slots = faces.slots
     cell, entry = np.divmod(faces.boundary[launch.slot], count)
-    point, direction = launch.start, -faces.normals[cell, entry]
+    point = launch.start
+    direction = -faces.normals[cell, entry]
     ray: np.ndarray = np.arange(len(cell))
     kept: np.ndarray = np.ones(len(ray))
-    steps, bounces = [], 0 * ray
+    steps = []
+    bounces = 0 * ray
     while len(ray):
         cosines = np.einsum("rfd,rd->rf", faces.normals[cell], direction)
         gaps = np.einsum("rfd,rfd->rf", faces.normals[cell], faces.centers[cell] - point[:, None])
         reach = np.divide(gaps, cosines, out=np.full(gaps.shape, np.inf), where=cosines > 1e-12)
-        face, length = reach.argmin(axis=1), np.maximum(reach.min(axis=1), 0)
+        face = reach.argmin(axis=1)
+        length = np.maximum(reach.min(axis=1), 0)
         cosine = cosines[np.arange(len(ray)), face]
         slot = slots[cell, face]
         wall = slot >= 0
@@ -88,8 +91,13 @@ def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float)
         kept = kept * onward
         bounces = bounces + wall
         alive = (kept > _FAINTEST) & (bounces <= _MOST_BOUNCES)
-        entry, point, direction = np.where(wall, face, -1)[alive], point[alive], direction[alive]
-        ray, cell, kept, bounces = ray[alive], cell[alive], kept[alive], bounces[alive]
+        entry = np.where(wall, face, -1)[alive]
+        point = point[alive]
+        direction = direction[alive]
+        ray = ray[alive]
+        cell = cell[alive]
+        kept = kept[alive]
+        bounces = bounces[alive]
 
     columns = [np.concatenate(column) for column in zip(*steps, strict=True)]
     ray, cell, entry, slot, start, direction, length, kept, passed, cosine = columns
@@ -97,16 +105,14 @@ def trace(mesh: Mesh, launch: Launch, seen: Callable[..., np.ndarray], n: float)
     exits = start[out] + length[out, None] * direction[out]
     spots = launch.spot[ray[out]] / cosine[out]
     power = (launch.direct[ray] * kept * passed)[out]
-    shares = sparse.vstack(
-        [
-            sparse.csr_array(power[some, None] * seen(slot[out[some]], exits[some], spots[some]))
-            for some in batches(len(out), 1, _EXITS_AT_ONCE)
-        ]
-    ).tocoo()
+    blocks = [
+        sparse.csr_array(power[some, None] * seen(slot[out[some]], exits[some], spots[some]))
+        for some in batches(len(out), 1, _EXITS_AT_ONCE) or [slice(0)]  # none may get out
+    ]
+    shares = sparse.vstack(blocks).tocoo()
     read = out[shares.coords[0]]
-    detected = sparse.csr_array(
-        (shares.data, (read, shares.coords[1])), (len(ray), shares.shape[1])
-    )
+    shape = len(ray), shares.shape[1]
+    detected = sparse.csr_array((shares.data, (read, shares.coords[1])), shape)
     # A ray that scatters nothing matters only up to the last place where it is read.
     last = np.where(launch.weight, len(ray), -1)
     np.maximum.at(last, ray[read], read)

@@ -20,8 +20,11 @@ class Strips:
     """
 
     def __init__(self, mesh: Mesh, positions: np.ndarray, width: float) -> None:
-        self._mesh, self._lengths = mesh, mesh.faces.areas.flat[mesh.faces.boundary]
-        loops, lengths, pieces = mesh.faces.loops, self._lengths, []
+        self._mesh = mesh
+        self._lengths = mesh.faces.areas.flat[mesh.faces.boundary]
+        loops = mesh.faces.loops
+        lengths = self._lengths
+        pieces = []
         slots, fractions, _ = nearest_boundary(mesh, positions)
         for optode, (slot, fraction) in enumerate(zip(slots, fractions, strict=True)):
             if mesh.dim == 1:
@@ -34,7 +37,8 @@ class Strips:
             # Two laps, measured from the optode's face, so that a patch may run either way round.
             ahead = np.cumsum(lengths[faces]) - lengths[faces]
             behind = -np.cumsum(lengths[faces][::-1])[::-1]
-            faces, begins = np.tile(faces, 2), np.r_[behind, ahead] - fraction * lengths[slot]
+            faces = np.tile(faces, 2)
+            begins = np.r_[behind, ahead] - fraction * lengths[slot]
             start, stop = (np.clip((x - begins) / lengths[faces], 0, 1) for x in (-half, half))
             kept = (stop - start) * lengths[faces] > 1e-10 * half
             pieces.append(([optode] * kept.sum(), faces[kept], start[kept], stop[kept]))
@@ -52,11 +56,9 @@ class Strips:
         """Each piece as a few narrow rays."""
         each = _RAYS_PER_FACE if self._mesh.dim > 1 else 1
         piece = np.repeat(np.arange(len(self.slot)), each)
-        slot, source, covered = (
-            self.slot[piece],
-            self.optode[piece],
-            (self.stop - self.start)[piece],
-        )
+        slot = self.slot[piece]
+        source = self.optode[piece]
+        covered = (self.stop - self.start)[piece]
         along = self.start[piece] + covered * (np.arange(len(piece)) % each + 0.5) / each
         start, end = self._mesh.faces.boundary_ends[slot].swapaxes(0, 1)
         spot = self._lengths[slot] * covered / each
@@ -65,7 +67,9 @@ class Strips:
 
     def seen(self, slots: np.ndarray, points: np.ndarray, spots: np.ndarray) -> np.ndarray:
         """The share `(exits, optodes)` of each spot, so many mm long, that each optode covers."""
-        faces, lengths, piece = self._mesh.faces, self._lengths, self.slot[:, None]
+        faces = self._mesh.faces
+        lengths = self._lengths
+        piece = self.slot[:, None]
         if self._mesh.dim == 1:
             return self.coverage[slots].toarray()
         begins = np.cumsum(lengths) - lengths
@@ -89,5 +93,6 @@ def nearest_boundary(mesh: Mesh, positions: np.ndarray) -> tuple[np.ndarray, ...
         fractions = np.zeros_like(distances)
     else:
         fractions, distances = plane.project(positions[:, None], ends[:, 0], ends[:, 1])
-    rows, slots = np.arange(len(positions)), distances.argmin(axis=1)
+    rows = np.arange(len(positions))
+    slots = distances.argmin(axis=1)
     return slots, fractions[rows, slots], distances[rows, slots]

@@ -21,15 +21,19 @@ _NOTHING = 1e-12
 
 def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray, Faces]:
     """The centroids `(C, 3)`, volumes `(C,)` and faces of the `voxels` `(C, 3)`."""
-    low, count = lattice.position(voxels), len(voxels)
+    low = lattice.position(voxels)
+    count = len(voxels)
     sides = lattice.position(voxels + 1) - low
     levels = lattice.level[tuple(np.moveaxis(voxels[:, None] + CORNERS, 2, 0))]
     cut = np.flatnonzero((levels >= 0).any(axis=1))
 
     # All is worked out in the unit cube, and then stretched.
-    areas, middles = np.zeros((count, 7)), np.zeros((count, 7, 3))
-    areas[:, :6], middles[:, :6] = 1, (1 + _NORMALS) / 2
-    volumes, centers = np.ones(count), np.full((count, 3), 0.5)
+    areas = np.zeros((count, 7))
+    middles = np.zeros((count, 7, 3))
+    areas[:, :6] = 1
+    middles[:, :6] = (1 + _NORMALS) / 2
+    volumes = np.ones(count)
+    centers = np.full((count, 3), 0.5)
     polygons, on_surface = _clip(levels[cut])
     areas[cut, :6], middles[cut, :6] = _measure(polygons)
     ends = np.roll(polygons, -1, axis=2)
@@ -85,7 +89,8 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
 def _clip(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From a unit cube's `levels` `(C, 8)`: its faces as polygons `(C, 6, 8, 3)` that repeat
     points, and which of their edges `(C, 6, 8)` lie on the surface."""
-    here, corners = levels[:, _FACES], CORNERS[_FACES]
+    here = levels[:, _FACES]
+    corners = CORNERS[_FACES]
     there = np.roll(here, -1, axis=2)
     crosses = (here < 0) != (there < 0)
     along = np.divide(here, here - there, out=np.zeros_like(here), where=crosses)
@@ -102,7 +107,8 @@ def _clip(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _measure(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The areas `(C, 6)` and centroids of the clipped faces."""
     first = polygons[:, :, :1]
-    arms, nexts = polygons - first, np.roll(polygons, -1, axis=2) - first
+    arms = polygons - first
+    nexts = np.roll(polygons, -1, axis=2) - first
     parts = (np.cross(arms, nexts) * _NORMALS[:, None]).sum(axis=3) / 2
     areas = parts.sum(axis=2)
     moments = (parts[..., None] * (arms + nexts)).sum(axis=2) / 3

@@ -108,7 +108,8 @@ def in_order(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 def interval_faces(points: np.ndarray, cells: np.ndarray) -> Faces:
     """The faces of intervals that each run from left to right."""
     order = np.argsort(points[cells[:, 0], 0], kind="stable")
-    left, right = order[:-1], order[1:]
+    left = order[:-1]
+    right = order[1:]
     apart = np.flatnonzero(cells[left, 1] != cells[right, 0])
     if apart.size:
         raise InputError(

@@ -52,7 +52,8 @@ class Mesh:
         corners = points[cells]
         if points.shape[1] == 1:
             faces = interval_faces(points, cells)
-            volumes, centers = corners[:, 1, 0] - corners[:, 0, 0], corners.mean(axis=1)
+            volumes = corners[:, 1, 0] - corners[:, 0, 0]
+            centers = corners.mean(axis=1)
         else:
             faces = quadrilateral_faces(points, cells)
             triangles = corners[:, [[0, 1, 2], [0, 2, 3]]]
@@ -162,7 +163,8 @@ class Mesh:
         along the edges. So a signed distance is best, and whatever is thinner than a cell may be
         lost.
         """
-        low, high = point(low, 3, "low"), point(high, 3, "high")
+        low = point(low, 3, "low")
+        high = point(high, 3, "high")
         if (low >= high).any():
             raise InputError(
                 f"low {plane.show(low)} must be below high {plane.show(high)} on every axis."
@@ -215,7 +217,8 @@ class Mesh:
 
     def box(self, low: ArrayLike, high: ArrayLike) -> np.ndarray:
         """A mask `(cells,)` of the cells whose centroids lie between two opposite corners."""
-        low, high = point(low, self.dim, "low"), point(high, self.dim, "high")
+        low = point(low, self.dim, "low")
+        high = point(high, self.dim, "high")
         if (low > high).any():
             raise InputError(
                 f"low {plane.show(low)} must not exceed high {plane.show(high)} on any axis. "
@@ -253,7 +256,8 @@ class Mesh:
             return voxels.locate(self.lattice, self.voxels, self.faces, points, slack)
         corners = self.points[self.cells]
         if self.dim == 1:
-            x, order = points[:, 0], np.argsort(self.centers[:, 0])
+            x = points[:, 0]
+            order = np.argsort(self.centers[:, 0])
             cell = order[np.searchsorted(corners[order[1:], 0, 0], x, side="right")]
             inside = (x >= corners[cell, 0, 0] - slack) & (x <= corners[cell, 1, 0] + slack)
             return np.where(inside, cell, -1)

@@ -49,7 +49,8 @@ def split_quadrilaterals(
     middles = len(points) + np.searchsorted(owners, shared)
     points = np.vstack([points, faces.ends.reshape(-1, 2, 2)[owners].mean(axis=1)])
     pending = np.ones(len(cells), bool)
-    children, parents = [], []
+    children = []
+    parents = []
     for pattern, template in _TEMPLATES.items():
         for turn in range(4):
             order = np.roll(np.arange(4), -turn)

@@ -85,7 +85,7 @@ class MeshSolver:
         foresee = partial(medium_doubts, self.chosen, optics, whole=True)
         online = OnlineStage(self.offline(optics))
         layout = self.choice(optics).layout
-        linear = NodeLinearization(online, layout, foresee, self.memory(optics).peak)
+        linear = NodeLinearization(online, layout, foresee, self.memory(optics))
         if self.lean:
             linear.lean(derivatives, ahead=adjoints_ahead(*linear.readings.shape))
         return linear

@@ -138,7 +138,8 @@ class Chooser:
         return self._foregone
 
     def choose(self, optics: Optics) -> Choice:
-        if foregone := self.foregone():
+        foregone = self.foregone()
+        if foregone is not None:
             return foregone
         latest = self._latest  # read once, as another thread may replace it
         if latest and np.array_equal(latest[0], optics.coefficients):

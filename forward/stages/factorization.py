@@ -115,7 +115,8 @@ class Factorization:
             return self._average(inflow)
         if isinstance(inflow, list | tuple) and inflow and all(map(callable, inflow)):
             return np.array([self._average(function) for function in inflow])
-        values, shape = np.asarray(inflow), (len(self.positions), len(self.directions))
+        values = np.asarray(inflow)
+        shape = (len(self.positions), len(self.directions))
         if values.shape[-2:] != shape or not values.size or values.dtype.kind not in "biufc":
             raise InputError(
                 f"The inflow is {values.dtype} of shape {values.shape}. Expected numbers of shape "

@@ -46,12 +46,12 @@ class Exterior:
         self.sensors = np.hstack([self.adjoint(each[:, some]).on_ports.copy() for some in groups])
         loads = [Load(sources.load())]
         if self.stretches:
-            beams = map(
-                self.stretches.by_column, batches(self.stretches.columns, 1, COLUMNS_AT_ONCE)
-            )
+            groups = batches(self.stretches.columns, 1, COLUMNS_AT_ONCE)
+            beams = map(self.stretches.by_column, groups)
             loads = [Load(np.zeros((len(walls), beam.columns)), beam=beam) for beam in beams]
         arriving, direct = zip(*map(self.condense, loads), strict=True)
-        self.arriving, self.direct = np.hstack(arriving), np.vstack(direct)
+        self.arriving = np.hstack(arriving)
+        self.direct = np.vstack(direct)
 
     def adjoint(self, mix: Mix) -> FaceValues:
         """The solution for a `mix` of the detectors, until it is closed on the border."""
@@ -81,9 +81,11 @@ class Stretches:
         self._beam = Beam.through(system.stiffness, rays[outside], power, sources)
         self.depth = sum_by(self._stretch, depth, begins.sum())
         linked = begins | ~outside
-        self.chain, self.inside = rays[linked], ~outside[linked]
+        self.chain = rays[linked]
+        self.inside = ~outside[linked]
         self.shadowed = np.flatnonzero((begins & ~new_ray)[linked])
-        self.sources, self.columns = sources, sources + len(self.shadowed)
+        self.sources = sources
+        self.columns = sources + len(self.shadowed)
         column = self.chain.source.copy()
         column[self.shadowed] = np.arange(sources, self.columns)
         self._column = column[~self.inside][self._stretch]
@@ -91,7 +93,8 @@ class Stretches:
     def by_column(self, columns: slice) -> Beam:
         """Some of the columns, each at the strength that it would have behind a void."""
         chosen = (self._column >= columns.start) & (self._column < columns.stop)
-        column, count = (self._column - columns.start) * chosen, columns.stop - columns.start
+        column = (self._column - columns.start) * chosen
+        count = columns.stop - columns.start
         return replace(self._beam, power=self._beam.power * chosen, column=column, columns=count)
 
     def by_source(self, reaching: np.ndarray) -> Beam:

@@ -26,7 +26,9 @@ class OnlineStage:
         inflow: np.ndarray | None = None,
         emission: np.ndarray | None = None,
     ) -> None:
-        self.offline, self.inflow, self.emission = offline, inflow, emission
+        self.offline = offline
+        self.inflow = inflow
+        self.emission = emission
         exterior = offline.exterior
         sources = offline.discretisation.sources
         given = emission if inflow is None else inflow
@@ -43,13 +45,15 @@ class OnlineStage:
             if exterior.stretches:
                 shadowed = exterior.stretches.shadowed
                 mix = np.r_[mix, mix[self.chain.source[shadowed]] * self.reaching[shadowed, None]]
-            arriving, self._direct = exterior.arriving @ mix, mix.T @ exterior.direct
+            arriving = exterior.arriving @ mix
+            self._direct = mix.T @ exterior.direct
         else:
             arriving, self._direct = exterior.condense(self._load(exterior.system, None))
         offline.close(self.inner, arriving)
 
     def _load(self, system: System, beam: Beam | None) -> Load:
-        walls, cells = system.numbering.walls, system.numbering.cells
+        walls = system.numbering.walls
+        cells = system.numbering.cells
         inflow = None if self.inflow is None else self.inflow[walls]
         emission = None if self.emission is None else self.emission[cells]
         return Load(self.diffuse[walls], inflow, beam, emission)
@@ -67,13 +71,15 @@ class OnlineStage:
         if stretches:
             depth[~self.inside] = stretches.depth
         self.reaching = np.exp(-upstream(chain.ray, depth))
-        power, sources = self.reaching[self.inside], self.diffuse.shape[1]
+        power = self.reaching[self.inside]
+        sources = self.diffuse.shape[1]
         return Beam.through(stiffness, chain[self.inside], power, sources)
 
     @cached_property
     def readings(self) -> np.ndarray:
         """`(columns, detectors)`, without touching the exterior."""
-        readings, exterior = self.inner.readings(self.offline.detectors), self.offline.exterior
+        readings = self.inner.readings(self.offline.detectors)
+        exterior = self.offline.exterior
         if exterior is None:
             return readings
         return readings + self.inner.ports.T @ exterior.sensors + self._direct

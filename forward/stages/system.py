@@ -35,7 +35,8 @@ class System:
         saved: Saved = None,
         earlier: System | None = None,
     ) -> None:
-        self.subdomain, self.numbering = subdomain, subdomain.numbering
+        self.subdomain = subdomain
+        self.numbering = subdomain.numbering
         self.table: np.ndarray | None = None
         self.update: Update | None = None
         if (
@@ -84,9 +85,13 @@ class System:
 
     def _is_sound(self) -> bool:
         """Whether restored arrays still solve this release's equations, on random values."""
-        numbering, stiffness, random = self.numbering, self.stiffness, np.random.default_rng(0)
-        every, ports = np.arange(len(numbering.cells)), self.subdomain.ports
-        sample, checks = random.choice(every, 16), []
+        numbering = self.numbering
+        stiffness = self.stiffness
+        random = np.random.default_rng(0)
+        every = np.arange(len(numbering.cells))
+        ports = self.subdomain.ports
+        sample = random.choice(every, 16)
+        checks = []
 
         def compare(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
             checks.append((stiffness.matrices(sample[items]), batch.matrix.value[which]))
@@ -101,8 +106,10 @@ class System:
 
     def tabulate(self) -> None:
         """Solve once for every inflow, so that any face's values are then one product."""
-        numbering, loads = self.numbering, self.stiffness.inflow_loads[: self.numbering.unknowns]
-        every, self.table = np.arange(len(numbering.cells)), np.empty(loads.shape, loads.dtype)
+        numbering = self.numbering
+        loads = self.stiffness.inflow_loads[: self.numbering.unknowns]
+        every = np.arange(len(numbering.cells))
+        self.table = np.empty(loads.shape, loads.dtype)
         for part in batches(loads.shape[1], loads.shape[0], table_batch(self.table.size)):
             work = self.factors.condense(loads[:, part].toarray(), numbering.wall_cells)
             self.table[:, part] = self.factors.substitute(work, work[:0], every)
@@ -121,22 +128,29 @@ class FaceValues:
     """
 
     def __init__(self, system: System, load: Load, transpose: bool = False) -> None:
-        self.system, self.load, self.transpose = system, load, transpose
-        numbering, stiffness = system.numbering, system.stiffness
+        self.system = system
+        self.load = load
+        self.transpose = transpose
+        numbering = system.numbering
+        stiffness = system.stiffness
         vector = load.vector(stiffness, transpose)
-        self._direct, self._work = vector[numbering.unknowns :], vector[: numbering.unknowns]
+        self._direct = vector[numbering.unknowns :]
+        self._work = vector[: numbering.unknowns]
         self._tabulated = system.table is not None and load.inflow is not None
-        lit, update = load.lit(stiffness), system.update
+        lit = load.lit(stiffness)
+        update = system.update
         iterated = update.solve(self._work, lit, transpose) if update else None
         if iterated is None and not self._tabulated:
             self._work = system.factors.condense(self._work, lit, transpose)
         self.on_ports = self._work[numbering.unknowns - system.subdomain.ports :]
         self.close(np.zeros_like(self.on_ports))
         if iterated is not None:
-            self._values, self._solved[:] = iterated, True
+            self._values = iterated
+            self._solved[:] = True
 
     def close(self, ports: np.ndarray) -> None:
-        self.ports, self._solved = ports, np.zeros(len(self.system.numbering.cells), bool)
+        self.ports = ports
+        self._solved = np.zeros(len(self.system.numbering.cells), bool)
         self._values = ports[:0]
 
     def values(self, cells: np.ndarray | None = None) -> np.ndarray:
@@ -159,7 +173,8 @@ class FaceValues:
 
     def vector(self) -> np.ndarray:
         """`(rows, columns)`: the values of all faces, then the strengths of the terminals."""
-        values, diffuse = self.values(), self.load.diffuse
+        values = self.values()
+        diffuse = self.load.diffuse
         cells = self.load.emission
         if cells is None:
             cells = np.zeros((len(self._solved), values.shape[1]))

@@ -86,7 +86,8 @@ class Response:
         if isinstance(irf, tuple):
             times, counts = irf
         elif edges is not None:
-            times, counts = (edges[:-1] + edges[1:]) / 2, irf
+            times = (edges[:-1] + edges[1:]) / 2
+            counts = irf
         else:
             raise InputError("Without gates, irf needs its own times: pass (times_ns, counts).")
         if times.ndim != 1 or (np.diff(times) <= 0).any():

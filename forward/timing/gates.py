@@ -147,9 +147,11 @@ class Gates:
         entered = np.cumsum(response.shares, axis=-1).reshape(len(self._line.after), -1)
         weights = np.empty((own.size, fit.nodes, self.count), complex)
         for part in batches(own.size, len(self.edges) * len(rates), 1 << 20):
-            edges, rows = self.edges - delay.ravel()[part, None], own.ravel()[part, None]
+            edges = self.edges - delay.ravel()[part, None]
+            rows = own.ravel()[part, None]
             last = np.searchsorted(response.times, edges, side="left") - 1
-            since, begun = np.maximum(edges - response.times[last], 0), last >= 0
+            since = np.maximum(edges - response.times[last], 0)
+            begun = last >= 0
             # What the curves exp(−λt) read at each edge, and their integrals up to it.
             curves = (
                 self._line.after[rows, last] * np.exp(-since[..., None] * rates) * begun[..., None]
@@ -177,7 +179,8 @@ class _Fit:
     """Weights w with Σ (w / (s + λ) + w* / (s* + λ)) / 2 nearest to given values at `rates`."""
 
     def __init__(self, laplace: np.ndarray, rates: np.ndarray, emphasis: np.ndarray) -> None:
-        self.nodes, self._emphasis = len(laplace), emphasis[:, None]
+        self.nodes = len(laplace)
+        self._emphasis = emphasis[:, None]
         above, below = (1 / (s + rates[:, None]) for s in (laplace, laplace.conj()))
         design = self._emphasis * np.c_[above + below, 1j * (above - below)] / 2
         self._q, self._r = linalg.qr(np.r_[design.real, design.imag], mode="economic")

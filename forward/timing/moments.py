@@ -26,7 +26,8 @@ class Moments:
     count = 3
 
     def __init__(self, extent: float, response: Response) -> None:
-        self.extent, self.response = extent, response
+        self.extent = extent
+        self.response = response
         omega = _SLOWNESS * LIGHT_MM_PER_NS / extent
         self.laplace = 1j * omega * np.arange(3)
         # From ln(F / total) at either frequency to the mean and the variance.
@@ -34,7 +35,8 @@ class Moments:
         self._both = self._each * [[4 / 3], [-1 / 3]]
 
     def read(self, transform: np.ndarray) -> np.ndarray:
-        times, shares = self.response.times, self.response.shares
+        times = self.response.times
+        shares = self.response.shares
         late = shares @ times
         spread = (shares * (times - late[..., None]) ** 2).sum(axis=-1)
         mean, variance = np.moveaxis((_logs(transform) @ self._both).real, -1, 0)

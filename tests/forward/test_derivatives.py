@@ -12,7 +12,7 @@ from forward.stages.offline import OfflineStage
 from forward.stages.system import System
 from forward.support import memory
 from forward.support.errors import InputError
-from tests.forward.problems import PHYSICS, gap, setup
+from tests.forward.problems import PHYSICS, chosen, gap, setup
 
 
 def loss_of(model):
@@ -279,6 +279,18 @@ def test_a_gradient_takes_one_adjoint_for_each_source(
     jacobian = linear.jacobian()
     assert gap(mua, np.tensordot(cotangent, jacobian.mua, cotangent.ndim)) < 1e-8
     assert gap(mus, np.tensordot(cotangent, jacobian.mus, cotangent.ndim)) < 1e-8
+
+
+def test_a_pulses_jacobian_is_refused_for_all_its_nodes_together(monkeypatch):
+    mesh, probe, medium, _ = setup(2, "plain")
+    model = Model(mesh, with_many_detectors(probe), 8, moments=True)
+    linear = model.linearize(medium)
+    rows = chosen(model.replace(moments=False)).whole.numbering.size
+    one_node = 4 * rows * 80 * 16
+    needed = model.solver.memory(model.optics(medium)).peak + 2 * one_node
+    monkeypatch.setattr(memory, "total_memory", lambda: needed)
+    with pytest.raises(InputError, match="each of 80 detectors"):
+        linear.jvp(mua=1.0)
 
 
 @pytest.mark.parametrize("spare", [True, False])

@@ -7,6 +7,8 @@ from forward.angles.fresnel import reflection
 from forward.angles.harmonics import Harmonics
 from forward.cells.collision import Collision
 from forward.cells.element import Element
+from forward.light.optodes import cover
+from forward.light.rays import trace
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
@@ -217,3 +219,11 @@ def test_readings_are_reciprocal_up_to_a_scale_per_optode(angular, frequency):
     asymmetry, scales = references.reciprocity(angular, frequency)
     assert asymmetry < 1e-9
     assert scales < 0.02
+
+
+def test_rays_that_total_reflection_traps_reach_no_detector():
+    mesh = Mesh([(0, 0), (6, 0), (7, 4), (0, 7)], [(0, 1, 2, 3)])
+    lit, seen = cover(mesh, Probe([(2.3, 0)], [(4, 0), (5, 0)], 0.1, "collimated"))
+    rays = trace(mesh, lit.launch(), seen.seen, n=1000)
+    assert not rays.escaping.any()
+    assert rays.detected.shape == (len(rays.ray), 2) and not rays.detected.nnz

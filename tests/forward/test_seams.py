@@ -1,6 +1,7 @@
 """Each seam of the solver bears something that today's models do not put on it."""
 
 from dataclasses import FrozenInstanceError, replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -20,6 +21,7 @@ from forward.probe import Probe
 from forward.pulses.solver import PulsedSolver
 from forward.solvers.mesh import MeshSolver
 from forward.stages.choice import Chooser, Layout
+from forward.stages.subdomain import divide
 from forward.support.doubts import ignore
 from tests.forward.problems import chosen, gap, setup
 
@@ -169,3 +171,16 @@ def test_faces_hold_a_coarse_one_that_meets_four():
     assert faces.shared_areas.tolist() == [1, 1, 1, 1]
     points = np.array([(0, 0.1, -0.9), (0, -0.2, 0.3), (0, 0.7, 0.7)])
     assert faces.beyond(np.array([0, 0, 4]), points).tolist() == [3, 2, 0]
+
+
+def test_what_the_cells_cannot_bear_yet_is_refused():
+    mesh = Mesh.rectangle(2, 1)
+    settings = Model(mesh, directions=8).settings
+    with pytest.raises(ValueError, match="leaves some of the user's cells empty"):
+        Layout.on(Mesh.rectangle(1, 1), settings)
+    choice = chosen(Model(mesh, directions=8))
+    pairs = mesh.faces.pairs
+    hanging = replace(mesh.faces, pairs=np.r_[pairs, [[pairs[0, 0], pairs[-1, 1]]]])
+    body = SimpleNamespace(faces=hanging, dim=2, centers=mesh.centers)
+    with pytest.raises(ValueError, match="meets several others"):
+        divide(body, choice.layout.shapes, np.ones(4, bool), choice.sizes, 4, "nested")

@@ -166,6 +166,8 @@ def has_slow_code(page):
 
 def case(page):
     marks = [pytest.mark.slow_page] if has_slow_code(page) else []
+    if page.name == "reconstruction.md":  # even without its slow blocks
+        marks.append(pytest.mark.slow)
     return pytest.param(page, id=page.name, marks=marks)
 
 

@@ -61,6 +61,7 @@ def test_a_series_is_sliced_where_its_change_is(readings):
     assert course / course.max() == pytest.approx(wave, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_absorber_even_on_coarser_cells(
     here, monkeypatch, capsys, saved_figures
 ):
