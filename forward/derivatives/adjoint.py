@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from forward.interface.linearization import Jacobian, Linearization, require_rows, shaped
+from forward.interface.linearization import Linearization, require_rows, shaped
 from forward.interface.readings import reading_doubts
 from forward.interface.solver import Memory
 from forward.light.beam import optical_depths
@@ -28,8 +28,6 @@ from forward.support.arrays import batches, dense, sum_by
 from forward.support.doubts import Doubt
 from forward.support.dual import Dual
 from forward.support.memory import fits_in_memory, require_memory
-
-__all__ = ["Jacobian", "Linearization", "NodeLinearization", "adjoints_ahead"]
 
 # A factorisation costs about as much as solving for so many columns.
 _FACTORISATION = 64
