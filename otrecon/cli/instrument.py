@@ -17,6 +17,9 @@ from otrecon.io.labels import match_labels
 from otrecon.io.measurements import nominal_wavelengths, wavelength_index
 from otrecon.io.units import in_one_unit
 
+# The options that go to `read_measurements`, for the data and the reference alike.
+_READING = "frequency_mhz phase_unit decimal first_index link run time signal"
+
 
 @dataclass(frozen=True)
 class Experiment:
@@ -82,12 +85,8 @@ def read_experiment(options: Namespace) -> Experiment:
         )
     wavelength = options.wavelength
     if data.wavelengths is not None:
-        chosen = (
-            0
-            if wavelength is None
-            else wavelength_index(data.wavelengths, wavelength, data.nominal)
-        )
-        wavelength = float(data.wavelengths[chosen])
+        wanted = wavelength or data.wavelengths[0]
+        wavelength = data.wavelengths[wavelength_index(data.wavelengths, wanted, data.nominal)]
     initial = body.background(wavelength, data.nominal)
     model = body.model(frequency or 0)
     return Experiment(body, model, initial, readings[0], None if reference is None else readings[1])
@@ -110,17 +109,9 @@ def _like(data: Measurements, reference: Measurements, options: Namespace) -> Me
 
 
 def _read(path: Path, options: Namespace, **more: Any) -> Measurements:
-    names = (
-        "frequency_mhz",
-        "phase_unit",
-        "decimal",
-        "first_index",
-        "link",
-        "run",
-        "time",
-        "signal",
+    data = read_measurements(
+        path, **more, **{name: getattr(options, name) for name in _READING.split()}
     )
-    data = read_measurements(path, **more, **{name: getattr(options, name) for name in names})
     if data.gates_ns is not None:
         raise InputError(f"{path} holds time gates. Reconstruct those in Python, with gates_ns.")
     return data
