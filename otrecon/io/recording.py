@@ -61,12 +61,12 @@ class Recording:
     landmarks: Mapping[str, np.ndarray]
     stimuli: Mapping[str, np.ndarray]
     durations: Mapping[str, np.ndarray]
-    frequency_mhz: float
-    relative: bool
-    noise: np.ndarray | None
     nominal: Mapping[float, float]
-    source_labels: Sequence[str] | None
-    detector_labels: Sequence[str] | None
+    frequency_mhz: float = 0.0
+    relative: bool = False
+    noise: np.ndarray | None = None
+    source_labels: Sequence[str] | None = None
+    detector_labels: Sequence[str] | None = None
 
     def __init__(
         self,
