@@ -20,8 +20,9 @@ class Probe:
     Args:
         sources: `(sources, dim)` positions in mm.
         detectors: `(detectors, dim)` positions in mm.
-        width: of every optode in mm, or a pair: the sources' and the detectors'. In 2D it is a
-            length along the boundary. In 3D an optode covers the boundary within half of it.
+        width: of every optode in mm, or a pair: the sources' and the detectors', each one number
+            or `(count,)`. In 2D it is a length along the boundary. In 3D an optode covers the
+            boundary within half of it.
         light: "diffuse", or "collimated" along the inward normal.
     """
 
@@ -31,7 +32,7 @@ class Probe:
     light: str
 
     def __init__(
-        self, sources: ArrayLike, detectors: ArrayLike, width: ArrayLike = 2, light: str = "diffuse"
+        self, sources: ArrayLike, detectors: ArrayLike, width: Any = 2, light: str = "diffuse"
     ) -> None:
         sources = _positions(sources, "sources")
         detectors = _positions(detectors, "detectors")
@@ -42,19 +43,26 @@ class Probe:
             )
         if light not in ("diffuse", "collimated"):
             raise InputError(f'light must be "diffuse" or "collimated", got {light!r}.')
-        vars(self).update(sources=sources, detectors=detectors, width=_width(width), light=light)
+        width = _width(width, len(sources), len(detectors))
+        vars(self).update(sources=sources, detectors=detectors, width=width, light=light)
 
     @property
-    def widths(self) -> tuple[float, float]:
-        """Of the sources and of the detectors, in mm."""
+    def widths(self) -> tuple[Any, Any]:
+        """Of the sources and of the detectors, in mm: each one number, or `(count,)`."""
         return self.width if isinstance(self.width, tuple) else (self.width, self.width)
+
+    @property
+    def each_width(self) -> np.ndarray:
+        """`(sources + detectors,)`: of every source and then every detector, in mm."""
+        lit, seen = self.widths
+        return np.r_[np.full(len(self.sources), lit), np.full(len(self.detectors), seen)]
 
     @classmethod
     def ring(
         cls,
         mesh: Mesh,
         count: int,
-        width: ArrayLike = 2,
+        width: Any = 2,
         light: str = "diffuse",
         *,
         z: ArrayLike | None = None,
@@ -79,14 +87,18 @@ class Probe:
         (side, first) = plane.east_point(loop)
         steps = arc[-1] * np.arange(2 * count) / (2 * count)
         positions = plane.along_loop(loop, arc[side] + plane.norm(first - loop[side]) + steps)
-        give(_width_doubts(mesh, np.max(_width(width))))
-        return cls(positions[::2], positions[1::2], width, light)
+        probe = cls(positions[::2], positions[1::2], width, light)
+        give(_width_doubts(mesh, probe.each_width.max()))
+        return probe
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Probe, (self.sources, self.detectors, self.width, self.light)
 
     def __repr__(self) -> str:
-        widths = " and ".join(f"{x:g}" for x in np.atleast_1d(self.width))
+        given = self.width if isinstance(self.width, tuple) else [self.width]
+        widths = " and ".join(
+            f"{np.min(x):g} to {np.max(x):g}" if np.ptp(x) else f"{np.max(x):g}" for x in given
+        )
         width = f", {widths} mm wide" if self.sources.shape[1] > 1 else ""
         return (
             f"Probe({len(self.sources)} {self.light} sources, "
@@ -106,12 +118,33 @@ def _positions(value: ArrayLike, name: str) -> np.ndarray:
     return array
 
 
-def _width(value: ArrayLike) -> float | tuple[float, float]:
-    if isinstance(value, list | tuple | np.ndarray) and np.ndim(value):
-        if np.shape(value) != (2,):
-            raise InputError(f"width must be one number or a pair, got {value!r:.60}.")
-        return length(value[0], "The sources' width"), length(value[1], "The detectors' width")
-    return length(value, "width")
+def _width(value: Any, sources: int, detectors: int) -> Any:
+    if not _is_sequence(value):
+        return length(value, "width")
+    if len(value) != 2:
+        raise InputError(
+            f"width must be one number or a pair, got {value!r:.60}. For a width of each optode's "
+            "own, pass (the sources' widths, the detectors' widths)."
+        )
+    return _widths(value[0], sources, "sources"), _widths(value[1], detectors, "detectors")
+
+
+def _widths(value: Any, count: int, kind: str) -> float | np.ndarray:
+    name = f"The {kind}' width"
+    if not _is_sequence(value):
+        return length(value, name)
+    widths = real_array(value, name)
+    if widths.shape != (count,):
+        raise InputError(
+            f"{name} has shape {widths.shape}. Expected one number, or one for each of the "
+            f"{count} {kind}."
+        )
+    length(widths.min(), name)
+    return widths
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def _rings(mesh: Mesh, count: int, z: ArrayLike | None) -> np.ndarray:
@@ -146,12 +179,12 @@ def _width_doubts(mesh: Mesh, width: float) -> Iterator[Doubt]:
 def unit_doubts(mesh: Mesh, probe: Probe) -> Iterator[Doubt]:
     """Catch the slips that still leave every optode on the boundary."""
     if mesh.dim > 1:
-        yield from _width_doubts(mesh, max(probe.widths))
+        yield from _width_doubts(mesh, probe.each_width.max())
     extent = np.ptp(mesh.points, axis=0).max()
     span = np.ptp(np.r_[probe.sources, probe.detectors], axis=0).max()
     if mesh.dim == 1 and extent < 0.2:
         found = f"The slab is only {extent:g} mm thick"
-    elif mesh.dim > 1 and 0 < span < min(0.002 * extent, *probe.widths):
+    elif mesh.dim > 1 and 0 < span < min(0.002 * extent, probe.each_width.min()):
         found = f"All the optodes lie within {span:.2g} mm, on a body {extent:g} mm across"
     else:
         return

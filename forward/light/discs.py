@@ -20,26 +20,27 @@ _SAMPLES = 96
 
 
 class Discs:
-    """Optodes `width` mm across, at `centers` `(optodes, 3)` on the surface.
+    """Optodes `widths` mm across, at `centers` `(optodes, 3)` on the surface.
 
     They are in pieces, one for each triangle that they cover: `optode` is whose it is, and `slot`
     its wall.
     """
 
-    def __init__(self, mesh: Mesh, centers: np.ndarray, width: float) -> None:
+    def __init__(self, mesh: Mesh, centers: np.ndarray, widths: np.ndarray) -> None:
         assert mesh.faces.surface is not None
         self._mesh = mesh
         self._surface = mesh.faces.surface
         self._centers = centers
-        self._radius = width / 2
+        self._radius = widths / 2
         optode, triangle = self._surface.near(centers, self._radius)
         frames = plane.frames(self._surface.vectors[triangle] / self._surface.areas[triangle, None])
         corners = (self._surface.triangles[triangle] - centers[optode, None]) @ frames.mT
-        radii = np.sqrt(np.maximum(self._radius**2 - corners[:, 0, 0] ** 2, 0))
+        squares = self._radius[optode] ** 2
+        radii = np.sqrt(np.maximum(squares - corners[:, 0, 0] ** 2, 0))
         moments = np.empty((len(optode), 3, 3))
         for some in batches(len(optode), 300):
             moments[some] = _overlap(corners[some, :, 1:], radii[some])
-        kept = moments[:, 0, 0] > 1e-11 * np.minimum(self._radius**2, self._surface.areas.max())
+        kept = moments[:, 0, 0] > 1e-11 * np.minimum(squares, self._surface.areas.max())
         self.optode = optode[kept]
         self._triangle = triangle[kept]
         self.slot = self._surface.slot[self._triangle]

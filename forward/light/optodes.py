@@ -65,9 +65,11 @@ def cover(mesh: Mesh, probe: Probe) -> tuple[Patches, Patches]:
     )
 
 
-def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patches:
-    """Centre a patch `width` mm across on the boundary point nearest to each position."""
+def patches(mesh: Mesh, positions: ArrayLike, width: ArrayLike, name: str) -> Patches:
+    """Centre a patch on the boundary point nearest to each position. Its `width` in mm is one
+    number, or `(count,)`."""
     positions = coordinates(positions, mesh.dim, name)
+    widths = np.full(len(positions), width, float)
     nearest, slots = _nearest(mesh, positions)
     distances = np.linalg.norm(nearest - positions, axis=1)
     areas = mesh.faces.areas
@@ -89,9 +91,10 @@ def patches(mesh: Mesh, positions: ArrayLike, width: float, name: str) -> Patche
             f"far). The nearest boundary point is {plane.show(nearest[k])}"
             ". Move it there, or check that probe and mesh share an origin and are both in mm."
         )
-    found = Discs(mesh, nearest, width) if mesh.dim == 3 else Strips(mesh, positions, width)
-    if len(np.unique(found.optode)) < len(positions):
-        raise InputError(f"width {width:g} mm is lost in rounding on this mesh. Widen it.")
+    found = Discs(mesh, nearest, widths) if mesh.dim == 3 else Strips(mesh, positions, widths)
+    lost = np.delete(widths, found.optode)
+    if lost.size:
+        raise InputError(f"width {lost[0]:g} mm is lost in rounding on this mesh. Widen it.")
     return found
 
 

@@ -13,13 +13,13 @@ _RAYS_PER_FACE = 4
 
 
 class Strips:
-    """Optodes `width` mm long, centred on the boundary points nearest to `positions`.
+    """Optodes `widths` mm long, centred on the boundary points nearest to `positions`.
 
     They are in pieces, sorted by optode: `optode` is whose it is, and `slot` its wall. `start` and
     `stop` are where it begins and ends, as fractions along that wall.
     """
 
-    def __init__(self, mesh: Mesh, positions: np.ndarray, width: float) -> None:
+    def __init__(self, mesh: Mesh, positions: np.ndarray, widths: np.ndarray) -> None:
         self._mesh = mesh
         self._lengths = mesh.faces.areas.flat[mesh.faces.boundary]
         loops = mesh.faces.loops
@@ -33,7 +33,7 @@ class Strips:
             loop = np.searchsorted(loops, slot, side="right")
             faces = np.arange(*loops[loop - 1 : loop + 1])
             faces = np.roll(faces, faces[0] - slot)
-            half = min(width, lengths[faces].sum()) / 2
+            half = min(widths[optode], lengths[faces].sum()) / 2
             # Two laps, measured from the optode's face, so that a patch may run either way round.
             ahead = np.cumsum(lengths[faces]) - lengths[faces]
             behind = -np.cumsum(lengths[faces][::-1])[::-1]

@@ -4,7 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from forward.light.optodes import patches
+from forward.medium import Medium
 from forward.mesh import Mesh
+from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError, UnitWarning
 from tests.forward.outlines import ELL, circle
@@ -95,3 +97,29 @@ def test_mistakes(build, message):
 def test_a_probe_wider_than_the_body_warns():
     with pytest.warns(UnitWarning, match="metres"):
         Probe.ring(Mesh.disc(0.4, 0.1), 4)
+
+
+@pytest.mark.parametrize("light", ["diffuse", "collimated"])
+@pytest.mark.parametrize("mesh", [Mesh.rectangle((12, 4), 1), Mesh.block((12, 4, 4), 2)])
+def test_each_optode_may_have_its_own_width(mesh, light):
+    sources = np.array([(2.2, 0, 2), (3.1, 0, 2)])[:, : mesh.dim]
+    detectors = np.array([(3, 4, 2), (9.3, 4, 2), (8, 4, 2)])[:, : mesh.dim]
+    lit, seen = [0.3, 2], [3, 0.5, 1]
+
+    def read(*probe):
+        return Model(mesh, Probe(*probe, light), 24).silenced().solve(Medium(0.01, 0.3)).readings
+
+    together = read(sources, detectors, (lit, seen))
+    for source, detector in ((0, 0), (1, 1), (0, 2)):
+        alone = read(sources, detectors, (lit[source], seen[detector]))
+        assert together[source, detector] == pytest.approx(alone[source, detector], rel=1e-9)
+    assert "0.3 to 2 and 1 mm wide" in repr(Probe(sources, detectors, (lit, 1)))
+
+
+@pytest.mark.parametrize(
+    ("width", "message"),
+    [((1, [1, 2, 3]), "each of the 2 detectors"), ((1, [1, 0]), "positive"), ([1, 2, 3], "a pair")],
+)
+def test_wrong_widths_are_refused(width, message):
+    with pytest.raises(InputError, match=message):
+        Probe([(0, 0)], [(1, 0), (2, 0)], width)
