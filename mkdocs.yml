@@ -14,6 +14,7 @@ nav:
       - meshes.md
       - forward.md
       - reconstruction.md
+      - statistics.md
       - pulsed-light.md
       - fluorescence.md
       - files.md

@@ -1,13 +1,14 @@
 """Reconstruction: one objective and one loop, with maps, regularisers and optimisers as parts."""
 
-from inverse.api import calibrate, reconstruct
-from inverse.differentiable import objective
-from inverse.parameters.maps import Chromophores, Parametric, Regions
+from inverse.calls.calibrate import calibrate
+from inverse.calls.differentiable import objective
+from inverse.calls.reconstruct import reconstruct
+from inverse.calls.region import propose_region
+from inverse.calls.series import reconstruct_series
 from inverse.priors.regularizers import Smoothness, Tikhonov, TotalVariation
-from inverse.region import propose_region
 from inverse.result import Result, Series
-from inverse.series import reconstruct_series
 from inverse.support import DataWarning, RegionWarning
+from inverse.unknowns.choices import Chromophores, Parametric, Regions
 
 __all__ = [
     "Chromophores",

@@ -1,7 +1,7 @@
 """The options that describe a problem: one definition for every call that poses one."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -9,12 +9,12 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from inverse.parameters.maps import Chromophores, Parametric, Regions
 from inverse.priors.regularizers import Regularizer
+from inverse.unknowns.binding import Parameters
+from inverse.unknowns.fields import Bounds
 
 RULES = ("auto", "discrepancy", "l-curve")  # for β
 Call = TypeVar("Call", bound=Callable[..., Any])
-Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,7 +33,7 @@ class Options:
     fit_positions: bool = False
     misfit: str = "log"
     robust: bool = False
-    parameters: Regions | Chromophores | Parametric | None = None
+    parameters: Parameters = None
     bounds: Bounds | None = None
     regularizer: Regularizer | None = None
     alpha: float = 1.0
@@ -71,14 +71,15 @@ def takes_options(*, without: Sequence[str] = (), **defaults: object) -> Callabl
     return decorate
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> object:
     """An option as a JSON value. Of large or opaque ones, the kind is kept."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "shape"):
-        return plain(value.tolist()) if np.ndim(value) == 0 or np.size(value) <= 2 else "array"
+        array = np.asarray(value)
+        return plain(array.tolist()) if array.size <= 2 else "array"
     if isinstance(value, float) and not np.isfinite(value):
         return None
     return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -25,7 +25,8 @@ class Result:
         message: Why the iteration ended, and what to do if it did not converge.
         history: Equal-length arrays with one entry for the start and one per iteration:
             "objective", "misfit" (mean squared residual in units of the noise, near 1 for a good
-            fit), "penalty", "beta", and the running totals "solves" and "seconds".
+            fit), "penalty", "beta", "surprise" (-2 log evidence, which never rises), and the
+            running totals "solves" and "seconds".
         mesh, probe: Those of the model.
         initial: The starting medium (at the first wavelength).
         roi: Mask `(cells,)` of the cells that could change, or None for all.
@@ -46,7 +47,7 @@ class Result:
         phase_noise: The same for phase, in degrees; None without phase.
         source_gains, detector_gains: Fitted factors `(sources,)` and `(detectors,)`, complex with
             phase; None without `fit_gains`. Only their products, `gains`, are determined.
-        pair_gains: `(sources, detectors)`, in their place with `fit_gains="pairs"`.
+        pair_gains: `(sources, detectors)`, in their place with `fit_gains="pairs"` or "global".
         delays_ns: `(sources, detectors)`, how much later the data come than the model's light;
             None without `fit_delays`.
         source_shifts, detector_shifts: How far each optode moved, `(sources, dim)` and

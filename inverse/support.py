@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from forward.mesh import Mesh
 from forward.support.checks import frozen
@@ -52,3 +53,28 @@ def neighbours(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each inner face once: the cells on its two sides, and its area."""
     one, other = mesh.faces.neighbours.T
     return one, other, mesh.faces.shared_areas
+
+
+def typical_cell(mesh: Mesh) -> float:
+    """The side of the median cell, in mm."""
+    return float(np.median(mesh.volumes) ** (1 / mesh.dim))
+
+
+def boxes(centers: np.ndarray, side: float) -> np.ndarray:
+    """`(cells,)`, for each of `centers` the number of its box in a grid of this `side`."""
+    corners = np.floor((centers - centers.min(axis=0)) / side).astype(int)
+    return np.unique(corners, axis=0, return_inverse=True)[1].ravel()
+
+
+def membership(labels: np.ndarray) -> sparse.csr_array:
+    """`(cells, labels)`: 1 where a cell has that label. Labels count from 0; -1 is none."""
+    cells = np.flatnonzero(labels >= 0)
+    shape = len(labels), labels.max() + 1
+    return sparse.csr_array((np.ones(len(cells)), (cells, labels[cells])), shape)
+
+
+def wall_areas(mesh: Mesh) -> np.ndarray:
+    """`(cells,)`, each one's area on the boundary."""
+    faces = mesh.faces
+    cells = faces.boundary // faces.areas.shape[1]
+    return np.bincount(cells, faces.areas.ravel()[faces.boundary], len(mesh.volumes))

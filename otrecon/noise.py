@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from forward.support.checks import positive
 from forward.support.errors import InputError, UnitWarning
-from inverse.data.pulses import KURTOSIS, SKEWNESS, shot_variance
+from inverse.assumptions import KURTOSIS, SKEWNESS
+from inverse.data.kinds.moments import shot_variance
 
 
 def add_noise(
@@ -93,7 +94,7 @@ def _moments(clean: np.ndarray, photons: float, draws: np.ndarray) -> np.ndarray
     together = SKEWNESS / np.sqrt(KURTOSIS - 1)
     first, second, third = np.moveaxis(draws, -1, 0)
     draws = np.stack([first, second, together * second + np.sqrt(1 - together**2) * third], -1)
-    return clean + np.abs(clean) * np.sqrt(np.abs(shot_variance(clean, True)) / photons) * draws
+    return clean + np.abs(clean) * np.sqrt(np.abs(shot_variance(clean)) / photons) * draws
 
 
 def additive_noise(readings: np.ndarray, photons: float | None, floor: float) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The readings, their noise and the errors of the optodes."""
+"""What was measured, and of what. Only here is it known which kind of reading or light that is."""

@@ -10,44 +10,53 @@ from scipy.spatial import KDTree
 
 from forward.mesh import Mesh
 from forward.support.arrays import members
+from inverse.assumptions import UNRESOLVED_CELLS
 from inverse.data.channels import Channels
+from inverse.data.rows import Rows, in_each_way
+from inverse.support import typical_cell
 
-GAINS, POSITIONS, DISTANCE = "gains", "positions", "distance"
+GAINS = "the optodes' gains"
+POSITIONS = "the optodes' positions"
+DISTANCE = "the fall of light with distance"
 
 
-def error_patterns(mesh: Mesh, channels: Channels, start: np.ndarray) -> dict[str, np.ndarray]:
-    """Columns `(rows, count)` by name, from the initial medium's readings `start` `(readings,)`.
+def error_patterns(mesh: Mesh, rows: Rows, start: np.ndarray) -> dict[str, np.ndarray]:
+    """Changes `(readings, count)` of log readings by name, given the first ones `(readings,)`.
 
     They are per unit of log gain, per mm along each of `tangents`, and per unit of a trend with
     distance that all optodes share.
     """
     if mesh.dim == 1:
         return {}
-
-    def each_kind(columns: np.ndarray) -> np.ndarray:
-        if channels.pulse == "moments":
-            columns = np.hstack([columns * (channels.output == k)[:, None] for k in range(3)])
-        return channels.rows(np.hstack([columns, 1j * columns][: channels.kinds]))
-
-    colours = np.eye(len(channels.usable))[channels.indices[0]]
-    powers = range(bool(channels.fit_gains), 3)  # free gains hold the constant already
-    trends = np.hstack([colours * nearness(channels)[:, None] ** power for power in powers])
-    patterns = {POSITIONS: channels.rows(_shifts(mesh, channels, start))}
-    patterns[DISTANCE] = each_kind(trends)
-    if not channels.fit_gains:
-        patterns[GAINS] = each_kind(channels.members(True)[channels.pair])
-    return patterns
+    channels = rows.channels
+    ways = rows.reading.blurred(channels)
+    powers = range(bool(rows.gain_scope), 3)  # free gains hold the constant already
+    colours = channels.members("global")[channels.pair]
+    trends = np.hstack([colours * _nearness(channels)[:, None] ** power for power in powers])
+    # Powers nearly cancel each other. Of orthogonal curves, the variance is the error's own size.
+    trends = linalg.orth(trends, rcond=1e-6) * np.sqrt(len(trends) / trends.shape[1])
+    return {
+        POSITIONS: _shifts(mesh, channels, start),
+        DISTANCE: in_each_way(trends, ways),
+        GAINS: in_each_way(channels.members(True)[channels.pair], ways),
+    }
 
 
-def nearness(channels: Channels) -> np.ndarray:
+def _nearness(channels: Channels) -> np.ndarray:
     """`(readings,)`, the least distance between optodes over each pair's own."""
     lengths = _lengths(channels)
     return lengths.min() / lengths
 
 
-def tangents(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
-    """`(count, dim - 1, dim)`, unit vectors along the boundary at each position."""
+def blur(mesh: Mesh, channels: Channels) -> np.ndarray:
+    """`(readings,)`, the most by which cells could misread each pair, as a share of its light."""
+    return (UNRESOLVED_CELLS * typical_cell(mesh) / _lengths(channels)) ** 3
+
+
+def tangents(mesh: Mesh, channels: Channels) -> np.ndarray:
+    """`(optodes, dim - 1, dim)`, unit vectors along the boundary at the sources, then detectors."""
     faces = mesh.faces
+    positions = np.vstack([channels.probe.sources, channels.probe.detectors])
     cell, face = np.divmod(faces.boundary, faces.areas.shape[1])
     walls = faces.normals[cell, face] * faces.areas[cell, face, None]
     nearest = KDTree(mesh.centers[cell]).query(positions, min(2 ** (mesh.dim - 1), len(cell)))[1]
@@ -59,27 +68,31 @@ def _lengths(channels: Channels) -> np.ndarray:
 
 
 def _shifts(mesh: Mesh, channels: Channels, start: np.ndarray) -> np.ndarray:
-    """d log(reading) / d position, `(readings, optodes × (dim - 1))`.
+    """d log(reading) / d position, `(readings, optodes × (dim - 1))`."""
+    _, source, detector = channels.indices
+    pulls = (_falls(channels, start) / _lengths(channels))[:, None] * channels.separations
+    along = tangents(mesh, channels)
+    columns = np.zeros((len(start), *along.shape[:2]), start.dtype)
+    for optode, sign in ((source, -1), (len(channels.probe.sources) + detector, 1)):
+        slopes = np.einsum("rtd,rd->rt", along[optode], pulls)
+        columns[np.arange(len(start)), optode] = sign * slopes
+    return columns.reshape(len(start), -1)
+
+
+def _falls(channels: Channels, start: np.ndarray) -> np.ndarray:
+    """d log(reading) / d distance, `(readings,)`, from a fit of diffuse light's exp(a r) r^b.
 
     Moving an optode on the mesh would mostly show how it falls on the cells. The slope of a smooth
     curve through the readings against distance is free of that, and costs no solve.
     """
-    colour, source, detector = channels.indices
-    probe, lengths = channels.probe, _lengths(channels)
+    lengths = _lengths(channels)
     slopes = np.zeros(len(start), start.dtype)
-    for own in members(colour + len(channels.usable) * channels.output):
+    for own in members(channels.colour + len(channels.usable) * channels.output):
         order = own[np.argsort(lengths[own])]
-        r, logs = lengths[order], np.log(np.maximum(abs(start[order]), np.finfo(float).tiny))
-        if channels.phased:
+        r = lengths[order]
+        logs = np.log(np.maximum(abs(start[order]), np.finfo(float).tiny))
+        if np.iscomplexobj(start):
             logs = logs + 1j * np.unwrap(np.angle(start[order]))
-        # Diffuse light falls as exp(-rate r) / r^power.
         _, rate, power = linalg.lstsq(np.c_[r**0, r, np.log(r)], logs, cond=1e-8)[0]
         slopes[order] = rate + power / r
-    pulls = (slopes / lengths)[:, None] * channels.separations
-    along = tangents(mesh, np.vstack([probe.sources, probe.detectors]))
-    columns = np.zeros((len(start), *along.shape[:2]), start.dtype)
-    for optode, sign in ((source, -1), (len(probe.sources) + detector, 1)):
-        columns[np.arange(len(start)), optode] = sign * np.einsum(
-            "rtd,rd->rt", along[optode], pulls
-        )
-    return columns.reshape(len(start), -1)
+    return slopes

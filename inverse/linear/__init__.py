@@ -1,1 +1,1 @@
-"""The problem with the light linearised: the Jacobian as an operator, and solves with it."""
+"""Linear algebra that knows nothing of light: operators, their spectra, and least squares."""

@@ -1,8 +1,7 @@
-"""A quadratic penalty as an operator, and Krylov solves with operators."""
+"""A quadratic penalty as an operator. Its inverse is the covariance of a Gaussian prior."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,10 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
 from forward.support.arrays import batches
+from inverse.linear.krylov import Operator, conjugate_gradients
 
-Operator = Callable[[np.ndarray], np.ndarray]
 # Sparse factors stay small for a plane's five entries a row. A solid's do only up to this size.
 _FACTORISED = 4000
+_ROUGHLY = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,60 +55,39 @@ class Quadratic:
         """Half of the gradient."""
         return self.times(z - self.centre)
 
-    @cached_property
-    def _inverse(self) -> Operator:
-        matrix, size = self.matrix, len(self.diagonal)
-        if sparse.issparse(matrix) and (size <= _FACTORISED or matrix.nnz <= 5 * size):
-            options = {"SymmetricMode": True}
-            return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
-        scale = 1 / self.diagonal[:, None]
-        return lambda right: conjugate_gradients(matrix.dot, lambda r: scale * r, right, 0.03)
-
     def solve(self, right: np.ndarray) -> np.ndarray:
         """H⁻¹ right `(size, count)`. Without factors, it is good to a few percent."""
         solved = self.cheap / self.price @ (self.cheap.T @ right)
-        # NumPy is slow on a few columns side by side, so take many that fit the cache, or one.
-        for some in batches(right.shape[1], len(right), 1 << 19 if len(right) < 1 << 15 else 1):
-            solved[:, some] += self._inverse(np.ascontiguousarray(right[:, some]))
+        for some in batches(right.shape[1], len(right), 1 << 19):
+            solved[:, some] += self._inverse(right[:, some])
         return solved
 
-
-def conjugate_gradients(
-    times: Operator, precondition: Operator, right: np.ndarray, tolerance: float, most: int = 1000
-) -> np.ndarray:
-    """Solve for each column of `right` at once.
-
-    Unlike SciPy's, it measures the residual through the preconditioner, so that the directions
-    that the data hardly see converge along with those that they pin down.
-    """
-    solved, residual = np.zeros_like(right), right.copy()
-    direction = precondition(residual)
-    size = np.einsum("i...,i...->...", residual, direction)
-    goal, tiny = tolerance**2 * size, np.finfo(float).tiny
-    for _ in range(most):
-        if np.all(size <= goal):
-            break
-        pushed = times(direction)
-        curvature = np.einsum("i...,i...->...", direction, pushed)
-        step = size * (curvature > 0) / np.maximum(abs(curvature), tiny)
-        solved += step * direction
-        residual -= step * pushed
-        fresh = precondition(residual)
-        size, before = np.einsum("i...,i...->...", residual, fresh), size
-        direction *= size / np.maximum(abs(before), tiny)
-        direction += fresh
-    return solved
+    @cached_property
+    def _inverse(self) -> Operator:
+        size = len(self.diagonal)
+        if not sparse.issparse(self.matrix):
+            scale = 1 / self.diagonal[:, None]
+            return lambda right: conjugate_gradients(
+                self.matrix.dot, lambda r: scale * r, right, _ROUGHLY
+            )
+        if size <= _FACTORISED or self.matrix.nnz <= 5 * size:
+            options = {"SymmetricMode": True}
+            return splu(
+                self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+            ).solve
+        return _in_single_precision(self.matrix, self.diagonal)
 
 
-def probe_diagonal(times: Operator, size: int, probes: int) -> np.ndarray:
-    """The diagonal of a symmetric operator: exact if `size <= probes`, and else an estimate.
+def _in_single_precision(matrix: sparse.sparray, diagonal: np.ndarray) -> Operator:
+    """A rough inverse is bound by memory traffic, which fewer digits halve."""
+    scale = diagonal**-0.5
+    scaling = sparse.diags_array(scale)
+    balanced = (scaling @ matrix @ scaling).tocsr().astype(np.float32)
 
-    Each probe holds random signs on a share of the entries, so that the rest of a row averages out.
-    """
-    random, count = np.random.default_rng(0), min(size, probes)
-    colour, signs = random.permutation(size) % count, random.choice([-1.0, 1.0], size)
-    diagonal = np.zeros(size)
-    for some in batches(count, size, 1 << 22):
-        columns = signs[:, None] * (colour[:, None] == np.arange(count)[some])
-        diagonal += (columns * times(columns)).sum(axis=1)
-    return diagonal
+    def inverse(right: np.ndarray) -> np.ndarray:
+        right = scale[:, None] * right
+        sizes = np.abs(right).max(axis=0) + np.finfo(float).tiny
+        unit = np.ascontiguousarray(right / sizes, np.float32)
+        return scale[:, None] * sizes * conjugate_gradients(balanced.dot, np.copy, unit, _ROUGHLY)
+
+    return inverse

@@ -8,8 +8,9 @@ from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.optimizers.gauss_newton import GaussNewton
 from inverse.optimizers.gradient import Optax, Transformation, lbfgs, usable
-from inverse.problem import Point, Solver
-from inverse.tuning.plan import Plan
+from inverse.problem.evaluator import Evaluator
+from inverse.problem.objective import Point
+from inverse.problem.plan import Plan
 
 
 class Optimizer(Protocol):
@@ -18,20 +19,18 @@ class Optimizer(Protocol):
     Attributes:
         period: iterations between linearisations.
         limit: the default of `max_iterations`.
-        needs_light: whether a step asks for the light at the point that it starts from.
         state: arrays that a resumed run needs.
     """
 
     name: str
     period: int
     limit: int
-    needs_light: bool
     state: list[np.ndarray]
 
     def retune(self) -> None:
         """β or the noise has changed."""
 
-    def step(self, solver: Solver, point: Point, plan: Plan) -> Point | None:
+    def step(self, evaluator: Evaluator, point: Point, plan: Plan) -> Point | None:
         """The next point, or None if none can be found."""
 
 

@@ -1,19 +1,27 @@
 """Gauss-Newton steps, with Levenberg-Marquardt damping once a step disappoints."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from inverse.linear.step import raw_residual
-from inverse.problem import Point, Problem, Solver
-from inverse.tuning.plan import Plan
+from inverse.linear.least_squares import Squares
+from inverse.problem.evaluator import Evaluator
+from inverse.problem.linearized import raw_residual
+from inverse.problem.objective import Point
+from inverse.problem.plan import Plan
+from inverse.unknowns.maps import FieldMap, Map
 
 _LONGEST = 1.5  # of a step, in the logarithm of any value
 _ATTEMPTS = 10
 
 
 class GaussNewton:
-    """Its state is the damping."""
+    """Its state is the damping, which follows the share of a promised fall that a step keeps
+    (Nocedal and Wright, Numerical Optimization, chapter 4)."""
 
-    name, period, limit, needs_light = "gauss-newton", 1, 50, False
+    name = "gauss-newton"
+    period = 1
+    limit = 50
 
     def __init__(self) -> None:
         self.state = [np.zeros(())]
@@ -21,37 +29,38 @@ class GaussNewton:
     def retune(self) -> None:
         """The damping serves on."""
 
-    def step(self, solver: Solver, point: Point, plan: Plan) -> Point | None:
-        found, damping = descend(solver, point, plan, float(self.state[0]))
+    def step(self, evaluator: Evaluator, point: Point, plan: Plan) -> Point | None:
+        found, damping = _descend(evaluator, point, plan, float(self.state[0]))
         self.state = [np.array(damping)]
         return found
 
 
-def descend(solver: Solver, point: Point, plan: Plan, damping: float) -> tuple[Point | None, float]:
+def _descend(
+    evaluator: Evaluator, point: Point, plan: Plan, damping: float
+) -> tuple[Point | None, float]:
     """A point with a lower objective, or None, and the damping to go on with."""
-    problem, system = solver.problem, plan.system
+    problem = evaluator.problem
+    unknowns = problem.unknowns
 
     def value(at: Point | None) -> float:
         return problem.value(at, plan.tuning)
 
     before = value(point)
     for _ in range(_ATTEMPTS):
-        target = system.minimize(point.x, damping) if damping else plan.target
-        x = _within_stride(problem, point.x, target)
+        target = plan.system.minimize(point.x, damping) if damping else plan.target
+        x = _within_stride(unknowns, point.x, target)
         promised = plan.promise(x)
         if not promised > 1e-14 * before:
             break
-        trial = solver.point(x)
+        trial = evaluator.point(x)
         kept = (before - value(trial)) / promised
         if trial is not None and -100 < kept < 0.25:
-            # In a curved valley the step was good, but ran up the wall: bring it back down.
-            y = plan.linear.jacobian.times(x) - raw_residual(problem, trial, plan.tuning.noise)
-            second = solver.point(_within_stride(problem, point.x, system.minimize(x, damping, y)))
-            trial = min(trial, second, key=value)
+            corrected = _within_stride(unknowns, point.x, _corrected(plan, trial, damping))
+            trial = min(trial, evaluator.point(corrected), key=value)
             kept = (before - value(trial)) / promised
         if kept < 0.25:
             # As much damping as the model has curvature along this step would halve it.
-            curvature = 2 * promised / problem.alpha / (problem.map.metric @ (x - point.x) ** 2)
+            curvature = 2 * promised / problem.alpha / (unknowns.metric @ (x - point.x) ** 2)
             damping = max(4 * damping, curvature)
         elif kept > 0.5:
             damping /= 10 if kept > 0.8 else 3
@@ -60,8 +69,17 @@ def descend(solver: Solver, point: Point, plan: Plan, damping: float) -> tuple[P
     return None, 0.0
 
 
-def _within_stride(problem: Problem, x: np.ndarray, target: np.ndarray) -> np.ndarray:
-    if problem.map.index is not None and np.isinf(problem.map.lowest):
+def _corrected(plan: Plan, trial: Point, damping: float) -> np.ndarray:
+    """In a curved valley a step may be good, but run up the wall. This brings it back down, with
+    the old Jacobian and the new residual."""
+    linear = plan.linear
+    residual = raw_residual(linear.problem, trial, plan.tuning.covariance)
+    squares = Squares.of(linear.jacobian, plan.whiten, linear.jacobian.times(trial.x) - residual)
+    return replace(plan.system, squares=squares).minimize(trial.x, damping)
+
+
+def _within_stride(unknowns: Map, x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    if isinstance(unknowns, FieldMap) and np.isinf(unknowns.lowest):
         while np.abs(np.arcsinh(target) - np.arcsinh(x)).max() > _LONGEST:
             target = x + 0.8 * (target - x)
     return target

@@ -12,9 +12,10 @@ import numpy as np
 import optax
 
 from forward.support.errors import InputError
-from inverse.problem import Point, Solver, Tuning
+from inverse.problem.evaluator import Evaluator
+from inverse.problem.objective import Point, Tuning
+from inverse.problem.plan import Plan
 from inverse.support import Array
-from inverse.tuning.plan import Plan
 
 Transformation: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 
@@ -26,10 +27,12 @@ class Optax:
     runs inside a callback, and Ctrl-C arrives.
     """
 
-    period, limit, needs_light = 25, 1000, True
+    period = 25
+    limit = 1000
 
     def __init__(self, transformation: optax.GradientTransformation, name: str, size: int) -> None:
-        self.name, self._size = name, size
+        self.name = name
+        self._size = size
         self._transformation = optax.with_extra_args_support(transformation)
         self._state = self._transformation.init(jnp.zeros(size))
         self._latest: tuple[Point, np.ndarray] | None = None
@@ -64,27 +67,28 @@ class Optax:
             self._state = self._transformation.init(jnp.zeros(self._size))
 
     def _at(
-        self, solver: Solver, tuning: Tuning, x: Array, known: Point | None = None
+        self, evaluator: Evaluator, tuning: Tuning, x: Array, known: Point | None = None
     ) -> tuple[Point | None, np.ndarray]:
         """The point at x and its gradient. A line search ends where the next step begins."""
         x = np.asarray(x, float)
         if self._latest is None or not np.allclose(x, self._latest[0].x, rtol=1e-14, atol=0):
             with jax.disable_jit(False):
-                point = known or solver.point(x)
+                point = known or evaluator.point(x)
                 if point is None:
                     return None, np.zeros(len(x))
-                self._latest = point, solver.gradient(point, tuning)
+                self._latest = point, evaluator.gradient(point, tuning)
         return self._latest
 
-    def step(self, solver: Solver, point: Point, plan: Plan) -> Point | None:
+    def step(self, evaluator: Evaluator, point: Point, plan: Plan) -> Point | None:
         # Per unit volume, a step means the same on every mesh and in cells of every size.
-        metric, at = solver.problem.map.metric, partial(self._at, solver, plan.tuning)
+        metric = evaluator.problem.unknowns.metric
+        at = partial(self._at, evaluator, plan.tuning)
         scale = np.sqrt(metric / metric.mean())
 
         def evaluate(scaled: Array, known: Point | None = None) -> tuple[jax.Array, jax.Array]:
             found, gradient = at(np.asarray(scaled) / scale, known)
             with jax.disable_jit(False):
-                value = solver.problem.value(found, plan.tuning)
+                value = evaluator.problem.value(found, plan.tuning)
             return jnp.asarray(np.float64(value)), jnp.asarray(gradient / scale)
 
         def along(primals: tuple[Array], tangents: tuple[Array]) -> tuple[jax.Array, jax.Array]:
@@ -129,9 +133,11 @@ def _update(
 
 def usable(optimizer: Transformation, size: int) -> optax.GradientTransformationExtraArgs:
     """A user's optimiser as one that steps a flat vector. It is tried before the first solve."""
-    x, logger = jnp.zeros(size), logging.getLogger("absl")
+    x = jnp.zeros(size)
+    logger = logging.getLogger("absl")
     # Lookahead logs that it is given no slow parameters, which `_with_slow_copy` adds.
-    logger.addFilter(quiet := logging.Filter("nothing"))
+    quiet = logging.Filter("nothing")
+    logger.addFilter(quiet)
     try:
         given = optax.with_extra_args_support(
             optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)

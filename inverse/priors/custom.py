@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
-from inverse.linear.quadratic import Quadratic, conjugate_gradients, probe_diagonal
-from inverse.parameters.binding import apply
+from inverse.linear.krylov import conjugate_gradients, probe_diagonal
+from inverse.linear.quadratic import Quadratic
 from inverse.priors.penalty import Penalty
 from inverse.support import Array
 
@@ -21,51 +21,52 @@ _FLATTEST = 1e-4  # the least curvature that a step assumes, over the mean
 _PROBES = 64
 
 
-@dataclass(frozen=True, eq=False)
 class Custom(Penalty):
-    """`function` of x, which is a JAX function."""
+    """A JAX `function` of x `(size,)`. It must be finite at the start, with its gradient."""
 
-    function: Partial
-    _latest: dict[bytes, Penalty] = field(default_factory=dict)
+    def __init__(self, function: Callable[[Array], Array], size: int) -> None:
+        def curvature(x: Array, direction: Array) -> Array:
+            return jax.jvp(jax.grad(function), (x,), (direction,))[1]
 
-    @property
-    def name(self) -> str:
-        return "function"
-
-    def check(self, size: int) -> Custom:
-        """Itself, if it is a finite number with a finite gradient at the start."""
-        value = apply(self.function, np.zeros(size))
-        if np.shape(value) != () or np.iscomplexobj(value):
+        self._value = jax.jit(function)
+        self._gradient = jax.jit(jax.grad(function))
+        self._curvature = jax.jit(jax.vmap(curvature, (None, 1), 1))
+        self._latest: tuple[np.ndarray, Penalty] | None = None
+        value = self._value(np.zeros(size))
+        if np.shape(value) != () or value.dtype.kind == "c":
             raise InputError(f"regularizer must return one real number, got {value!r:.60}.")
         if not np.isfinite(value) or not np.isfinite(self.gradient(np.zeros(size))).all():
             raise InputError(
                 "regularizer or its gradient is not finite at the initial medium. Round off "
                 "roots and norms, as in sqrt(x**2 + 1e-6)."
             )
-        return self
+
+    @property
+    def name(self) -> str:
+        return "function"
 
     def value(self, x: Array) -> Array:
-        return namespace(x).asarray(apply(self.function, x))
+        return namespace(x).asarray(self._value(x))
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(_gradient(self.function, x)) / 2
+        return np.asarray(self._gradient(x)) / 2
 
     def bound(self, x: np.ndarray) -> Quadratic:
         return self.near(x).bound(x)
 
     def near(self, x: np.ndarray) -> Penalty:
-        if x.tobytes() not in self._latest:
-            self._latest.clear()
-            self._latest[x.tobytes()] = self._expand(x)
-        return self._latest[x.tobytes()]
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            self._latest = x, self._expand(x)
+        return self._latest[1]
 
     def _expand(self, x: np.ndarray) -> Penalty:
         """To second order, with a ridge wherever that alone would not be convex."""
-        size, gradient = len(x), self.gradient(x)
+        size = len(x)
+        gradient = self.gradient(x)
 
         def curve(v: np.ndarray) -> np.ndarray:
             columns = np.asarray(v, float).reshape(size, -1)
-            return np.asarray(_curvature(self.function, x, columns)).reshape(v.shape) / 2
+            return np.asarray(self._curvature(x, columns)).reshape(v.shape) / 2
 
         diagonal = np.abs(probe_diagonal(curve, size, _PROBES))
         # Where R is flat or has a kink, the secant to the start gives it a scale.
@@ -100,13 +101,3 @@ class _Expansion(Penalty):
 
     def bound(self, x: np.ndarray) -> Quadratic:
         return self.form
-
-
-@jax.jit
-def _gradient(function: Partial, x: Array) -> Array:
-    return jax.grad(function)(x)
-
-
-@jax.jit
-def _curvature(function: Partial, x: Array, columns: Array) -> Array:
-    return jax.vmap(lambda v: jax.jvp(jax.grad(function), (x,), (v,))[1], 1, 1)(columns)

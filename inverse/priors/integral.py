@@ -10,28 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
 
-from forward.mesh import Mesh
 from forward.support.arrays import namespace
-from inverse.linear.jacobian import Jacobian
+from inverse.assumptions import LEAST_WEIGHT, ROUNDING, UNIFORM_SHARE
+from inverse.linear.low_rank import BlockMatrix
 from inverse.linear.quadratic import Quadratic
-from inverse.parameters.binding import Map
-from inverse.parameters.maps import COEFFICIENTS
 from inverse.priors.penalty import Penalty
-from inverse.priors.regularizers import NAMED, Spatial, Tikhonov
-from inverse.support import Array, check_cells, constant, neighbours
-
-# The default `length`, over the distance from source to detector.
-_LENGTH = {"smoothness": 1 / 3, "tv": 1 / 20}
-# The weight follows the sensitivity down to this share of its typical value. Further down, changes
-# would cost nothing where nothing can be seen.
-_DEPTH = 0.1
-# Total variation is quadratic below this share of the uniform change that is as loud as the data.
-_ROUNDING = 0.05
-# A uniform change costs as much as the same change in this share of the body.
-_UNIFORM = 0.03
-# Linearised light fits almost any error with wild enough contrasts, and real light does not. So a
-# change of order one throughout must cost at least this much misfit.
-_LEAST_COST = 8.0
+from inverse.support import Array, constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +36,7 @@ class Integral(Penalty):
         weights: `(unknowns, parts)`.
         level_is_free: whether c is fitted, and not zero.
         least_cost: in misfit, of a change of order one throughout.
+        edge: the surface over the volume of the smallest detail that the probe shows, in 1/mm.
         rounding: the slope, in 1/mm, below which total variation is quadratic.
     """
 
@@ -65,6 +50,7 @@ class Integral(Penalty):
     weights: np.ndarray
     level_is_free: bool
     least_cost: float
+    edge: float
     rounding: float = 1e-6
 
     @property
@@ -80,7 +66,7 @@ class Integral(Penalty):
         uniform = self._masses.mean(axis=0).sum() * self._cost(self.length**-2)
         return self.least_cost / uniform, np.inf
 
-    def suited(self, jacobian: Jacobian, change: np.ndarray) -> Penalty:
+    def suited(self, jacobian: BlockMatrix, change: np.ndarray) -> Penalty:
         if self.kind == "tikhonov":
             return self
         # All unknowns share one weight, or each would be cheap where another should change.
@@ -90,10 +76,9 @@ class Integral(Penalty):
         typical = np.exp(np.average(np.log(density), weights=norms))
         uniform = np.linalg.norm(jacobian.times(self._uniform), axis=0).max()
         loudness = np.linalg.norm(change) / uniform if uniform else 0.0
-        rounding = _ROUNDING * max(loudness, 1e-6) / self.length
-        return replace(
-            self, weights=self.weights * np.hypot(density / typical, _DEPTH), rounding=rounding
-        )
+        rounding = ROUNDING * max(loudness, 1e-6) / self.length
+        weights = self.weights * np.hypot(density / typical, LEAST_WEIGHT)
+        return replace(self, weights=weights, rounding=rounding)
 
     @property
     def _uniform(self) -> np.ndarray:
@@ -125,10 +110,11 @@ class Integral(Penalty):
             return float(masses * self._slope(((values - c) / self.length) ** 2) @ (values - c))
 
         levels = np.zeros((len(u), 1))
-        for level, row, masses in zip(levels, np.asarray(u), self._masses, strict=True):
+        for k, row in enumerate(np.asarray(u)):
             if self.level_is_free and row.any() and np.isfinite(row).all():
-                values, masses = np.r_[row, 0], np.r_[masses, _UNIFORM * masses.sum()]
-                level[0] = brentq(pull, values.min(), values.max(), (values, masses), xtol=1e-15)
+                values = np.r_[row, 0]
+                masses = np.r_[self._masses[k], self._level_masses[k]]
+                levels[k] = brentq(pull, values.min(), values.max(), (values, masses), xtol=1e-15)
         return levels
 
     def _densities(self, x: Array) -> tuple[Array, Array, Array]:
@@ -145,23 +131,32 @@ class Integral(Penalty):
 
     @property
     def _level_masses(self) -> np.ndarray:
-        return _UNIFORM * self._masses.sum(axis=1, keepdims=True)
+        return UNIFORM_SHARE * self._masses.sum(axis=1, keepdims=True)
 
     def value(self, x: Array) -> Array:
-        masses = self._level_masses, self._masses, self._vertex_masses
-        terms = zip(masses, self._densities(x), strict=True)
-        return sum((mass * self._cost(density)).sum() for mass, density in terms)
+        level, size, steepness = map(self._cost, self._densities(x))
+        in_parts = (self._level_masses * level).sum() + (self._masses * size).sum()
+        return in_parts + (self._vertex_masses * steepness).sum()
 
     def bound(self, x: np.ndarray) -> Quadratic:
         level, size, steepness = map(self._slope, self._densities(x))
         faces = sparse.diags_array((self._vertex_masses * steepness @ self.squares).ravel())
-        matrix = self._all_jumps.T @ faces @ self._all_jumps
-        matrix = (
-            matrix + sparse.diags_array((self._masses * size).ravel() / self.length**2)
-        ).tocsr()
+        parts = sparse.diags_array((self._masses * size).ravel() / self.length**2)
+        return self._with_level(self._all_jumps.T @ faces @ self._all_jumps + parts, level)
+
+    def broad(self, x: np.ndarray) -> Quadratic:
+        """A blob of height u costs |u| (1 / length + edge) for each unit of its volume."""
+        level, size, _ = map(self._slope, self._densities(x))
+        per_volume = (1 + self.length * self.edge) / self.length**2
+        return self._with_level(
+            sparse.diags_array((self._masses * size).ravel() * per_volume), level
+        )
+
+    def _with_level(self, matrix: sparse.sparray, level: np.ndarray) -> Quadratic:
         count = len(self.weights) * self.level_is_free
         price = (self._level_masses * level)[:count, 0] / self.length**2
-        return Quadratic(matrix, matrix.diagonal(), 0 * x, self._uniform[:, :count], price)
+        centre = np.zeros(self.weights.size)
+        return Quadratic(matrix.tocsr(), matrix.diagonal(), centre, self._uniform[:, :count], price)
 
     @cached_property
     def _all_jumps(self) -> sparse.csr_array:
@@ -174,47 +169,3 @@ def _product(matrix: sparse.csr_array, columns: Array) -> Array:
     entries = matrix.tocoo()
     terms = entries.data[:, None] * columns[entries.col]
     return jax.ops.segment_sum(terms, entries.row, matrix.shape[0])
-
-
-def integral(options: Tikhonov | Spatial, mesh: Mesh, map: Map, span: float) -> Integral:
-    """The penalty, with unit weights. `span` is the typical distance from source to detector."""
-    assert map.index is not None
-    kind = next(name for name, each in NAMED.items() if isinstance(options, each))
-    cells, free = len(map.index), np.flatnonzero(map.free)
-    members = sparse.csr_array((np.ones(len(free)), (free, map.index[free])), (cells, map.parts))
-    one, other, area = neighbours(mesh)
-    kept, length = np.zeros(len(one), bool), 1.0
-    if isinstance(options, Spatial):
-        kept, length = map.index[one] != map.index[other], options.length or _LENGTH[kind] * span
-        if options.labels is not None:
-            check_cells(options.labels, mesh, "The regularizer's labels")
-            labels = np.asarray(options.labels)
-            kept &= labels[one] == labels[other]
-    one, other, area = one[kept], other[kept], area[kept]
-
-    count = mesh.cells.shape[1]
-    owners = np.repeat(np.arange(cells), count)
-    corners = sparse.csr_array((np.ones(len(owners)), (owners, mesh.cells.ravel())))
-    # ∫ |∇u|² is Σ area / gap × jump², by two-point differences. A face's vertices share its term.
-    touching = corners[one].multiply(corners[other])
-    gap = np.linalg.norm(mesh.centers[one] - mesh.centers[other], axis=1)
-    terms = (sparse.diags_array(area / gap / touching.sum(axis=1)) @ touching).T.tocsr()
-    used = np.flatnonzero(np.diff(terms.indptr))
-    shares = (corners.T @ sparse.diags_array(mesh.volumes / count)).tocsr()[used]
-    volumes, inside = shares.sum(axis=1), shares @ members
-    rim = mesh.faces.boundary
-    walls = np.bincount(rim // mesh.faces.areas.shape[1], mesh.faces.areas.ravel()[rim], cells)
-    return Integral(
-        kind,
-        length,
-        jumps=members[one] - members[other],
-        squares=sparse.diags_array(1 / volumes) @ terms[used],
-        # At the edge of a region, the free cells' weight stands for the fixed ones' too.
-        shares=sparse.diags_array(volumes / inside.sum(axis=1)) @ inside,
-        volumes=mesh.volumes @ members,
-        walls=walls @ members * isinstance(options, Spatial),
-        weights=np.ones((len(map.names), map.parts)),
-        level_is_free=isinstance(options, Spatial) and bool(map.free.all()),
-        # Emitted light is linear, and its contrasts are wild indeed.
-        least_cost=_LEAST_COST * (map.changes[0] in COEFFICIENTS),
-    )

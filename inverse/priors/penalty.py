@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
-from inverse.linear.jacobian import Jacobian
+from inverse.linear.low_rank import BlockMatrix
 from inverse.linear.quadratic import Quadratic
 from inverse.support import Array
 
@@ -30,11 +29,6 @@ class Penalty(ABC):
         """The range in which a rule looks for β / α."""
         return 0.0, np.inf
 
-    @property
-    def gaussian_limits(self) -> tuple[float, float]:
-        """Those for the weight of `bound`, which far from the image has another scale than R."""
-        return self.limits if self.quadratic else (0.0, np.inf)
-
     @abstractmethod
     def value(self, x: Array) -> Array:
         """R(x), for NumPy and JAX arrays."""
@@ -42,6 +36,11 @@ class Penalty(ABC):
     @abstractmethod
     def bound(self, x: np.ndarray) -> Quadratic:
         """A quadratic with R's gradient at x."""
+
+    def broad(self, x: np.ndarray) -> Quadratic:
+        """For an R that is not quadratic: a diagonal that prices the changes that light can show
+        about as `bound` does."""
+        raise NotImplementedError
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         """The gradient of R / 2."""
@@ -51,13 +50,12 @@ class Penalty(ABC):
         """What stands for R, up to a constant, while a step from x is planned."""
         return self
 
-    def suited(self, jacobian: Jacobian, change: np.ndarray) -> Penalty:
+    def suited(self, jacobian: BlockMatrix, change: np.ndarray) -> Penalty:
         """R for this probe and these data, from the Jacobian and the residual at the start."""
         return self
 
 
-@dataclass(frozen=True, eq=False)
-class Squares(Penalty):
+class Ridge(Penalty):
     """Σ x², for a few parameters."""
 
     @property

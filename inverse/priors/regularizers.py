@@ -6,7 +6,6 @@ which for small changes is the relative change, summed over the unknowns.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -56,7 +55,7 @@ class TotalVariation(Spatial):
     """
 
 
-Regularizer = str | Tikhonov | Spatial | Callable[..., Any]
+Regularizer = str | Tikhonov | Spatial | Callable[..., ArrayLike]
 NAMED: dict[str, type[Tikhonov | Spatial]] = {
     "tikhonov": Tikhonov,
     "smoothness": Smoothness,

@@ -1,7 +1,6 @@
 """Objects as JSON and named arrays, which is what an archive holds."""
 
 import math
-from dataclasses import fields
 from typing import Any
 
 import jax
@@ -14,12 +13,22 @@ from forward.support.errors import InputError
 from inverse.result import Result, Series
 
 # These tags and field names are the file format: add to them, but never rename one.
+_RESULT = (
+    "medium", "converged", "message", "history", "mesh", "probe", "initial", "roi", "unknowns",
+    "beta", "interrupted", "settings", "media", "parameters", "std", "sensitivity", "residual",
+    "noise", "phase_noise", "source_gains", "detector_gains", "source_shifts", "detector_shifts",
+    "state", "emission", "pair_gains", "delays_ns",
+)  # fmt: skip
+_SERIES = (
+    "change", "times", "misfit", "mesh", "probe", "initial", "roi", "sensitivity", "beta", "noise",
+    "phase_noise", "message", "settings",
+)  # fmt: skip
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "medium": (Medium, ("mua", "mus", "g", "n")),
     "mesh": (Mesh, ("points", "cells")),
     "probe": (Probe, ("sources", "detectors", "width", "light")),
-    "result": (Result, tuple(field.name for field in fields(Result))),
-    "series": (Series, tuple(field.name for field in fields(Series))),
+    "result": (Result, _RESULT),
+    "series": (Series, _SERIES),
 }
 
 

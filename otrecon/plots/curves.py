@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from forward.emission import Emitter
 from forward.model import Model
 from forward.support.errors import InputError
-from inverse.data.pulses import FAINTEST_GATE, highest
+from inverse.assumptions import FAINTEST_GATE
+from inverse.data.kinds.gates import highest
 from inverse.result import Result
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.fields import checked_index

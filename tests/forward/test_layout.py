@@ -1,6 +1,7 @@
 """Imports run one way, and no module reaches into another's private names or objects."""
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -14,6 +15,11 @@ FORWARD = [
     *("solution", "interface", "pulses", "stages", "derivatives", "solvers"),
     *("model", "emission", "accuracy"),
 ]
+INVERSE = [
+    *("support", "assumptions", "result", "linear", "evidence", "unknowns", "priors", "options"),
+    *("data", "problem", "optimizers", "verdict", "calls"),
+]
+ORDERS = {"forward": FORWARD, "inverse": INVERSE}
 # Public in Python's own library, despite the underscore.
 STANDARD = {"_replace", "_asdict", "_fields", "_getframe", "_exit"}
 
@@ -44,7 +50,9 @@ def imported(tree, known):
 
 def rank(module):
     package, *inner = module.split(".")
-    folder = FORWARD.index(inner[0]) if package == "forward" and inner else -1
+    # A package's own `__init__` gathers its public names, and so comes last.
+    order = ORDERS.get(package, [])
+    folder = order.index(inner[0]) if order and inner else len(order)
     return PACKAGES.index(package), folder
 
 
@@ -98,9 +106,23 @@ def test_the_solver_builds_objects_by_their_constructors(trees):
             assert code.count("vars(") == code.count("vars(self)"), name
 
 
-def test_the_architecture_page_has_this_order():
+def test_only_data_knows_the_kinds_of_reading(trees):
+    """Nor may other folders ask a model which kind it gives. Public calls name them in types."""
+    questions = {"gates_ns", "moments", "iscomplexobj", "isrealobj"}
+    for name, tree in trees.items():
+        if name.startswith("inverse.") and not name.startswith("inverse.data"):
+            assert not any(used.startswith("inverse.data.kinds.") for used in imported(tree, trees))
+            asked = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+            assert not asked & questions, name
+            tests = [ast.unparse(n) for n in ast.walk(tree) if isinstance(n, ast.Call)]
+            tests = " ".join(test for test in tests if test.startswith("isinstance("))
+            assert not re.search("Emitter|Fluorescence|Bioluminescence|Reading|Tissue", tests), name
+
+
+@pytest.mark.parametrize("order", ORDERS.values())
+def test_the_architecture_page_has_this_order(order):
     page = " ".join((ROOT / "docs/architecture.md").read_text("utf-8").split())
-    assert " → ".join(FORWARD) in page
+    assert " → ".join(order) in page
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,8 @@ def test_cells_outside_the_region_keep_every_bit():
     case = small()
     rough = TISSUE.replace(mua=np.random.default_rng(0).uniform(0.009, 0.011, len(case.roi)))
     options = {"roi": case.roi, "unknowns": ("mua", "mus"), "bounds": {"mua": (0.003, 0.5)}}
-    result = ot.reconstruct(case.model, case.data, rough, reference=case.reference, **options)
+    with pytest.warns(ot.DataWarning, match="cannot tell mua and mus apart"):
+        result = ot.reconstruct(case.model, case.data, rough, reference=case.reference, **options)
     assert np.array_equal(result.medium.mua[~case.roi], rough.mua[~case.roi])
     assert np.all(result.medium.mus[~case.roi] == 1) and np.ptp(result.medium.mus) > 0
 

@@ -5,17 +5,19 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from inverse.linear import jacobian
-from inverse.linear.jacobian import Factors
+from inverse.evidence.beta import Curves
+from inverse.linear import low_rank
+from inverse.linear.low_rank import BlockMatrix, LowRank
 from inverse.linear.quadratic import Quadratic
-from inverse.linear.spectrum import Modes, Spectrum, Whitening
-from inverse.tuning.beta import Curves
+from inverse.linear.spectrum import Spectrum, Visible
+from inverse.linear.whitening import Whitening
 from tests.inverse.cases import small
 
 
 def spectrum_of(design, prior):
     white = Whitening.of(np.ones(len(design)), np.zeros((len(design), 0)))
-    return Spectrum.of(Modes.of(Factors(np.eye(len(design)), design), prior), white)
+    jacobian = LowRank(np.eye(len(design)), design, len(design))
+    return Spectrum.of(Visible.of(jacobian, prior), white)
 
 
 @pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
@@ -62,12 +64,24 @@ def test_a_streamed_and_truncated_jacobian_reaches_the_same_minimum(monkeypatch)
     options = {"model": case.model, "unknowns": ("mua", "mus"), "phase_noise": 0.5}
     options |= {"regularizer": "smoothness", "beta": 20, "tolerance": 1e-6}
     dense = case.reconstruct(**options)
-    monkeypatch.setattr(jacobian, "ENTRIES", 6000)
-    monkeypatch.setattr(jacobian, "MODES", 60)  # of 128 rows
+    monkeypatch.setattr(low_rank, "ENTRIES", 6000)
+    monkeypatch.setattr(low_rank, "FIRST_RANK", 60)  # of 128 rows
     streamed = case.reconstruct(**options)
-    assert streamed.converged
+    assert streamed.converged and streamed.state["rank"] == 60
     assert streamed.history["objective"][-1] == pytest.approx(dense.history["objective"][-1], 1e-4)
     np.testing.assert_allclose(streamed.medium.mua, dense.medium.mua, rtol=0.01)
+
+
+def test_what_the_factors_leave_out_keeps_its_power_and_the_residual_adds_none():
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(300, 400)) * np.geomspace(1, 0.01, 400)
+    blocks = BlockMatrix(matrix.shape, lambda: iter([(np.arange(300), slice(None), matrix)]))
+    residual = random.normal(size=300)
+    factors = blocks.factors(60, np.ones(300), residual)
+    np.testing.assert_allclose(residual @ factors.patterns @ factors.images, residual @ matrix)
+    columns, left_out = factors.covariance(factors.images)
+    assert columns.shape == (300, 400) and np.linalg.matrix_rank(columns) == 60
+    assert left_out.sum() == pytest.approx(np.sum(matrix**2) - np.sum(columns**2), rel=0.1)
 
 
 def test_the_likeliest_weight_is_the_one_that_drew_the_image_and_the_corner_is_a_corner():

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import otrecon as ot
+from inverse.data.tissue import Tissue
 from inverse.options import Options
-from inverse.problem import pose, prepare
+from inverse.problem.evaluator import Evaluator
+from inverse.problem.setup import pose
 from tests.inverse.cases import TISSUE, small
 
 BOTH = ("mua", "mus")
@@ -47,11 +49,11 @@ def test_gradients_pass_taylor_tests_and_the_loop_shares_them(frequency, options
     assert np.log10(rests[0] / rests[1]) > 1.9
 
     options |= {"phase_noise": np.degrees(0.05) if frequency else None, "beta": 2}
-    solver = prepare(pose(case.restricted, case.data, TISSUE, Options(**options)))
+    solver = Evaluator(pose(Tissue(case.restricted, TISSUE), case.data, Options(**options)))
     problem, point, tuning = solver.problem, solver.point(x), solver.problem.as_given()
-    fit = problem.misfit.fit(point.readings, tuning.noise)
-    pull = problem.misfit.weights(fit.residual, tuning.noise) ** 2 * fit.residual
-    by_rows = problem.alpha * solver.jacobian(point, fit).combine(pull[:, None])[0]
+    fit = problem.fit(point, tuning.covariance)
+    pull = problem.misfit.weights(fit.residual, tuning.covariance) ** 2 * fit.residual
+    by_rows = problem.alpha * solver.slopes(point, tuning).combine(pull[:, None])[0]
     assert problem.value(point, tuning) == pytest.approx(float(value), rel=1e-10)
     for own in (solver.gradient(point, tuning), by_rows + 2 * problem.penalty.gradient(x)):
         assert np.linalg.norm(own - gradient) < 1e-8 * np.linalg.norm(gradient)
@@ -104,7 +106,8 @@ def test_penalties_are_integrals_on_any_mesh(cell):
     }
     for regularizer, density in exact.items():
         # Before the first solve, the weights are 1.
-        penalty = pose(model, np.ones((1, 1)), TISSUE, Options(regularizer=regularizer)).penalty
+        options = Options(regularizer=regularizer)
+        penalty = pose(Tissue(model, TISSUE), np.ones((1, 1)), options).penalty
         level = 0 if regularizer == ot.Tikhonov() else 5
         assert penalty.value(u - level) == pytest.approx(200 * density, rel=0.04)
         assert not level or penalty.value(0 * u + 1) < 0.1 * penalty.value(u - level)

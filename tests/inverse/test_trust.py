@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import otrecon as ot
-from tests.benchmarks.suite import Case
 from tests.inverse.cases import TISSUE, centre_error, contrast
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -142,23 +141,34 @@ def test_sensitivity_tells_where_a_change_would_be_missed(factor):
     assert "No change stands out" in result.message
 
 
-def test_an_image_that_outlasts_larger_errors_is_not_doubted():
-    case = Case(1056)
-    result, warned = case.reconstruct()
-    assert case.mistake == "moved optodes" and "positions" in result.message
-    assert not case.faults(result).size and not warned
+@pytest.mark.parametrize("seed", range(3))
+def test_an_image_that_outlasts_larger_errors_is_not_doubted(seed):
+    gains = np.exp(np.random.default_rng(seed).normal(0, 0.25, (16, 1)))
+    result = fit("one", data=ot.add_noise(gains * exact("one"), 0.01, seed=seed), reference=None)
+    assert result.converged and "were set aside" in result.message
+    assert centre_error(result, CENTRE) < 3
 
 
-def test_a_level_does_not_vouch_for_details_that_errors_hide():
-    case = Case(1045)
-    result, _ = case.reconstruct()
-    missed = case.faults(result)
-    assert missed.size and result.sensitivity[missed].max() < 0.5
+@pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_level_does_not_vouch_for_details_that_noise_hides(seed):
+    model, read, tissue = reflectance()
+    data = ot.add_noise(read(1), 0.01, seed=seed)
+    wrong = ot.Medium.from_reduced(0.011, 1.0, g=0.9, n=1.4)
+    reference = model(wrong) * read(1) / model(tissue)
+    result = ot.reconstruct(model, data, wrong, reference=reference, progress=False)
+    assert np.median(result.medium.mua) == pytest.approx(0.015, rel=0.05)
+    assert result.sensitivity[result.mesh.locate([(48, 4)])] < 0.5
 
 
-def test_a_faint_change_outside_the_region_is_named():
-    result, warned = Case(1113).reconstruct()
-    assert warned and "outside the region" in result.message
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_change_outside_the_region_is_named_and_noise_is_not(seed):
+    model, read, tissue = reflectance()
+    options = {"reference": read(1), "roi": model.mesh.circle((25, 30), 9), "progress": False}
+    faint, blank = (ot.add_noise(read(factor), 0.01, seed=seed) for factor in (1.08, 1))
+    with pytest.warns(ot.RegionWarning, match=r"outside the region, near \([45]\d"):
+        ot.reconstruct(model, faint, tissue, **options)
+    assert ot.reconstruct(model, blank, tissue, **options).converged
 
 
 def test_advice_on_emitted_light_names_only_options_that_it_takes():

@@ -1,0 +1,179 @@
+"""Penalised linear least squares, for any convex penalty that quadratics bound from above."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+
+from forward.support.arrays import batches
+from inverse.linear.bounded import minimum_above
+from inverse.linear.krylov import Operator, conjugate_gradients
+from inverse.linear.low_rank import LowRank
+from inverse.linear.quadratic import Quadratic
+from inverse.linear.spectrum import safe_weight
+from inverse.linear.whitening import Whitening
+
+_REWEIGHTINGS = 10
+_STIFF = 1e100  # a curvature that holds an entry still
+
+
+class Convex(Protocol):
+    """A penalty R."""
+
+    @property
+    def quadratic(self) -> bool: ...
+
+    def value(self, x: np.ndarray) -> float: ...
+
+    def bound(self, x: np.ndarray) -> Quadratic:
+        """A quadratic that, but for a constant, touches R at x from above."""
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """‖W (J z - y)‖² as ‖A z - seen‖² + rest, where A = `root @ images` has few rows."""
+
+    root: np.ndarray
+    images: np.ndarray
+    seen: np.ndarray
+    rest: float
+
+    @classmethod
+    def of(cls, jacobian: LowRank, whiten: Whitening, y: np.ndarray) -> Squares:
+        """By a QR factorisation of the whitened patterns, with y `(rows,)` beside them."""
+        count = len(jacobian.images)
+        triangle = np.asarray(np.linalg.qr(whiten(np.c_[jacobian.patterns, y]), mode="r"))
+        rest = float(np.sum(triangle[count:, -1] ** 2))
+        return cls(triangle[:count, :count], jacobian.images, triangle[:count, -1], rest)
+
+    def times(self, z: np.ndarray) -> np.ndarray:
+        """A z."""
+        return self.root @ (self.images @ z)
+
+    def transposed(self, rows: np.ndarray) -> np.ndarray:
+        """Aᵀ rows."""
+        return self.images.T @ (self.root.T @ rows)
+
+    def value(self, z: np.ndarray) -> float:
+        return float(np.sum((self.times(z) - self.seen) ** 2)) + self.rest
+
+    def gram(self, variances: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """A (diag(variances) + directions directionsᵀ) Aᵀ."""
+        along = self.images @ directions
+        gram = along @ along.T
+        for some in batches(len(variances), len(self.images), 1 << 19):
+            scaled = self.images[:, some] * np.sqrt(variances[some])
+            gram += scaled @ scaled.T
+        return self.root @ gram @ self.root.T
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """squares(z) + weight × penalty(z), for z ≥ `lowest`.
+
+    Attributes:
+        x: the point that a step starts from.
+        metric: `(size,)`, how much each entry counts in the length of a step.
+        tolerance: the share of the value within which a minimum need be found.
+    """
+
+    squares: Squares
+    penalty: Convex
+    weight: float
+    x: np.ndarray
+    metric: np.ndarray
+    lowest: float
+    tolerance: float
+
+    def value(self, z: np.ndarray) -> float:
+        return self.squares.value(z) + self.weight * float(self.penalty.value(z))
+
+    def minimize(
+        self, z: np.ndarray, damping: float = 0.0, reweightings: int = _REWEIGHTINGS
+    ) -> np.ndarray:
+        """From z, with Levenberg and Marquardt's damping × ‖z - x‖² added.
+
+        Each reweighting minimises a quadratic that bounds the penalty (Vogel and Oman, 1996). That
+        alone creeps, so the bound is taken ahead of z for as long as that descends.
+        """
+        extra = damping * self.metric
+
+        def damped(z: np.ndarray) -> float:
+            return self.value(z) + float(extra @ (z - self.x) ** 2)
+
+        z = np.maximum(z, self.lowest)
+        value = damped(z)
+        if self.penalty.quadratic:
+            return self._under(self.penalty.bound(z), z, extra, 1e-5, 1e-12 * value)
+        # A reweighting need only descend, since another follows.
+        tolerance = 0.1 if np.isinf(self.lowest) else 1e-3
+        last_step = np.zeros_like(z)
+        for _ in range(reweightings):
+            ahead = np.maximum(z + 0.7 * last_step, self.lowest)
+            found = self._under(self.penalty.bound(ahead), ahead, extra, tolerance, 0.0)
+            fall = value - damped(found)
+            if fall < 0 and last_step.any():
+                last_step = np.zeros_like(z)
+                continue
+            last_step = found - z
+            z = found
+            value -= fall
+            # The falls that would follow add up to several times this one.
+            if fall <= self.tolerance / 10 * value:
+                break
+        return z
+
+    def _under(
+        self, prior: Quadratic, z: np.ndarray, extra: np.ndarray, tolerance: float, enough: float
+    ) -> np.ndarray:
+        """The minimum, with this quadratic for the penalty and `extra` (z - x)² added."""
+        squares = self.squares
+
+        def descent(z: np.ndarray) -> np.ndarray:
+            pull = squares.transposed(squares.seen - squares.times(z))
+            return pull - extra * (z - self.x) - self.weight * prior.gradient(z)
+
+        def solve(z: np.ndarray, held: np.ndarray) -> np.ndarray:
+            weight, inverse = self._preconditioner(prior, extra + _STIFF * held)
+
+            def times(v: np.ndarray) -> np.ndarray:
+                curved = squares.transposed(squares.times(v))
+                return ~held * (curved + weight * prior.times(v) + extra * v)
+
+            right = ~held * descent(z)
+            step = conjugate_gradients(
+                times, lambda r: ~held * inverse(r), right, tolerance, enough
+            )
+            return z + step
+
+        return minimum_above(self.lowest, z, descent, solve)
+
+    def _preconditioner(self, prior: Quadratic, extra: np.ndarray) -> tuple[float, Operator]:
+        """A safe weight, and an inverse of AᵀA + weight H + diag(extra).
+
+        It is exact for few unknowns. Otherwise it takes H's diagonal, by Woodbury's identity.
+        """
+        squares = self.squares
+        images = squares.images
+        by_row = np.einsum("mc,mc,c->m", images, images, 1 / prior.diagonal)
+        weight = safe_weight(self.weight, by_row @ np.sum(squares.root**2, axis=0))
+        if len(extra) <= len(images):
+            design = squares.root @ images
+            normal = design.T @ design + weight * prior.times(np.eye(len(extra))) + np.diag(extra)
+            return weight, partial(linalg.lu_solve, linalg.lu_factor(normal))
+        variances = 1 / (weight * prior.diagonal + extra)
+        cheap = prior.cheap / np.sqrt(weight * prior.price + extra @ prior.cheap**2)
+        factor = linalg.lu_factor(squares.gram(variances, cheap) + np.eye(len(images)))
+
+        def spread(v: np.ndarray) -> np.ndarray:
+            return variances * v + cheap @ (v @ cheap)
+
+        def woodbury(right: np.ndarray) -> np.ndarray:
+            explained = linalg.lu_solve(factor, squares.times(spread(right)), check_finite=False)
+            return spread(right - squares.transposed(explained))
+
+        return weight, woodbury

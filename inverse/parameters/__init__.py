@@ -1,1 +1,0 @@
-"""What is fitted: maps from a flat vector to the coefficients of every cell."""

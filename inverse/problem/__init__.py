@@ -1,0 +1,1 @@
+"""The objective, its linearisation, and the variances that go with each."""

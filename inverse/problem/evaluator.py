@@ -1,0 +1,129 @@
+"""The solves of a fit: the first, which completes the problem, and one for each new point."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from forward.support.memory import require_memory
+from inverse.data import delays
+from inverse.data.errors import Errors
+from inverse.data.misfit import Misfit, anchor
+from inverse.data.model import Doubting, Light
+from inverse.linear.low_rank import FIRST_RANK, BlockMatrix
+from inverse.problem.objective import Point, Problem, Tuning
+from inverse.problem.setup import Setup
+from inverse.problem.slopes import slopes_of
+from inverse.unknowns.maps import Coefficients, FieldMap
+
+
+class Evaluator:
+    """Solves for the light, counts the solves, and keeps the latest."""
+
+    def __init__(self, setup: Setup) -> None:
+        """The long part of the set-up: restrict the model, and solve for the initial media."""
+        subject = setup.subject
+        unknowns = setup.unknowns
+        count = len(setup.observations.rows)
+        require_memory(
+            8 * 5 * min(count, unknowns.size, 2 * FIRST_RANK) * (count + unknowns.size),
+            f"A reconstruction of {unknowns.size:,} unknowns from {count:,} numbers",
+            "Use larger cells or a region of interest.",
+        )
+        subject.prepare(setup.roi)
+        light: Sequence[Light] = subject.linearize(unknowns.start)
+        self.solves = len(light)
+        first = delays.first_readings(setup.observations, light)
+        misfit = anchor(setup.observations, first, setup.options)
+        errors = Errors.of_noise(misfit.rows)
+        self._noise = errors.as_given
+        x = np.zeros(unknowns.size)
+        start, light = self._point(setup, misfit, x, unknowns.start, light)
+        self._latest: tuple[Point, Sequence[Light]] | None = start, light
+
+        fit = misfit.fit(start.prediction, self._noise)
+        slopes = slopes_of(light, misfit.rows, fit.by_reading, unknowns, x)
+        self._first_slopes: BlockMatrix | None = slopes
+        # An image could mimic the model's errors, so they count as noise: unless the user has
+        # spelt out the objective.
+        is_tolerant = unknowns.per_cell and bool(setup.rule or not misfit.rows.stated.all())
+        if unknowns.per_cell:
+            errors = errors.with_cells(fit.residual**2)
+        errors = errors.with_optodes(subject, misfit, light, setup.options, is_tolerant)
+        if isinstance(unknowns, FieldMap) and is_tolerant and setup.options.reference is not None:
+            # A reference cancels the mesh's own trend, so what a uniform change explains is real.
+            errors = errors.apart_from(np.hstack([slopes.times(unknowns.uniform), fit.by_offset]))
+        suited = replace(setup, penalty=setup.penalty.suited(slopes, fit.residual))
+        self.problem = Problem(**vars(suited), misfit=misfit, errors=errors, start=start)
+
+    def release(self) -> None:
+        """Free the factorisations."""
+        self._latest = None
+        self._first_slopes = None
+
+    def point(self, x: np.ndarray) -> Point | None:
+        """Solve at x. None if the map gives no physical medium there, or the model no light."""
+        problem = self.problem
+        changed = problem.unknowns.coefficients(x)
+        coefficients = {name: np.asarray(array) for name, array in changed.items()}
+        if not all(np.isfinite(a).all() and a.min() >= 0 for a in coefficients.values()):
+            return None
+        self.release()
+        light = problem.subject.linearize(coefficients)
+        self.solves += len(light)
+        if not all(np.isfinite(each.readings).all() for each in light):
+            return None
+        self._latest = self._point(problem, problem.misfit, x, coefficients, light)
+        return self._latest[0]
+
+    def light(self, point: Point) -> Sequence[Light]:
+        """The light at a point, solved again unless it is the latest."""
+        if self._latest is None or self._latest[0] is not point:
+            self.release()
+            light = self.problem.subject.linearize(point.coefficients)
+            self.solves += len(light)
+            self._latest = point, delays.at_delays(light, point.prediction)
+        return self._latest[1]
+
+    def slopes(self, point: Point, tuning: Tuning) -> BlockMatrix:
+        """The derivative of the residual by x, `(rows, size)`."""
+        problem = self.problem
+        if point is problem.start and self._first_slopes and not problem.misfit.linear:
+            return self._first_slopes
+        fit = problem.fit(point, tuning.covariance)
+        return slopes_of(self.light(point), problem.rows, fit.by_reading, problem.unknowns, point.x)
+
+    def gradient(self, point: Point, tuning: Tuning) -> np.ndarray:
+        """The objective's gradient, from one adjoint pass per wavelength."""
+        problem = self.problem
+        unknowns = problem.unknowns
+        cells = np.flatnonzero(unknowns.free)
+        chain = unknowns.chain(point.x)
+        fit = problem.fit(point, tuning.covariance)
+        cotangents = problem.misfit.cotangent(fit, tuning.covariance)
+        gradient = tuning.beta * problem.penalty.gradient(point.x)
+        for colour, light in enumerate(self.light(point)):
+            pulled = light.vjp(cotangents[colour])
+            by_name = {name: getattr(pulled, name).real[None, cells] for name in unknowns.start}
+            gradient += problem.alpha * chain(colour, cells, by_name)[0]
+        return gradient
+
+    def _point(
+        self,
+        setup: Setup,
+        misfit: Misfit,
+        x: np.ndarray,
+        coefficients: Coefficients,
+        light: Sequence[Light],
+    ) -> tuple[Point, Sequence[Light]]:
+        """The point, and its light at the delays that suit the data."""
+        doubts = [
+            doubt
+            for colour, each in enumerate(light)
+            if isinstance(each, Doubting)
+            for doubt in each.doubts(misfit.rows.channels.pairs[colour])
+        ]
+        light, prediction = delays.predict(misfit, setup.observations.data, self._noise, light)
+        return Point(x, coefficients, prediction, tuple(doubts)), light

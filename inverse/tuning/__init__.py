@@ -1,1 +1,0 @@
-"""The noise and β, from the linearised problem: functions that return values."""

@@ -1,0 +1,1 @@
+"""What is fitted: named fields with bounds, and their map to what the model takes."""

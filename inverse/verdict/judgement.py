@@ -1,0 +1,73 @@
+"""From the doubts to a result's `converged`, its `message` and its warnings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from forward.support.errors import warn
+from inverse.problem.objective import Point, Problem
+from inverse.support import DataWarning, RegionWarning
+from inverse.verdict import doubts
+from inverse.verdict.findings import Findings, noise_text
+from inverse.verdict.outside import change_outside
+from inverse.verdict.separation import inseparable
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A result's `converged` and `message`, and the warning to give with that message, if any."""
+
+    converged: bool
+    message: str
+    warning: type[Warning] | None = None
+
+
+def judge(findings: Findings, failure: str | None) -> Verdict:
+    """A minimum is not enough: it must explain the data. `failure` says why there is none."""
+    problem = findings.problem
+    plan = findings.plan
+    summary = _summary(findings)
+    residual = doubts.residual_doubt(problem, plan.estimate)
+    outside = None
+    if not failure:
+        unexplained = doubts.unexplained(findings)
+        if unexplained and not (problem.rule or residual):
+            # The other doubts need light linearised near an image that fits.
+            held = "Converged, but this beta holds the image far from the data."
+            return Verdict(True, f"{held} {summary}")
+        residual = residual or unexplained
+        outside = change_outside(findings)
+    # A change outside, a large residual and large errors are signs of one another.
+    mismatch = outside or residual or doubts.errors_too_large(findings)
+    said = [text for text in (mismatch, inseparable(plan.linear, plan.whiten)) if text]
+    if said:
+        opening = failure or "A minimum was reached, but do not trust it."
+        warning = RegionWarning if outside else DataWarning
+        return Verdict(False, " ".join([opening, *said, summary]), warning)
+    if failure:
+        return Verdict(False, f"{failure} {summary}")
+    if problem.unknowns.per_cell and not findings.shows_change:
+        hidden = ", but errors may hide one: see sensitivity" * bool(findings.set_aside)
+        summary = f"No change stands out from the noise{hidden}. {summary}"
+    if not problem.is_relative and not problem.rows.stated.all():
+        summary += " Without a reference, the noise includes the model's own error."
+    return Verdict(True, f"Converged. {summary}")
+
+
+def warn_of_the_model(problem: Problem, point: Point) -> None:
+    """Give each of the model's own doubts at this point once, but for those that a reference
+    cancels."""
+    by_kind = {doubt.kind: doubt for doubt in point.doubts[::-1]}
+    for doubt in by_kind.values():
+        if not (doubt.cancels and problem.is_relative):
+            warn(doubt.text, doubt.category)
+
+
+def _summary(findings: Findings) -> str:
+    problem = findings.problem
+    misfit = problem.mean_square(findings.point, findings.covariance)
+    summary = f"Misfit {misfit:.3g} per reading; {noise_text(problem, findings.plan.estimate)}"
+    if findings.set_aside is None:
+        return summary
+    error, cause = findings.set_aside
+    return f"{summary} Errors of {error:.2%}, mostly in {cause}, were set aside."
