@@ -149,13 +149,12 @@ def test_an_image_that_outlasts_larger_errors_is_not_doubted(seed):
     assert centre_error(result, CENTRE) < 3
 
 
-@pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_level_does_not_vouch_for_details_that_noise_hides(seed):
     model, read, tissue = reflectance()
     data = ot.add_noise(read(1), 0.01, seed=seed)
     wrong = ot.Medium.from_reduced(0.011, 1.0, g=0.9, n=1.4)
-    reference = model(wrong) * read(1) / model(tissue)
+    reference = read(1) * model.silenced()(wrong) / model.silenced()(tissue)
     result = ot.reconstruct(model, data, wrong, reference=reference, progress=False)
     assert np.median(result.medium.mua) == pytest.approx(0.015, rel=0.05)
     assert result.sensitivity[result.mesh.locate([(48, 4)])] < 0.5
