@@ -12,10 +12,10 @@ from scipy.io import loadmat, whosmat
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
 from otrecon.io import hdf5
+from otrecon.io.decoding import identify
 from otrecon.io.extras import library
 from otrecon.io.limits import MOST_NESTING
 from otrecon.io.matlab_check import check_elements
-from otrecon.io.text import identify
 
 
 def shapes(path: Path) -> dict[str, tuple[int, ...]]:

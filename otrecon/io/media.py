@@ -5,9 +5,10 @@ import numpy as np
 from forward.medium import Medium
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike
+from otrecon.io.headings import Column
 from otrecon.io.measurements import wavelength_index
 from otrecon.io.repeats import without_repeats
-from otrecon.io.table import COUNTER, Column, Table
+from otrecon.io.table import COUNTER, Table
 from otrecon.io.text import Text, is_whole
 from otrecon.io.units import LENGTH, PER_LENGTH, WAVELENGTH
 

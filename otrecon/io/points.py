@@ -12,10 +12,12 @@ from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.registration import landmark_key
 from otrecon.io.archive import PathLike
 from otrecon.io.frames import named_frames, to_ras
+from otrecon.io.headings import Column
 from otrecon.io.notes import Notes
 from otrecon.io.repeats import without_repeats
 from otrecon.io.slicer import read_markups
-from otrecon.io.table import COUNTER, Column, NoHeader, Table
+from otrecon.io.table import COUNTER, Table
+from otrecon.io.table_rows import NoHeader
 from otrecon.io.text import Row, Text, is_missing
 from otrecon.io.units import LENGTH
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from forward.support.errors import InputError, UnitWarning, warn
+from otrecon.io.headings import Column
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
-from otrecon.io.table import COUNTER, Column, Table
+from otrecon.io.table import COUNTER, Table
 from otrecon.io.text import Text, flags_as_numbers, is_whole
 from otrecon.io.units import (
     AMPLITUDE,

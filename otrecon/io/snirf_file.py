@@ -11,8 +11,8 @@ import numpy as np
 from forward.support.errors import InputError, UnitWarning, warn
 from forward.support.memory import require_memory
 from otrecon.io import hdf5
+from otrecon.io.decoding import identify
 from otrecon.io.extras import library
-from otrecon.io.text import identify
 from otrecon.io.units import HERTZ, MILLIMETRES, SECONDS, symbol
 
 if TYPE_CHECKING:

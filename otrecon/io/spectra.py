@@ -9,6 +9,7 @@ import numpy as np
 from forward.support.checks import choice, frozen, number
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io.archive import PathLike
+from otrecon.io.headings import Column
 from otrecon.io.measurements import wavelength_index
 from otrecon.io.notes import Notes
 from otrecon.io.repeats import without_repeats
@@ -19,7 +20,8 @@ from otrecon.io.spectral_units import (
     noted_unit,
     split_heading,
 )
-from otrecon.io.table import Column, NoHeader, Table
+from otrecon.io.table import Table
+from otrecon.io.table_rows import NoHeader
 from otrecon.io.text import Row, Text, is_data, is_missing
 from otrecon.io.units import WAVELENGTH, given_base, letters
 

@@ -16,11 +16,12 @@ from otrecon.anatomy.anatomy import MAX_VOXELS, SPACES, Anatomy, check_shape
 from otrecon.anatomy.surface import to_world
 from otrecon.io import matlab
 from otrecon.io.archive import PathLike, existing_file, npy_header
+from otrecon.io.decoding import identify
 from otrecon.io.extras import late_imports, library
 from otrecon.io.layout import each_once
 from otrecon.io.limits import require_whole_gzip
 from otrecon.io.points import read_landmarks
-from otrecon.io.text import Text, identify, is_comment, is_whole
+from otrecon.io.text import Text, is_comment, is_whole
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Header

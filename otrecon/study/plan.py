@@ -15,8 +15,8 @@ import numpy as np
 
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
+from otrecon.io.decoding import identify
 from otrecon.io.limits import MOST_NESTING
-from otrecon.io.text import identify
 from otrecon.phantoms import Inclusion
 from otrecon.study.case import Case, fingerprint
 from otrecon.study.schema import Settings, resolve
