@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
 from scipy.spatial import Delaunay
 
 import otrecon as ot
 from otrecon.cli import main, measured
 from otrecon.study.plan import plan_study
+from tests.otrecon.pictures import drawn_value, panels
 from tests.otrecon.samples import SLAB_STUDY, contents
 
 BODY = "--disc 20 --cell 3 --directions 8 --mua 0.01 --musp 1"
@@ -52,12 +52,16 @@ def absorber(path):
     return result.mesh.centers[change > change.max() / 2].mean(axis=0)
 
 
-def test_the_demo_finds_its_absorber_and_draws_it(here, capsys):
+def test_the_demo_finds_its_absorber_and_draws_it(here, capsys, saved_figures):
     assert main(["demo"]) == 0
     text = capsys.readouterr().out
     assert float(re.search(r"position error +([\d.]+)", text)[1]) < 2
     assert 70 <= int(re.search(r"contrast +(\d+)%", text)[1]) <= 130
-    assert imread(here / "otrecon-demo.png").std() > 0.1
+    for title, error in (("Truth", 0.001), ("Reconstruction", 0.008)):
+        (ax,) = panels(saved_figures[0], title)
+        assert drawn_value("otrecon-demo.png", ax, (15, 0)) == pytest.approx(0.03, abs=error)
+        for aside in ((-15, 0), (0, -25)):
+            assert drawn_value("otrecon-demo.png", ax, aside) == pytest.approx(0.01, abs=0.001)
 
 
 def test_every_example_can_be_copied_and_is_valid(here, capsys):
@@ -71,9 +75,13 @@ def test_every_example_can_be_copied_and_is_valid(here, capsys):
     assert main(["examples", "depth"]) == 1 and (here / "depth.toml").read_text() == "mine"
 
 
-def test_tables_become_a_result_a_picture_and_a_vtu(files, capsys):
+def test_tables_become_a_result_a_picture_and_a_vtu(files, capsys, saved_figures):
     assert main(TABLES.split()) == 0
     assert absorber("data-result/result.npz") == pytest.approx((8, 4), abs=2)
+    (ax,) = panels(saved_figures[0], "Reconstruction")
+    assert drawn_value("data-result/result.png", ax, (8, 4)) > 0.018
+    for mirrored in ((-8, 4), (8, -4)):
+        assert drawn_value("data-result/result.png", ax, mirrored) == pytest.approx(0.01, abs=0.003)
     written = {path.name for path in Path("data-result").iterdir()}
     assert written == {"result.npz", "result.png", "result.vtu"}
     assert main(["info", "data-result/result.npz"]) == 0
@@ -102,7 +110,7 @@ def test_snirf_brings_its_optodes_and_calibration_corrects_the_background(here, 
 
 
 @pytest.mark.filterwarnings("ignore:Cells of")
-def test_a_set_of_tetrahedra_gives_a_3d_image(here):
+def test_a_set_of_tetrahedra_gives_a_3d_image(here, saved_figures):
     nodes = 18.0 * np.argwhere(np.ones((2, 2, 2)))
     fine, site = ot.Mesh.block((18, 18, 18), 2), (12, 7, 11)
     probe = ot.Probe.ring(fine, 6, z=[5, 13])
@@ -123,7 +131,13 @@ def test_a_set_of_tetrahedra_gives_a_3d_image(here):
     assert absorber("out/result.npz") == pytest.approx(site, abs=1.5)
     initial = ot.load("out/result.npz").initial
     assert initial.n == pytest.approx(1.3) and np.allclose(initial.mua, 0.01)
-    assert imread("out/result.png").std() > 0.1 and Path("out/result.vtu").exists()
+    slices = {"z =": (11, 7), "y =": (11, 11), "x =": (7, 11)}
+    for title, point in slices.items():
+        (ax,) = panels(saved_figures[0], title)
+        assert drawn_value("out/result.png", ax, point) > 0.015
+    (ax,) = panels(saved_figures[0], "z =")
+    assert drawn_value("out/result.png", ax, (4, 14)) == pytest.approx(0.01, abs=0.002)
+    assert Path("out/result.vtu").exists()
 
 
 def test_the_measured_phantom_runs_from_its_nirfast_files(here, shared):

@@ -5,13 +5,13 @@ import warnings
 import nibabel
 import numpy as np
 import pytest
-from matplotlib.image import imread
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
 import otrecon as ot
 from otrecon.anatomy.tissues import typical_medium
 from otrecon.cli import main
+from tests.otrecon.pictures import drawn_colour, drawn_value, panels
 from tests.otrecon.samples import contents
 
 SPECTRA = {760: (0.135, 0.357), 850: (0.244, 0.159)}
@@ -87,7 +87,7 @@ def files(here, disc, head):
     return here
 
 
-def test_a_stimulus_gives_haemoglobin_in_its_place_amount_and_time(files):
+def test_a_stimulus_gives_haemoglobin_in_its_place_amount_and_time(files, saved_figures):
     assert main(f"{DISC} --stimulus --extinction blood.csv -o out".split()) == 0
     series = ot.load("out/result.npz")
     times, oxy, deoxy = np.loadtxt("out/time_course.csv", delimiter=",", skiprows=1).T
@@ -97,6 +97,11 @@ def test_a_stimulus_gives_haemoglobin_in_its_place_amount_and_time(files):
     image = series.change["HbO"][oxy.argmax()]
     assert series.mesh.centers[image > image.max() / 2].mean(axis=0) == pytest.approx((8, 4), abs=2)
     assert image @ series.mesh.volumes == pytest.approx(10 * np.pi * 4**2, rel=0.3)
+    # Beside the marker of the strongest cell, the maps show HbO's rise and HbR's fall in µM.
+    maps = panels(saved_figures[0], "Change at 8 s")
+    for ax, peak in zip(maps, (oxy.max(), deoxy.min()), strict=True):
+        assert drawn_value("out/result.png", ax, (9.5, 4)) / peak > 0.5
+        assert abs(drawn_value("out/result.png", ax, (-8, -4)) / peak) < 0.2
 
 
 def test_time_windows_give_absorption(files):
@@ -131,7 +136,7 @@ def test_separations_are_those_of_the_optodes_in_use(files, disc, capsys):
     assert "Using the 64 channels" in capsys.readouterr().out
 
 
-def test_a_recording_and_an_anatomy_give_a_map_on_the_cortex(files, capsys):
+def test_a_recording_and_an_anatomy_give_a_map_on_the_cortex(files, capsys, saved_figures):
     assert main(f"{HEAD} {KNOWN} --within 18 --extinction blood.csv -o out".split()) == 0
     said = capsys.readouterr()
     assert "5 landmarks fit within 0.0 mm" in said.out and "values are for 750 nm" in said.err
@@ -141,7 +146,16 @@ def test_a_recording_and_an_anatomy_give_a_map_on_the_cortex(files, capsys):
     assert oxy.dataobj[peak] > 0 > deoxy.dataobj[peak]
     seen = nibabel.load("out/sensitivity.nii.gz").get_fdata()
     assert seen[peak] > 0.5 > seen[oxy.get_fdata() != 0].min()
-    assert imread("out/result.png").std() > 0.1
+    # The cortex is shaded, so only the hue tells: red for a rise, and blue for a fall.
+    for title, sign in (("HbO at 8 s", 1), ("HbR at 8 s", -1)):
+        (ax,) = panels(saved_figures[0], title)
+        red, _, blue = drawn_colour("out/result.png", ax, SITE[:2])
+        assert sign * (red - blue) > 0.25
+        red, _, blue = drawn_colour("out/result.png", ax, -2 * SITE[:2] + [0, -2])
+        assert abs(red - blue) < 0.1
+    (course,) = panels(saved_figures[0], "Where it is strongest")
+    times, rise = course.lines[0].get_data()
+    assert times[rise.argmax()] == 8 and rise.max() == pytest.approx(oxy.dataobj[peak], rel=0.2)
 
 
 def test_two_frames_on_an_anatomy_with_a_table_of_media(files, head):
