@@ -30,6 +30,8 @@ _FEWEST, _MOST = 50, 4000
 _SECTOR, _RATES = 0.8, 160
 # The estimated error, as a share of a pair's highest gate, from which we warn.
 _MOST_ERROR = 0.02
+# Cards that count photons have up to 65,536 bins.
+MOST_GATES = 100_000
 
 
 def gate_edges(value: Any, report: Report = give) -> np.ndarray:
@@ -38,6 +40,11 @@ def gate_edges(value: Any, report: Report = give) -> np.ndarray:
         raise InputError(
             f"gates_ns must be the gates' edges in ns, two or more and rising, got {value!r:.60}. "
             "For 60 gates of 50 ps, pass np.linspace(0, 3, 61)."
+        )
+    if len(edges) - 1 > MOST_GATES:
+        raise InputError(
+            f"gates_ns has {len(edges) - 1:,} gates, expected at most {MOST_GATES:,}. Sum "
+            "neighbouring gates into wider ones."
         )
     report(span_doubts(edges, "gates_ns"))
     return edges

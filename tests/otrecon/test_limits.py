@@ -16,6 +16,7 @@ from matplotlib.text import Text
 
 import otrecon as ot
 from forward.support import memory
+from forward.timing import gates
 from otrecon.io import limits
 from otrecon.study import case, plan
 from tests.otrecon.io.samples import LISTS, RISE, TIMES, density, gmsh_text, rise, write_snirf
@@ -118,6 +119,11 @@ def test_sizes_in_other_headers(here, small_machine):
             read(name)
 
 
+def test_gates_are_counted():
+    with pytest.raises(ot.InputError, match="200,000 gates"):
+        ot.Model(MESH, gates_ns=np.linspace(0, 5, 200_001))
+
+
 def circular():
     study = {}
     study["noise"] = study
@@ -156,7 +162,7 @@ def test_runs_that_differ_in_noise_or_method_share_one_check(monkeypatch):
 def test_the_manuals_table_has_the_limits_that_hold():
     page = (ROOT / "docs/machines.md").read_text("utf-8")
     listed = set(re.findall(r"\d[\d,]*\d", page.partition("## Limits")[2].partition("\n## ")[0]))
-    for module in (limits, plan):
+    for module in (limits, plan, gates):
         assert {f"{v:,}" for name, v in vars(module).items() if name.startswith("MOST_")} <= listed
 
 
