@@ -27,12 +27,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character.
     options = parser.parse_args(argv)
+    # A study takes the library's own names, as keys.
+    spelt = with_flags if options.command is measured.run else str
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show_warning
+            warnings.showwarning = lambda message, *_, **__: show_warning(spelt(message))
             options.command(options)
     except (InputError, OSError, ImportError) as error:
-        print(f"otrecon: {with_flags(error)}", file=sys.stderr)
+        print(f"otrecon: {spelt(error)}", file=sys.stderr)
         return 1
     except MemoryError:
         print("otrecon: out of memory. Use larger cells or fewer directions.", file=sys.stderr)

@@ -13,6 +13,7 @@ from forward.mesh import Mesh, as_mask
 from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError, warn
+from otrecon.cli.console import as_flag
 from otrecon.cli.head import Head, add_head_options, read_head
 from otrecon.io import Measurements, NirfastSet, Recording, read_mesh, read_optodes
 from otrecon.io.formats import RECORDINGS
@@ -44,7 +45,10 @@ class Body:
 
     def model(self, frequency_mhz: float) -> Model:
         """The forward model."""
-        return Model(self.mesh, self.probe, self.options.directions, frequency_mhz)
+        options = self.options
+        return Model(
+            self.mesh, self.probe, options.directions, frequency_mhz, angular=options.angular
+        )
 
     def background(self, wavelength: float | None, nominal: Mapping[float, float]) -> Medium:
         """The medium at an actual wavelength in nm. Options replace what the files give."""
@@ -134,6 +138,7 @@ def add_body_options(parser: ArgumentParser) -> None:
     add("--light", choices=("diffuse", "collimated"), default="diffuse")
     add("--cell", type=float, default=2.5, metavar="MM", help="a cell's edge (%(default)s)")
     add("--directions", type=int, metavar="N", help="of the model (24, and 48 in 3D)")
+    add("--angular", type=_degree_or_word, help="all, auto or an even degree (all, and auto in 3D)")
     add_head_options(parser)
 
     add = parser.add_argument_group("background, by default the mesh's or anatomy's").add_argument
@@ -151,6 +156,10 @@ def add_body_options(parser: ArgumentParser) -> None:
     add("--roi-labels", type=int, nargs="+", metavar="L", help="some tissues or regions")
 
 
+def _degree_or_word(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def read_body(options: Namespace, stored: Stored) -> Body:
     """Read and mesh the body. Its optodes are the options', or its own, or else the data's."""
     listed = [path for path in (options.sources, options.detectors) if path]
@@ -158,7 +167,7 @@ def read_body(options: Namespace, stored: Stored) -> Body:
         raise InputError("Give --sources and --detectors together, or else --ring.")
     for name, needs in (("qm", "mesh"), *((name, "anatomy") for name in Head.OPTIONS)):
         if vars(options)[name] is not None and not vars(options)[needs]:
-            raise InputError(f"--{name.replace('_', '-')} applies only with --{needs}. Drop it.")
+            raise InputError(f"{as_flag(name)} applies only with --{needs}. Drop it.")
     labels = _labels(options, stored)
     if options.anatomy:
         head = read_head(options, None if listed else _positions(options, stored(3)), labels)

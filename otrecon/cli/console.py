@@ -9,38 +9,49 @@ from tqdm import tqdm
 # The arguments of the library that its messages recommend, and that the command has as flags.
 FLAGS = (
     "affine",
+    "angular",
     "block",
     "condition",
     "decimal",
     "density_base",
     "extinction_base",
     "first_index",
+    "fit_gains",
     "frequency_mhz",
     "link",
     "max_distance",
     "phase_unit",
+    "robust",
     "run",
     "signal",
     "time",
     "variable",
 )
-_VERBS = "[Pp]ass|one as|, as|file as|or|raise|Drop"
+_VERBS = "[Pp]ass|[Uu]se|one as|, as|file as|or|raise|Drop"
 _VALUE = r"""=("?)([^\s"]+?)\3(?=[,.]?(?:\s|$))"""
+_SWITCHED_ON = re.compile(rf"\b({'|'.join(FLAGS)})=True\b")
 _RECOMMENDED = re.compile(rf"({_VERBS}) ({'|'.join(FLAGS)})\b(?:{_VALUE})?")
 
 
+def as_flag(name: str) -> str:
+    """The "--phase-unit" of "phase_unit"."""
+    return f"--{name.replace('_', '-')}"
+
+
 def with_flags(message: object) -> str:
-    """A message whose advice, such as `pass phase_unit="rad"`, is spelt for the command line."""
+    """A message whose advice, such as `pass phase_unit="rad"`, names the flags of `reconstruct`."""
 
     def flag(found: re.Match[str]) -> str:
         verb, name, _, value = found.groups()
-        if verb == "or" and value is None:
+        if verb.lower() in ("or", "use") and value is None:
             return found[0]
-        return " ".join(filter(None, [verb, f"--{name.replace('_', '-')}", value]))
+        return " ".join(filter(None, [verb, as_flag(name), value]))
 
-    return _RECOMMENDED.sub(flag, str(message))
+    spelt = str(message).replace("pass this result as resume", "add --resume")
+    spelt = _SWITCHED_ON.sub(lambda found: as_flag(found[1]), spelt)
+    return _RECOMMENDED.sub(flag, spelt)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """A warning as one line, clear of any progress bar."""
-    tqdm.write(f"otrecon: warning: {with_flags(message)}", file=sys.stderr)
+    tqdm.write(f"otrecon: warning: {message}", file=sys.stderr)

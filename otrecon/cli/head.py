@@ -132,10 +132,12 @@ def read_head(
     if options.landmarks:
         landmarks = read_landmarks(options.landmarks)
         frame = read_points(Text(options.landmarks)).turned_from
-        if frame and frame != optode_frame:
+        if frame != optode_frame:
+            turned = options.landmarks if frame else options.sources
+            others = "optodes" if frame else "landmarks"
             warn(
-                f"{options.landmarks} states the frame {frame}, and is brought to RAS. If the "
-                f"optodes are in {frame} too, their file must say so, or left and right swap."
+                f"{turned} states the frame {frame or optode_frame}, and is brought to RAS. If the "
+                f"{others} are in that frame too, their file must say so, or left and right swap."
             )
     else:
         landmarks = stored_landmarks(options.data if stored else options.sources, options.run)

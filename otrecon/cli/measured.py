@@ -16,6 +16,7 @@ from forward.support.errors import InputError
 from inverse.options import RULES
 from inverse.priors.regularizers import NAMED
 from inverse.result import Result
+from otrecon.cli.console import as_flag, with_flags
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.cli.outputs import RESULT, Outputs
 from otrecon.cli.series import add_series_options, is_series, run_series
@@ -104,7 +105,7 @@ def run(options: Namespace) -> None:
         picture = folder / "checkpoint.png"
         raise KeyboardInterrupt(f"The best image so far is {picture}. Add --resume to go on.")
     medium = result.medium
-    print(result.message, f"Image: {medium}", sep="\n")
+    print(with_flags(result.message), f"Image: {medium}", sep="\n")
     with outputs.writing():
         save(folder / "result.npz", stamped(result))
         save_plot(folder / "result.png", result)
@@ -123,7 +124,7 @@ def _check(options: Namespace) -> None:
         choice(options.beta, "--beta", RULES)
     for name in ("beta", "max_iterations", "noise", "phase_noise"):
         if isinstance(value := getattr(options, name), int | float):
-            positive(value, f"--{name.replace('_', '-')}", or_zero="noise" not in name)
+            positive(value, as_flag(name), or_zero="noise" not in name)
 
 
 def _calibrated(experiment: Experiment, options: Namespace) -> Medium:

@@ -28,6 +28,7 @@ class Outputs:
         given = vars(options).items()
         self._inputs = [path for name, path in given if isinstance(path, Path) and name != "output"]
         self._names: Sequence[str] = ()
+        self._resumed: Path | None = None
         self._outdated: list[Path] = []
 
     @property
@@ -41,6 +42,7 @@ class Outputs:
     def claim(self, names: Sequence[str], resumed: Path | None = None) -> None:
         """Check, before the work, that `names` and a checkpoint can and may be written."""
         self._names = names
+        self._resumed = resumed
         saved = [self.folder / name for name in (RESULT[0], CHECKPOINT[0])]
         earlier = {path: found for path in saved if (found := _stored(path)) is not None}
         # A checkpoint does not vouch for a result.npz that is something else.
@@ -59,6 +61,10 @@ class Outputs:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """The block's files appear together, as an earlier run's and the checkpoint go."""
+        # Another subject's command may have finished here in the meantime.
+        latest = None if self._options.output else _stored(self.folder / RESULT[0])
+        if latest is not None and self._resumed is None:
+            self._require_same_data(latest)
         with together(remove=[*self._outdated, *(self.folder / name for name in CHECKPOINT)]):
             yield
         print(f"Saved in {self.folder}: {', '.join(self._names)}")

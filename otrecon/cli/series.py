@@ -14,6 +14,7 @@ from forward.support.checks import positive
 from forward.support.errors import InputError
 from inverse.result import Series
 from otrecon.cli.body import Body, at_actual, read_body
+from otrecon.cli.console import as_flag
 from otrecon.cli.outputs import Outputs
 from otrecon.cli.response import response_files, write_response
 from otrecon.io import Recording, read_extinction, read_recording
@@ -72,7 +73,7 @@ def run_series(options: Namespace, outputs: Outputs, record: dict[str, Any]) -> 
     for name in _FOREIGN.split():
         if vars(options)[name] is not None and vars(options)[name] is not False:
             raise InputError(
-                f"--{name.replace('_', '-')} does not apply to changes over time, which are one "
+                f"{as_flag(name)} does not apply to changes over time, which are one "
                 "linear step from the recording's own baseline. Drop it."
             )
     if options.unknowns not in (None, ["mua"]):

@@ -84,3 +84,15 @@ def test_advice_names_the_commands_own_flags(here, capsys):
     assert {name.replace("_", "-") for name in FLAGS} <= offered
     advice = 'Pass decimal="," or decimal=".". Wait, or run it again.'
     assert with_flags(advice) == "Pass --decimal , or --decimal .. Wait, or run it again."
+    advice = 'Use angular="auto", robust=True or both, or pass this result as resume.'
+    assert with_flags(advice) == "Use --angular auto, --robust or both, or add --resume."
+
+
+def test_the_degree_that_a_message_recommends_can_be_given(here):
+    record()
+    images = {}
+    for degree in ("0", "all"):
+        assert main(f"{SERIES} --angular {degree}".split()) == 0
+        images[degree] = ot.load("out/result.npz").change["mua_760"]
+    gap = np.abs(images["0"] - images["all"]).max() / np.abs(images["all"]).max()
+    assert 1e-3 < gap < 0.5

@@ -70,6 +70,19 @@ def test_the_default_folder_belongs_to_one_data_file(here, image, refused, monke
     assert image("bob", "-o scan-result") == 0
 
 
+def test_nor_is_a_result_erased_that_came_during_the_work(image, monkeypatch, capsys):
+    reconstruct = inverse.reconstruct
+
+    def overtaken(*arguments, **options):
+        monkeypatch.setattr(inverse, "reconstruct", reconstruct)
+        assert image("ann") == 0
+        return reconstruct(*arguments, **options)
+
+    monkeypatch.setattr(inverse, "reconstruct", overtaken)
+    assert image("bob") == 1 and "with -o" in capsys.readouterr().err
+    assert ot.load("scan-result/result.npz").settings["command"]["data"].startswith("ann")
+
+
 def test_an_earlier_releases_result_is_known_by_its_command(image, refused):
     earlier = result_of(MESH, ot.Medium(0.01, 1), settings={"command": {"data": "ann/scan.csv"}})
     ot.save("scan-result/result.npz", earlier)
