@@ -8,6 +8,8 @@ from typing import NamedTuple
 from otrecon.io.units import Quantity, letters
 
 _LONGEST_HEADING = 80
+# The values that a column takes, as in "active (0/1)" and "source (1-16)".
+_LEGEND = re.compile(r"(?i)[(\[](\d+ ?[-/] ?\d+|true/false|yes/no|y/n)[)\]]$")
 
 
 class Column(NamedTuple):
@@ -25,7 +27,7 @@ class Vocabulary:
 
     def parse(self, heading: str) -> tuple[str, str] | None:
         """The known column that a heading names, and the unit that follows the name, or ""."""
-        spelt = letters(heading[:_LONGEST_HEADING])
+        spelt = letters(_LEGEND.sub("", heading[:_LONGEST_HEADING]))
         begun = {k: v for k, v in self.columns.items() if re.match(v.pattern, spelt)}
         for cut in range(len(spelt), 0, -1):
             for name, (pattern, quantity) in begun.items():
@@ -34,13 +36,21 @@ class Vocabulary:
                 rest = spelt[cut:]
                 for unit in (rest, rest.removeprefix("in")):
                     if not rest or (quantity and quantity.factor(unit)):
-                        return name, unit
+                        return name, _as_written(unit, heading)
         return None
 
     def meaning(self, heading: str) -> str | None:
         """The known column that a heading names."""
         parsed = self.parse(heading)
         return parsed[0] if parsed else None
+
+    def unknown_unit(self, heading: str, among: Collection[str]) -> str | None:
+        """What to say of a heading that would name one of the columns `among`, but for its unit."""
+        name = self.meaning(re.split(r"[(\[/]", heading)[0])
+        quantity = self.columns[name].quantity if name and name in among else None
+        if quantity is None:
+            return None
+        return f"The unit of {heading!r} is not {quantity.expected}. Convert its values."
 
     def is_mentioned_in(self, heading: str) -> bool:
         """Whether any one word of a heading names a known column."""
@@ -71,6 +81,13 @@ def subject_of_units(heading: str) -> str | None:
     """The "phase" of "phase unit" or "unit of phase"; "" for "unit"; None for other headings."""
     found = re.fullmatch(r"units?(?:of)?(.*)|(.*?)units?|uom|einheit", letters(heading))
     return found[1] or found[2] or "" if found else None
+
+
+def _as_written(unit: str, heading: str) -> str:
+    """The end of a heading whose `letters` are `unit`: "mV" for "mv"."""
+    written = heading[:_LONGEST_HEADING].rstrip(" )]")
+    endings = (written[k:] for k in reversed(range(len(written))))
+    return next((ending for ending in endings if letters(ending) == unit), unit) if unit else ""
 
 
 def _words(heading: str) -> list[str]:

@@ -10,9 +10,11 @@ from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.simplices import DIMENSION, Simplices, split
 from otrecon.io.frames import to_ras
+from otrecon.io.headings import Column, Vocabulary
 from otrecon.io.mesh_set import Field, Imported, reduced_scattering, warn_of_overlap
 from otrecon.io.meshio_guards import read_whole
 from otrecon.io.text import is_whole
+from otrecon.io.units import LENGTH, PER_LENGTH
 
 if TYPE_CHECKING:
     import meshio
@@ -28,6 +30,12 @@ _LABELS = (
     r"gmsh:geometrical",
 )
 _OPTICAL = ("mua", "musp", "mus", "kappa", "g", "n")
+_COEFFICIENTS = Vocabulary({name: Column(name, PER_LENGTH) for name in ("mua", "musp", "mus")})
+# As in "units: cm", "lengths in metres" and "Units: N, m, s".
+_STATED_UNIT = (
+    r"(?i)\b(?:units?|(?:length|coordinate|dimension)s?(?: are)? in)[ :=(]+(?:(?:N|kg|s)[, -]+)*"
+    r"([cmu]?m|(?:milli|centi|micro)?met(?:er|re)s?|inch(?:es)?)(?![\w/^])"
+)
 
 
 def import_meshio(path: Path) -> Imported:
@@ -63,12 +71,15 @@ def import_meshio(path: Path) -> Imported:
     for name, parts in mesh.cell_data.items():
         values = [np.asarray(parts[k])[parents] for k, (_, parents) in blocks.items()]
         fields[name] = Field(np.concatenate(values), False)
-    fields = {
-        name.lower() if name.lower() in _OPTICAL else name: Field(values.ravel(), at_nodes)
+    fields = dict(
+        _in_our_terms(path, name, Field(values.ravel(), at_nodes))
         for name, (values, at_nodes) in fields.items()
         if values.size == len(values) and values.dtype.kind in "fiu"
-    }
-    found = Imported(path, Simplices(_in_ras(path, nodes)[:, :dim], elements))
+    )
+    with path.open("rb") as file:
+        opening = file.read(2000).decode("latin-1")
+    nodes = _in_ras(path, opening, nodes) * _millimetres(path, opening)
+    found = Imported(path, Simplices(nodes[:, :dim], elements))
     found.properties = _properties(path, fields)
     if name := _label_field(fields):
         found.labels = Field(fields[name].values.astype(int), fields[name].at_nodes)
@@ -82,11 +93,37 @@ def import_meshio(path: Path) -> Imported:
     return found
 
 
-def _in_ras(path: Path, nodes: np.ndarray) -> np.ndarray:
+def _in_our_terms(path: Path, name: str, field: Field) -> tuple[str, Field]:
+    """A field such as "MUA (1/cm)" as `mua` in 1/mm. Others keep their name and values."""
+    if name.lower() in _OPTICAL:
+        return name.lower(), field
+    # VTK's older files spell a blank %20.
+    heading = name.replace("%20", " ")
+    parsed = _COEFFICIENTS.parse(heading)
+    if parsed is None:
+        if cause := _COEFFICIENTS.unknown_unit(heading, _COEFFICIENTS.columns):
+            warn(f"{path}: a field is left out of the medium. {cause}", UnitWarning)
+        return name, field
+    coefficient, unit = parsed
+    return coefficient, Field(field.values * (PER_LENGTH.factor(unit) or 1), field.at_nodes)
+
+
+def _millimetres(path: Path, opening: str) -> float:
+    """The millimetres in the unit of length that a title or a comment states; 1 without one."""
+    stated = re.search(_STATED_UNIT, opening)
+    millimetres = LENGTH.factor(stated[1]) if stated else None
+    if stated is None or millimetres is None or millimetres == 1:
+        return 1.0
+    warn(
+        f"{path} states {stated[0]!r}, and is brought to mm. Its optodes need their own unit.",
+        UnitWarning,
+    )
+    return millimetres
+
+
+def _in_ras(path: Path, opening: str, nodes: np.ndarray) -> np.ndarray:
     """3D Slicer states a model's frame in its first lines. Its points are brought to RAS too."""
-    with path.open("rb") as file:
-        in_lps = b"SPACE=LPS" in file.read(2000)
-    if not in_lps or nodes.shape[1] < 3:
+    if "SPACE=LPS" not in opening or nodes.shape[1] < 3:
         return nodes
     warn(
         f"{path} states the frame LPS, and is brought to RAS: x and y change sign. Optodes in LPS "

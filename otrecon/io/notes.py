@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 from forward.support.errors import UnitWarning, warn
 from otrecon.io.text import Text
@@ -61,14 +62,24 @@ class Notes:
                 line, f"states {unit!r}, but this format is in {own}. Convert it."
             )
 
-    def value(self, pattern: str) -> float | None:
-        """The number that a group of `pattern` finds, if the notes give just one."""
-        found = {
-            float(match[match.lastindex or 0].replace(",", "."))
-            for _, line in self.lines
-            for match in re.finditer(pattern, line, re.IGNORECASE)
-        }
-        return found.pop() if len(found) == 1 else None
+    def value(self, quantity: Quantity, patterns: Sequence[str]) -> float | None:
+        """The one value that the notes give, in our unit. Several draw a warning, and none counts.
+
+        Each of `patterns` has a group `number`, and perhaps one `unit`.
+        """
+        lines = {}
+        for (line, content), pattern in product(self.lines, patterns):
+            for found in re.finditer(pattern, content[:1000], re.IGNORECASE):
+                factor = quantity.factor(found.groupdict().get("unit") or "") or 1
+                lines[round(float(found["number"].replace(",", ".")) * factor, 9)] = line
+        if len(lines) > 1:
+            message = (
+                f"the titles and comments give the {quantity.name} as "
+                f"{' and '.join(f'{value:g}' for value in lines):.80}, and none is taken. Give "
+                f"each row its own, in a column called {quantity.name}."
+            )
+            warn(str(self.text.error(max(lines.values()), message)))
+        return next(iter(lines)) if len(lines) == 1 else None
 
     def _mentions(self, quantity: Quantity) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
         """The units that are stated, and those that are only mentioned, each with its line."""

@@ -1,6 +1,7 @@
 """NIRFAST's readings (`.paa`) and its list of measured pairs (`.link`)."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -57,8 +58,11 @@ def read_paa(
     text = Text(path)
     words, rows = text.blocks()
     header = _header(words)
-    if signal == "excitation" and _is_rearranged(words):
-        return read_table(path)
+    if signal == "excitation" and _is_plain_table(text, words, rows):
+        table = read_table(path)
+        # NIRFAST writes a phase of 0 for steady light.
+        is_steady = not np.nan_to_num(table.readings.imag).any()
+        return replace(table, readings=table.readings.real) if is_steady else table
     wavelengths = [float(name[1:]) for name in header if re.fullmatch(r"w\d+(\.\d+)?", name)]
     count = max(1, len(wavelengths))
     names = _columns(text, words, len(rows[0].fields), len(wavelengths))
@@ -134,12 +138,16 @@ def _header(words: list[Row]) -> list[str]:
     return [name.lower() for name in words[-1].fields] if words else []
 
 
-def _is_rearranged(words: list[Row]) -> bool:
-    """Whether a spreadsheet has made a plain table of it: by moving columns, or adding to them."""
+def _is_plain_table(text: Text, words: list[Row], rows: list[Row]) -> bool:
+    """Whether a spreadsheet has moved its columns, added to them, or emptied some cells."""
     if not any({"source", "amplitude"} <= set(_header([row])) for row in words):
         return False
     header = _header(words)
-    return header[:2] not in _PAIR or not all(re.fullmatch(_OWN_HEADING, word) for word in header)
+    if header[:2] not in _PAIR or not all(re.fullmatch(_OWN_HEADING, word) for word in header):
+        return True
+    # NIRFAST's own columns may be parted by any blanks, among which an empty cell is lost.
+    tabs = {text.raw[row.line - 1].count("\t") for row in (words[-1], *rows)}
+    return tabs == {len(header) - 1} and any(len(row.fields) < len(header) for row in rows)
 
 
 def _columns(text: Text, words: list[Row], width: int, wavelengths: int) -> list[str]:

@@ -1,17 +1,16 @@
 """Tables of positions: optodes, landmarks, or both in one file."""
 
-import json
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.registration import landmark_key
 from otrecon.io.archive import PathLike
-from otrecon.io.frames import named_frames, to_ras
+from otrecon.io.bids import bids_frames, bids_millimetres
+from otrecon.io.frames import is_nose_first, named_frames, to_ras
 from otrecon.io.headings import Column
 from otrecon.io.notes import Notes
 from otrecon.io.repeats import without_repeats
@@ -231,7 +230,7 @@ def _warn_of_another_order(table: Table) -> None:
 def _in_ras(points: Points, notes: Notes, implied: str | None) -> Points:
     """The points in RAS, if the headings, a column or a note state their frame."""
     path = points.text.path
-    frames = {implied} if implied else set()
+    frames = bids_frames(path) | ({implied} if implied else set())
     for cell in set(points.words.get("frame", [])):
         frames |= set() if is_missing(cell) else named_frames(f"frame {cell}")
     for line, content in notes.lines:
@@ -239,6 +238,10 @@ def _in_ras(points: Points, notes: Notes, implied: str | None) -> Points:
         if "LPS" in content and not named_frames(content):
             advice = "If that is the frame, add the line '# CoordinateSystem = LPS'."
             warn(str(points.text.error(line, f"mentions LPS, which is not applied. {advice}")))
+        if is_nose_first(content):
+            advice = "It is not brought to RAS: give its axes, as in '# CoordinateSystem = ALS'."
+            message = f"states a system whose x points to the nose. {advice}"
+            warn(str(points.text.error(line, message)), UnitWarning)
         numbered = re.search(r"(?i)CoordinateSystem\s*=\s*(\d+|IJK)", content)
         if numbered and numbered[1] not in _SLICER_FRAMES:
             raise points.text.error(
@@ -285,21 +288,4 @@ def _millimetres(table: Table, axes: list[str]) -> np.ndarray | float:
         raise table.text.error(
             table.header.line, "only some coordinates have a unit. Give it in every heading."
         )
-    return _bids_millimetres(table.text.path)
-
-
-def _bids_millimetres(path: Path) -> float:
-    """BIDS keeps the unit of `*_optodes.tsv` in a file beside it."""
-    sidecar = path.with_name(path.name.replace("optodes.tsv", "coordsystem.json"))
-    if sidecar == path or not sidecar.is_file():
-        return 1.0
-    try:
-        unit = str(json.loads(sidecar.read_bytes())["NIRSCoordinateUnits"])
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(
-            f"{sidecar} must be JSON that gives NIRSCoordinateUnits. Correct it."
-        ) from None
-    millimetres = LENGTH.factor(unit)
-    if millimetres is None:
-        raise InputError(f"{sidecar}: the unit of length is {unit!r}, expected {LENGTH.expected}.")
-    return millimetres
+    return bids_millimetres(table.text.path)

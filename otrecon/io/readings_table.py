@@ -1,6 +1,7 @@
 """Plain tables of readings: one row per source, detector and wavelength."""
 
 import re
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,18 @@ COLUMNS = {
 }
 _EXPECTED = "source, detector and amplitude (linear), and perhaps phase and wavelength"
 # What a title or a comment may say of the whole table.
-_NOTED_NM = r"(?<![\d.,/-])(\d{3,4}(?:\.\d+)?) ?nm\b|wavelength\W+(?:nm\W+)?(\d{3,4})\W*$"
-_NOTED_MHZ = (
-    r"(?:freq\w*|modulat\w*|\bat|\bf|nm)\W+(\d+(?:[.,]\d+)?) ?MHz\b|freq\w*\W+MHz\W+(\d+)\W*$"
+_NOTED_WAVELENGTHS = (
+    r"(?<![\d.,/-])(?P<number>\d{3,4}(?:\.\d+)?) ?nm\b",
+    r"(?:wavelength|lambda|λ)[\W_]+(?:nm\W+)?(?P<number>\d{3,4})\W*$",
+    r"(?:wavelength|lambda|λ)\W+(?P<number>\d[.,]\d+) ?(?P<unit>[uμ]m)\b",
+)
+_NUMBER = r"(?P<number>\d+(?:[.,]\d+)?(?:e\+?\d)?)"
+# An instrument has other frequencies too, and that of its samples is seldom in MHz.
+_FREQUENCY = r"(?<!sampling[ _])(?<!sample[ _])(?<!repetition[ _])freq[a-z]*"
+_NOTED_FREQUENCIES = (
+    rf"(?:{_FREQUENCY}|modulat\w*|\bat|\bf|nm)\W+{_NUMBER} ?(?P<unit>[MG]Hz)\b",
+    rf"^\W*{_NUMBER} ?(?P<unit>[MG]Hz)\s*(?:[,;]|\W*$)",
+    rf"{_FREQUENCY}[\W_]+(?P<unit>[MG]Hz)\W+{_NUMBER}\W*$",
 )
 # Columns that would leave rows out, if they were understood.
 _VERDICTS = (
@@ -79,8 +89,17 @@ def read_table(
     if cut_short(pairs[:, 0]):
         warn(f"{path}: the last source has fewer rows than all others. Is the file truncated?")
     indices = np.column_stack([layer, pairs - first_index]).astype(int)
-    places = [f"line {row.line}" for row in rows]
-    return Measurements(gather(path, places, indices, readings), wavelengths, frequency, unit=unit)
+    kept = _without_retaken(indices, values.get("active", np.ones(len(rows))) == 1)
+    places = [f"line {rows[k].line}" for k in kept]
+    gathered = gather(path, places, indices[kept], readings[kept])
+    return Measurements(gathered, wavelengths, frequency, unit=unit)
+
+
+def _without_retaken(indices: np.ndarray, active: np.ndarray) -> list[int]:
+    """The rows, but for inactive ones whose channel `indices` `(rows, 3)` an active one has too."""
+    channels = list(map(tuple, indices.tolist()))
+    measured = set(compress(channels, active))
+    return [k for k, channel in enumerate(channels) if active[k] or channel not in measured]
 
 
 def _wavelengths(
@@ -88,7 +107,7 @@ def _wavelengths(
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """The wavelengths in nm, if any are stated, and which of them each row has, `(rows,)`."""
     if np.isnan(values.get("wavelength", np.nan)).all():
-        noted = table.notes.value(_NOTED_NM)
+        noted = table.notes.value(WAVELENGTH, _NOTED_WAVELENGTHS)
         return None if noted is None else np.array([noted]), np.zeros(len(table.rows), int)
     table.text.require(table.rows, values["wavelength"] > 0, "a wavelength in every row")
     return np.unique(table.converted("wavelength", values), return_inverse=True)
@@ -97,7 +116,7 @@ def _wavelengths(
 def _frequency(table: Table, values: dict[str, np.ndarray]) -> float | None:
     """The frequency in MHz, if one is stated."""
     if np.isnan(values.get("frequency", np.nan)).all():
-        return table.notes.value(_NOTED_MHZ)
+        return table.notes.value(FREQUENCY, _NOTED_FREQUENCIES)
     mhz = table.converted("frequency", values)
     table.text.require(table.rows, mhz == mhz[0], "one frequency throughout. Split the file")
     return float(mhz[0])

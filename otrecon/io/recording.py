@@ -14,7 +14,7 @@ from forward.support.memory import require_memory
 from otrecon.io.averaging import average_trials
 from otrecon.io.channels import Channels, log_ratios, mean_of_known, nonzero
 from otrecon.io.measurements import Measurements
-from otrecon.io.trials import usual_step, whole_trials
+from otrecon.io.trials import Stimuli, marks_bad_data, usual_step, whole_trials
 
 # Seconds before a stimulus, and after it for the blood flow to settle.
 _BEFORE = 5.0
@@ -196,7 +196,8 @@ class Recording:
         start, stop = min(start, first), max(stop, last)
         samples = self.channels.samples
         seen = ~np.isnan(samples).all(axis=1)
-        onsets = whole_trials(name, self.stimuli[name], (start, stop), self.times, seen)
+        stimuli = Stimuli(dict(self.stimuli), dict(self.durations))
+        onsets = whole_trials(name, stimuli, (start, stop), self.times, seen)
         step = usual_step(self.times)
         require_memory(
             100 * (stop - start) / step * samples.shape[1],
@@ -221,16 +222,15 @@ class Recording:
                 "The recording has no stimuli. Image it from a baseline, or give their onsets in "
                 's: dataclasses.replace(recording, stimuli={"task": [30, 90]}).'
             )
-        if name is None and len(self.stimuli) > 1:
+        if name is not None:
+            return choice(str(name), "stimulus", self.stimuli)
+        conditions = [other for other in self.stimuli if not marks_bad_data(other)]
+        if len(conditions) != 1:
             raise InputError(
                 f"Name one of the stimuli {', '.join(map(repr, self.stimuli))}: as the first "
                 "argument of block_average, or after --stimulus."
             )
-        return (
-            next(iter(self.stimuli))
-            if name is None
-            else choice(str(name), "stimulus", self.stimuli)
-        )
+        return conditions[0]
 
     def __repr__(self) -> str:
         _, sources, detectors = self.channels.shape

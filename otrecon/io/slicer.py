@@ -50,5 +50,5 @@ def _points(text: Text, markup: dict) -> list[tuple[str, np.ndarray, str]]:
         position = np.full(3, np.nan)
         if point.get("positionStatus", "defined") == "defined":
             position = millimetres * np.array(point["position"], float).reshape(3)
-        points.append((str(point.get("label", "")), position, frame))
+        points.append((str(point.get("label") or ""), position, frame))
     return points

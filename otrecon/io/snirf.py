@@ -1,5 +1,6 @@
 """The Shared Near Infrared Spectroscopy Format, as readings or as a recording."""
 
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -26,6 +27,7 @@ GATE = snirf_pulses.KINDS["gates"]
 MOMENT = snirf_pulses.KINDS["moments"]
 # Each raw data type has a fluorescent twin.
 _OFFSETS = {"excitation": 0, "fluorescence": 50}
+_PROCESSED_LABELS = r"(?i)(hrf )?(d?od|dmean|dvar|dskew|mua|musp|hb[ort]|h2o|lipid|sto2|bfi)"
 
 
 def read_snirf(
@@ -78,6 +80,9 @@ def read_snirf(
         linear, unit = _amplitude_scales(file, [c for c in channels if c not in scales])
 
         layout = read_layout(file, channels, with_landmarks=False)
+        if file.probe("landmarkLabels"):  # A cap, and not a phantom, which may be of any size.
+            pairs = np.array([channel.indices[1:] for channel in channels])
+            check_separations(path, layout.sources, layout.detectors, pairs, "LengthUnit")
         colours = read_colours(file, channels, fluorescence=bool(offset))
         _warn_of_gains(file, channels)
         means = []
@@ -183,6 +188,12 @@ def _in_block(run: Run, block: int | None) -> list[Channel]:
 def _raw(run: Run, channels: list[Channel], offset: int) -> list[Channel]:
     """The channels of amplitude and phase; failing those, the total counts among moments."""
     if raw := [c for c in channels if c.kind - offset in (STEADY, AMPLITUDE, PHASE)]:
+        if labels := sorted({c.label for c in raw if re.fullmatch(_PROCESSED_LABELS, c.label)}):
+            warn(
+                f"{run.path} has channels with a raw dataType and the dataTypeLabel "
+                f"{', '.join(labels)}. They are read as intensities. If they are processed, their "
+                f"dataType must be {snirf_density.PROCESSED}."
+            )
         return raw
     totals = [k for k, order in enumerate(run.probe("momentOrders")) if order == 0]
     return [c for c in channels if c.kind - offset == MOMENT and c.kind_index in totals]

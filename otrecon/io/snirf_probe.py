@@ -7,13 +7,11 @@ import numpy as np
 
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io import hdf5
-from otrecon.io.frames import named_frames, to_ras
+from otrecon.io.frames import is_nose_first, named_frames, to_ras
 from otrecon.io.layout import named_points, with_every_position
 from otrecon.io.measurements import require_few_pairs
 from otrecon.io.snirf_file import Channel, Run
 
-# Frames of BIDS whose x axis points to the nose, and y to the left. Each has an origin of its own.
-_NOSE_FIRST = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglab-hj")
 # Haemoglobin's spectra change by up to 2% in a nanometre.
 _WIDEST_SPREAD_NM = 2.0
 
@@ -171,7 +169,7 @@ def _frame(run: Run) -> str:
     frames = named_frames(f"frame {system}") or named_frames(description)
     if len(frames) == 1:
         return frames.pop()
-    if (frames or system.lower() in _NOSE_FIRST) and not run.probe("landmarkLabels"):
+    if (frames or is_nose_first(f"frame {system}")) and not run.probe("landmarkLabels"):
         warn(
             f"{run.path} has the coordinateSystem {system!r}, and no landmarks. Its positions are "
             "left as they are, and may not be in an anatomy's RAS: register them by landmarks.",

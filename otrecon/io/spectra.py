@@ -9,6 +9,7 @@ import numpy as np
 from forward.support.checks import choice, frozen, number
 from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io.archive import PathLike
+from otrecon.io.blood_spectra import check_haemoglobin
 from otrecon.io.headings import Column
 from otrecon.io.measurements import wavelength_index
 from otrecon.io.notes import Notes
@@ -20,7 +21,7 @@ from otrecon.io.spectral_units import (
     noted_unit,
     split_heading,
 )
-from otrecon.io.table import Table
+from otrecon.io.table import COUNTER, Table
 from otrecon.io.table_rows import NoHeader
 from otrecon.io.text import Row, Text, is_data, is_missing
 from otrecon.io.units import WAVELENGTH, given_base, letters
@@ -31,9 +32,6 @@ _SYNONYMS = {
     "hbr": r"hbr?|hhb|deoxy(hb|ha?emoglobin)",
 }
 _WIDEST_STEP = 5.0
-# From 650 to 1000 nm, both kinds of haemoglobin lie between 0.04 and 0.9 per mm and mM.
-_BLOOD_NM = (650, 1000)
-_PLAUSIBLE_BLOOD = (0.01, 1.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +142,8 @@ def read_extinction(path: PathLike, *, extinction_base: float | str | None = Non
         frozen(coefficients[np.ix_(kept, columns)]),
         {names[k]: unit for k in columns if (unit := units[k].concentration)},
     )
-    _check_haemoglobin(text, found)
+    is_bare = not given and all(unit == SpectralUnit() for unit in units)
+    check_haemoglobin(text.path, found.wavelengths, _blood(found), is_bare)
     return found
 
 
@@ -174,7 +173,7 @@ def _tabled(table: Table) -> tuple[list[str], list[Row], np.ndarray, Notes]:
             stated = {cell for cell in cells if not is_missing(cell)}
             notes += [(table.header.line, f"{heading}: {cell}") for cell in sorted(stated)]
         # A column of remarks has no row that starts as a number does.
-        elif any(map(is_data, cells)):
+        elif any(map(is_data, cells)) and not _counts_rows(heading, cells):
             spectra.append(position)
     positions = [table.columns["wavelength"], *spectra]
     cells_by_row = zip(*map(table.cells, positions), strict=True)
@@ -184,6 +183,12 @@ def _tabled(table: Table) -> tuple[list[str], list[Row], np.ndarray, Notes]:
     values[:, 0] *= WAVELENGTH.factor(table.units["wavelength"] or ("um" if noted else "nm")) or 1
     headings = [table.header.fields[position] for position in spectra]
     return headings, table.rows, values, Notes(table.text, notes)
+
+
+def _counts_rows(heading: str, cells: list[str]) -> bool:
+    """Whether a column is the index that pandas and R write."""
+    is_counter = re.fullmatch(f"{COUNTER}|unnamed0", letters(heading))
+    return bool(is_counter) and all(cell.isdecimal() for cell in cells)
 
 
 def _factors(
@@ -204,23 +209,14 @@ def _factors(
     return np.array([np.log(unit.base or given or np.e) / (unit.path_mm or 1) for unit in units])
 
 
-def _check_haemoglobin(text: Text, table: Extinction) -> None:
-    """Warn of spectra that are far from what haemoglobin is known to have."""
-    shortest, longest = _BLOOD_NM
-    infrared = (table.wavelengths >= shortest) & (table.wavelengths <= longest)
-    for name, spectrum in zip(table.names, table.coefficients[infrared].T, strict=True):
+def _blood(table: Extinction) -> dict[str, np.ndarray]:
+    """The spectra of "hbo" and "hbr" that a table has, per mm and mM."""
+    spectra = {}
+    for name, spectrum in zip(table.names, table.coefficients.T, strict=True):
         unit = table.concentration_units.get(name, "mM")
-        if _key(name) not in _SYNONYMS or unit not in MOLAR or np.isnan(spectrum).all():
-            continue
-        typical = np.nanmedian(spectrum) * MOLAR["mM"] / MOLAR[unit]
-        if not _PLAUSIBLE_BLOOD[0] <= typical <= _PLAUSIBLE_BLOOD[1]:
-            warn(
-                f"{text.path}: as it is read, {name} has about {typical:.3g} per mm and mM, and "
-                "haemoglobin has about 0.2. If the table is per cm, per M or µM, or to the base "
-                f'10, say so in its headings, as in "{name} (1/cm/M, base 10)".',
-                UnitWarning,
-            )
-            return
+        if _key(name) in _SYNONYMS and unit in MOLAR:
+            spectra[_key(name)] = spectrum * MOLAR["mM"] / MOLAR[unit]
+    return spectra
 
 
 def _key(name: str) -> str:

@@ -10,12 +10,13 @@ from otrecon.io.headings import Column, Vocabulary, subject_of_units
 from otrecon.io.notes import Notes
 from otrecon.io.table_rows import find_table
 from otrecon.io.text import Row, Text, is_missing
-from otrecon.io.units import is_unit, letters
+from otrecon.io.units import is_unit, letters, symbol
 
 COUNTER = "(?:index|idx|id|number|num|no|nr)?"
 _NOTE = r"(?i)[#%(\[]|(all|in|units?)\b|\S+$"
 # Whose units a column may give without naming another: not those of "fibre width unit".
 _ANY_SUBJECT = "(data|measure(ment)?|length|spatial|position|coord(inate)?|xyz?|coefficient)?s?"
+_WITH_UNIT = re.compile(r"([+-]?[\d.,]{1,30}(?:[eE][+-]?\d+)?) ?([^\d\s.,+-].{0,20})")
 _REMARK = "note|remark|comment|desc"
 
 
@@ -46,6 +47,8 @@ class Table:
         self.units: dict[str, str] = {}
         self._read: set[int] = set()
         self._name_columns()
+        for name in self.columns:
+            self._take_unit_from_cells(name)
         # A heading above no values is a note, as the last of "x, y, in cm" is.
         empty = [k for k in self.unread() if not any(self.cells(k))]
         remarks = [self.header.fields[k] for k in empty if re.match(_NOTE, self.header.fields[k])]
@@ -170,12 +173,32 @@ class Table:
             if name not in self.columns:
                 self.columns[name] = k
                 self.units[name] = unit
-            elif unit != self.units[name] or self.cells(k) != self.words(name):
+            elif letters(unit) != letters(self.units[name]) or self.cells(k) != self.words(name):
                 raise self.text.error(
                     self.header.line,
                     f"{self.header.fields[self.columns[name]]!r} and {heading!r} both name the "
                     f"{name}. Remove or rename one.",
                 )
+
+    def _take_unit_from_cells(self, name: str) -> None:
+        """A unit that follows every number of a column, as in "4.5 cm", counts as its heading's."""
+        quantity = self._vocabulary.columns[name].quantity
+        if quantity is None:
+            return
+        position = self.columns[name]
+        filled = [row.fields for row in self.rows if not is_missing(row.fields[position])]
+        parts = []
+        for fields in filled:
+            found = _WITH_UNIT.fullmatch(fields[position])
+            if found is None or not quantity.factor(found[2]):
+                return
+            parts.append(found)
+        units = {self.units[name], *(found[2] for found in parts)} - {""}
+        if not parts or len({letters(symbol(unit)) for unit in units}) > 1:
+            return
+        self.units[name] = parts[0][2]
+        for fields, found in zip(filled, parts, strict=True):
+            fields[position] = found[1]
 
 
 def _holds_a_unit(heading: str, cells: set[str]) -> bool:

@@ -9,6 +9,9 @@ from otrecon.io.limits import MOST_COLUMNS
 from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_data, is_missing
 from otrecon.io.units import is_unit
 
+# A remark may name the columns too, as "x and y in cm" and "x: left, y: back" do.
+_PROSE = r"(?i)\s(and|are|is|the|to)\s|\w: [^,]+, \w+: "
+
 
 class NoHeader(InputError):
     """No line names the columns that are needed."""
@@ -64,16 +67,19 @@ def _find_header(text: Text, vocabulary: Vocabulary, required: set[str], expecte
             header = _as_header(text, line, delimiter)
             fields = header.row.fields
             names = {vocabulary.meaning(word) for word in fields if not word[:1].isdigit()}
-            if names >= required and len(fields) > 1:
+            is_prose = delimiter == " " and re.search(_PROSE, content[:1000])
+            if names >= required and len(fields) > 1 and not is_prose:
                 found = header
                 break
-            tried.append((required - names, header.row))
+            tried.append((required - names or required, header.row))
     if found:
         return found
     lacking, closest = min(tried, key=lambda attempt: len(attempt[0]))
+    causes = (vocabulary.unknown_unit(heading, lacking) for heading in closest.fields)
+    advice = next(filter(None, causes), f"Add or rename: {', '.join(sorted(lacking))}.")
     raise NoHeader(
         f"{text.path}, line {closest.line}: found {text.raw[closest.line - 1]!r:.80}, expected a "
-        f"header with the columns {expected}. Add or rename: {', '.join(sorted(lacking))}."
+        f"header with the columns {expected}. {advice}"
     )
 
 

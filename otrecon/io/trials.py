@@ -12,6 +12,8 @@ from otrecon.io.repeats import without_repeats
 # A pause is a gap of over so many usual steps, and so many seconds. A few lost samples are none.
 _PAUSE_STEPS = 3.0
 _PAUSE_SECONDS = 1.0
+# Copies of a trial differ by this much, if one was stored in single precision.
+_SAME_SECONDS = 1e-3
 
 
 class Stimuli(NamedTuple):
@@ -42,7 +44,7 @@ def accepted_trials(path: Path, conditions: Iterable[tuple[str, np.ndarray]]) ->
 
 def _accepted(path: Path, name: str, listed: np.ndarray) -> np.ndarray:
     timed = listed[np.isfinite(listed[:, 0])]
-    onsets = timed[:, 0].round(6)
+    onsets = _snapped(timed[:, 0])
     durations = np.nan_to_num(timed[:, 1], posinf=0, neginf=0)
 
     def refusal(first: int, repeat: int) -> InputError:
@@ -51,7 +53,7 @@ def _accepted(path: Path, name: str, listed: np.ndarray) -> np.ndarray:
             f"{durations[first]:g} and {durations[repeat]:g} s. Keep one."
         )
 
-    once = without_repeats(onsets.tolist(), durations.round(6), refusal)
+    once = without_repeats(onsets.tolist(), _snapped(durations), refusal)
     # A trial that is stored twice is rejected if either copy is.
     rejected = np.isin(onsets[once], onsets[timed[:, 2] < 0])
     causes = {
@@ -71,6 +73,28 @@ def _accepted(path: Path, name: str, listed: np.ndarray) -> np.ndarray:
     return np.column_stack([timed[kept, 0], durations[kept]])
 
 
+def _snapped(seconds: np.ndarray) -> np.ndarray:
+    """Times `(count,)`, of which those that differ only by rounding are made equal."""
+    rising = np.unique(seconds)
+    firsts = rising[np.diff(rising, prepend=-np.inf) > _SAME_SECONDS]
+    return firsts[np.searchsorted(firsts, seconds, "right") - 1]
+
+
+def marks_bad_data(name: str) -> bool:
+    """Whether a stimulus is one of MNE's annotations of spoilt stretches, such as BAD_motion."""
+    return name == "BAD" or name.upper().startswith("BAD_") or name.startswith("BAD ")
+
+
+def _bad_stretches(stimuli: Stimuli) -> np.ndarray:
+    """The start and the stop `(stretches, 2)` in s of what is annotated as spoilt."""
+    stretches = [
+        np.column_stack([onsets, onsets + stimuli.durations[name]])
+        for name, onsets in stimuli.onsets.items()
+        if marks_bad_data(name)
+    ]
+    return np.vstack([np.empty((0, 2)), *stretches])
+
+
 def usual_step(times: np.ndarray) -> float:
     """The seconds from one sample to the next."""
     steps = np.diff(np.unique(times))
@@ -80,13 +104,14 @@ def usual_step(times: np.ndarray) -> float:
 
 
 def whole_trials(
-    name: str, onsets: np.ndarray, window: tuple[float, float], times: np.ndarray, seen: np.ndarray
+    name: str, stimuli: Stimuli, window: tuple[float, float], times: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
-    """The onsets whose `window`, in s round the onset, was recorded from end to end.
+    """The onsets of a stimulus whose `window`, in s round the onset, was recorded whole.
 
     `seen` `(times,)` marks the samples that have any reading.
     """
     start, stop = window
+    onsets = stimuli.onsets[name]
     once = onsets[np.sort(np.unique(onsets, return_index=True)[1])]
     inside = (once + start >= times[0] - 1e-9) & (once + stop <= times[-1] + 1e-9)
 
@@ -99,10 +124,16 @@ def whole_trials(
     samples = np.searchsorted(times[seen], [once + start - step, once + stop + step])
     paused |= samples[0] == samples[1]
 
+    stretches = np.empty((0, 2)) if marks_bad_data(name) else _bad_stretches(stimuli)
+    spoilt = np.zeros(len(once), bool)
+    for first, last in stretches:
+        spoilt |= (once + start < last) & (once + stop > first)
+
     causes = {
         "are listed twice": len(onsets) - len(once),
         f"reach beyond the recording's {times[0]:g} to {times[-1]:g} s": int((~inside).sum()),
         "fall in a pause of the recording": int((inside & paused).sum()),
+        "touch a stretch that is annotated as BAD": int((inside & ~paused & spoilt).sum()),
     }
     problems = [
         f"{count} of the {len(onsets)} trials of {name!r}, from {start:g} to {stop:g} s round the "
@@ -110,7 +141,7 @@ def whole_trials(
         for cause, count in causes.items()
         if count
     ]
-    kept = once[inside & ~paused]
+    kept = once[inside & ~paused & ~spoilt]
     if not kept.size:
         raise InputError(f"{'; '.join(problems) or f'{name!r} has no trials'}. Shorten the window.")
     for problem in problems:

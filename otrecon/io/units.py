@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -104,13 +105,19 @@ PER_LENGTH = Quantity(
     "1/mm, 1/cm or 1/m",
     r"(?:1? ?/ ?|per |inverse )(?:[mc]?m|(?:milli|centi)?met(?:er|re)s?)|[mc]?m ?\^?[({]?-1[)}]?",
 )
+_COUNTS = ("counts", "cps", "photons", "adu")
+_SIGNALS = [*_COUNTS, "v", "vrms", "vpp", "w", "a"]
+_RATES = ("", "s", "pers", "mm2", "cm2", "m2")
+_ARBITRARY = ("au", "arb", "arbunit", "arbunits", "linear", "normalised", "normalized", "percent")
 # Any linear unit will do, so each has the factor 1. Only the logarithmic ones matter in a title.
 AMPLITUDE = Quantity(
     "amplitude",
-    dict.fromkeys(["au", "arb", "arbunit", "arbunits", "counts", "cps", "linear"], 1.0)
-    | {prefix + base: 1.0 for prefix in _PREFIXES for base in "vwa"},
+    dict.fromkeys([*_ARBITRARY, "1mm2", "1cm2"], 1.0)
+    | dict.fromkeys(map("".join, product(_PREFIXES, _SIGNALS, _RATES)), 1.0),
     "a linear one, such as V or counts",
-    r"db[mv]?|decibels?|(?:log|ln)(?:10)?[ (-]+(?:amplitudes?|intensit(?:y|ies))",
+    r"db[mv]?|decibels?|log(?:10|arithmic)?[ -]scale|"
+    r"(?:(?:log|ln)(?:10)?[ (-]+|(?:log10|ln|logarithms?) of (?:the )?)"
+    r"(?:amplitudes?|intensit(?:y|ies))",
 )
 _OTHER_UNITS = r"db[mv]?|[mμunp]s|s|min|[kmμun]?[vw]|ft|feet|voxels?|pixels?|[mμun]?mol(ar|l)?"
 
@@ -164,8 +171,7 @@ def in_one_unit(units: Sequence[str], where: str) -> tuple[np.ndarray, str | Non
                 "convert them, or export the raw intensities."
             )
         if re.sub(r"\W", "", name) not in ("", "au", "na", "none", "unknown", "arb"):
-            found = re.fullmatch(r"([kmuμnpf]?)((?:[vwa]|counts|cps)(?:/.*)?)", name)
-            parts[unit] = (_PREFIXES[found[1]], found[2]) if found else (1.0, name)
+            parts[unit] = _multiple_and_base(name)
     if len(set(parts.values())) < 2:
         return np.ones(len(units)), next(iter(parts), None)
     if len({base for _, base in parts.values()}) > 1 or len(parts) < len(set(units)):
@@ -174,3 +180,13 @@ def in_one_unit(units: Sequence[str], where: str) -> tuple[np.ndarray, str | Non
             "one another. Give every channel the same unit."
         )
     return np.array([parts[unit][0] for unit in units]), parts[units[0]][1]
+
+
+def _multiple_and_base(name: str) -> tuple[float, str]:
+    """The 0.001 and "v" of the symbol "mv"."""
+    found = re.fullmatch(rf"([kmuμnpf]?)(({'|'.join(_SIGNALS)})(?:/.*)?)", name)
+    if not found:
+        return 1.0, name
+    # Symbols have lost their case, and nobody counts photons in thousandths.
+    is_mega = found[1] == "m" and found[3] in _COUNTS
+    return 1e6 if is_mega else _PREFIXES[found[1]], found[2]

@@ -139,3 +139,24 @@ def test_eight_columns_are_fluorescence_and_another_unit_is_refused(nirfast):
     np.testing.assert_allclose(found.emission.mua, 0.03)
     with pytest.raises(ot.InputError, match="'1/cm', but this format is in 1/mm"):
         nirfast(param="% units: 1/cm\n" + "0.1 0.033 1.4\n" * 4)
+
+
+def test_the_unit_in_the_name_of_a_field(tmp_path):
+    fields = {"MUA (1/cm)": np.full(12, 0.2), "musp_per_cm": np.full(12, 9.0)}
+    meshio.write(tmp_path / "a.vtu", meshio.Mesh(NODES, [("tetra", LOWER)], fields))
+    medium = ot.read_mesh(tmp_path / "a.vtu", 4).medium
+    assert medium.mua == pytest.approx(0.02) and medium.musp == pytest.approx(0.9)
+    meshio.write(
+        tmp_path / "a.vtu", meshio.Mesh(NODES, [("tetra", LOWER)], {"mua (1/ft)": np.ones(12)})
+    )
+    with pytest.warns(ot.UnitWarning, match="1/ft"):
+        assert ot.read_mesh(tmp_path / "a.vtu", 4).medium is None
+
+
+def test_the_unit_in_a_meshs_comment(save):
+    body = abaqus_text(whole=np.r_[LOWER, UPPER])
+    with pytest.warns(ot.UnitWarning, match="'Units: N, cm', and is brought to mm"):
+        found = ot.read_mesh(save("cm.inp", f"** Units: N, cm, s\n{body}"), 40)
+    assert found.mesh.volumes.sum() == pytest.approx(2 * 80**3)
+    found = ot.read_mesh(save("mm.inp", f"** unit cubes, in a job named m\n{body}"), 4)
+    assert found.mesh.volumes.sum() == pytest.approx(2 * 8**3)

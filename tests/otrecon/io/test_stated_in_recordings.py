@@ -69,6 +69,34 @@ def test_a_trial_that_is_stored_twice_counts_once(snirf):
         doubled.block_average()
 
 
+def test_a_copy_of_a_trial_may_be_in_single_precision(snirf):
+    exact = trials(ONSETS + 0.1, duration=60.1)
+    changes = {"stim1/data": exact, "stim2/name": "grip", "stim2/data": exact.astype("f4")}
+    with pytest.warns(UserWarning, match="4 stored twice"):
+        assert len(ot.read_recording(snirf(changes)).stimuli["grip"]) == 4
+
+
+def test_a_trial_that_mne_annotated_as_bad_is_left_out(snirf):
+    spoilt = np.exp(-density() + 0.5 * (np.abs(TIMES - 86) < 4)[:, None])
+    changes = {"data1/dataTimeSeries": spoilt, "stim2/name": "BAD_motion"}
+    recording = ot.read_recording(snirf(changes | {"stim2/data": [(82, 8, 1)]}))
+    with pytest.warns(UserWarning, match="1 of the 4 trials.*annotated as BAD"):
+        assert rise(recording) == pytest.approx(RISE)
+
+
+def test_a_label_that_contradicts_a_raw_type_is_named(snirf):
+    ot.read_recording(snirf({LISTS + "dataTypeLabel": "raw-DC"}))
+    with pytest.warns(UserWarning, match="dataTypeLabel dOD. They are read as intensities"):
+        ot.read_recording(snirf({LISTS + "dataTypeLabel": "dOD"}))
+
+
+def test_one_frame_of_a_cap_is_checked_but_a_phantom_may_be_small(snirf):
+    small = {"probe/sourcePos3D": SOURCES / 10, "probe/detectorPos3D": DETECTORS / 10}
+    ot.read_measurements(snirf(small))
+    with pytest.warns(ot.UnitWarning, match="correct its LengthUnit"):
+        ot.read_measurements(snirf(small | {"probe/landmarkLabels": list(MARKS)}))
+
+
 def test_trials_of_unequal_values_draw_a_warning(snirf):
     with pytest.warns(UserWarning, match="values from 1 to 2"):
         ot.read_recording(snirf({"stim1/data": trials(value=[1, 2, 1, 2])}))

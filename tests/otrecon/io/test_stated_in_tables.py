@@ -23,6 +23,7 @@ LEFT_EAR = [-72, 5, -30]
         ("x in cm,y in cm\n1,2\n", 10),
         ("x (cm),y (cm)\ncm,cm\n1,2\n", 10),
         ("x,y,length unit\n1,2,m\n", 1000),
+        ("x;y (cm)\n1,0 cm;2cm\n", 10),
         ("x,x unit,y,y unit\n1,cm,2,cm\n", 10),
         ("Optodes in centimetres\n\nx,y\n1,2\n", 10),
         ("Cap B (cm),\nx,y\n1,2\n", 10),
@@ -30,6 +31,7 @@ LEFT_EAR = [-72, 5, -30]
         ("x,y,(cm)\n1,2\n", 10),
         ("cm,cm\nx,y\n1,2\n", 10),
         ("# in inches\n1 2\n", 25.4),
+        ("# x and y in cm\n1 2\n", 10),
         ("Fibres of the ring,\n,\n1,2\n", 1),
         ("A phantom 8 cm across, in the lab\nx,y\n1,2\n", 1),
         ("Head circumference (cm): 56\nx,y\n1,2\n", 1),
@@ -49,6 +51,8 @@ def test_a_unit_of_length_wherever_it_stands(save, content, millimetres):
         ("# positions in voxels\nx,y\n1,2\n", "voxels"),
         ("# in cm\n# in inches\nx,y\n1,2\n", "'cm' and 'inches'"),
         ("x,y,unit\n1,2,cubit\n", "cubit"),
+        ("x (mm),y (mm)\n1 cm,2 cm\n", "1 cm"),
+        ("x,y\n1 cm,2 cm\n3,4\n", "1 cm"),
         ("x (mm),y (mm),unit\n1,2,cm\n", "cm.*heads x"),
     ],
 )
@@ -79,6 +83,8 @@ def test_a_unit_that_is_passed_over_draws_a_warning(save, content, named):
         "# phases in radians\ns,d,amp,phase\n1,1,2,1\n",
         "s,d,amp,phase_rad,SNR\n1,1,2,1,40\n",
         "s,d,amp,phase,phase unit\n1,1,2,1,rad\n",
+        "s (1-8),d,amp,phase,active (0/1)\n1,1,2 mV,57.29577951°,1\n1,2,N/A,0°,0\n",
+        "s,d,amp,phase_rad,active\n1,1,7,1,0\n1,1,2,1,1\n",
         "s,d,amp,unit,phase,unit\n1,1,2,V,1,rad\n",
         "s,d,amp,phase (mrad),remark (by MM)\n1,1,2,1000,loose\n",
         "s,d,amp,phase_rad,active\n1,1,2,1,TRUE\n1,1,2,1,true\n1,2,5,1,FALSE\n",
@@ -87,6 +93,67 @@ def test_a_unit_that_is_passed_over_draws_a_warning(save, content, named):
 def test_readings(save, content):
     found = ot.read_measurements(save("r.csv", content), shape=(1, 2)).at()
     np.testing.assert_allclose(found, [[2 * np.exp(-1j), np.nan]])
+
+
+@pytest.mark.parametrize("unit", ["mV", "counts/s", "mW/mm2", "a.u.", "%", "photons"])
+def test_any_linear_unit_of_amplitude_is_kept_as_it_is_written(save, unit):
+    data = ot.read_measurements(save("r.csv", f"s,d,intensity [{unit}]\n1,1,2\n"))
+    assert data.unit == unit and data.at().tolist() == [[2]]
+
+
+def test_counts_come_in_millions_and_not_in_thousandths(save):
+    data = ot.read_measurements(save("r.csv", "s,d,amp,unit\n1,1,2,Mcps\n1,2,300,kcps\n"))
+    assert data.unit == "cps" and data.at().tolist() == [[2e6, 3e5]]
+
+
+@pytest.mark.parametrize(
+    "top, named",
+    [
+        ("s,d,amplitude (dBm)", r"unit of 'amplitude \(dBm\)' is not a linear"),
+        ("# log10 of the intensity\ns,d,amp", "log10 of the intensity"),
+        ("Readings on a log scale\ns,d,amp", "log scale"),
+    ],
+)
+def test_logarithms_are_refused_by_name(save, top, named):
+    with pytest.raises(ot.InputError, match=named):
+        ot.read_measurements(save("r.csv", f"{top}\n1,1,2\n"))
+
+
+@pytest.mark.parametrize(
+    "title, mhz",
+    [
+        ("110 MHz", 110),
+        ("# frequency_mhz = 110", 110),
+        ("Modulation frequency: 0.11 GHz", 110),
+        ("Sampling frequency: 40 MHz", None),
+        ("With the 80 MHz laser", None),
+    ],
+)
+def test_a_frequency_in_a_title(save, title, mhz):
+    assert ot.read_measurements(save("r.csv", f"{title}\ns,d,amp\n1,1,2\n")).frequency_mhz == mhz
+
+
+def test_blocks_under_wavelengths_of_their_own_are_not_merged_in_silence(save):
+    with pytest.warns(UserWarning, match="wavelength as 760 and 850"):
+        ot.read_measurements(save("r.csv", "s,d,amp\n# 760 nm\n1,1,2\n# 850 nm\n1,2,3\n"))
+
+
+def test_an_index_is_no_chromophore(save):
+    table = ot.read_extinction(save("e.csv", ",nm,HbO,HbR\n0,760,0.135,0.357\n"))
+    assert table.names == ("HbO", "HbR")
+
+
+@pytest.mark.parametrize(
+    "rows, said",
+    [
+        ("760,0.586,1.549\n850,1.058,0.691\n", "per cm"),
+        ("760,0.0586,0.1549\n850,0.1058,0.0691\n", "base 10"),
+        ("760,0.357,0.135\n850,0.159,0.244\n", "each other's names"),
+    ],
+)
+def test_bare_spectra_are_compared_with_those_of_blood(save, rows, said):
+    with pytest.warns(UserWarning, match=said):
+        ot.read_extinction(save("e.csv", f"nm,HbO,HbR\n{rows}"))
 
 
 def test_what_a_title_says_of_the_readings(save):
@@ -103,6 +170,7 @@ def test_what_a_title_says_of_the_readings(save):
     [
         "source det active amplitude phase\n1 1 TRUE 2 90\n1 2 FALSE 3 90\n2 0 0 0 0\n",
         "phase,amplitude,note,active,det,source\n90,2,ok,1,1,1\n90,3,,0,2,1\n",
+        "source\tdet\tactive\tamplitude\tphase\n1\t1\t1\t2\t90\n1\t2\t0\t\t\n",
         "# phase in rad\nsource det active amplitude phase\n1 1 1 2 1.570796327\n1 2 0 3 1\n",
     ],
 )
@@ -216,6 +284,11 @@ def markups(**stated):
         ("a.mrk.json", markups(coordinateSystem="LPS")),
         ("a.csv", "label,l,p,s,defined,selected\nLPA,72,-5,-30,1,1\n"),
         ("a.csv", "name,x,y,z,frame\nLPA,72,-5,-30,lps\n"),
+        ("a.txt", "# coordinate system: DICOM\nLPA 72 -5 -30\n"),
+        ("a.txt", "# space: left-posterior-superior\nLPA 72 -5 -30\n"),
+        ("a.txt", "# x points to the front, y: left, z runs from bottom to up\nLPA 5 72 -30\n"),
+        ("a.txt", "# x: left-right, y: anterior-posterior, z: up\nLPA -72 5 -30\n"),
+        ("a.txt", "# over the left posterior superior temporal gyrus\nLPA -72 5 -30\n"),
         ("a.txt", "# orientation: ALS\nLPA 5 72 -30\n"),
         ("a.csv", "name,x,y,z\nLPA,-72,5,-30\nleft ear,-72,5,-30\n"),
     ],
@@ -226,7 +299,17 @@ def test_landmarks_come_in_ras(save, name, content):
     np.testing.assert_allclose(found["LPA"], LEFT_EAR)
 
 
+def test_the_frame_of_a_bids_table_stands_beside_it(save):
+    stated = {"NIRSCoordinateUnits": "cm", "NIRSCoordinateSystem": "Other"}
+    stated["NIRSCoordinateSystemDescription"] = "LPS orientation, between the ears"
+    save("sub-7_coordsystem.json", json.dumps(stated))
+    table = save("sub-7_optodes.tsv", "name\tx\ty\tz\nLPA\t7.2\t-0.5\t-3\n")
+    np.testing.assert_allclose(ot.read_landmarks(table)["LPA"], LEFT_EAR)
+
+
 def test_landmarks_in_doubt(save):
+    with pytest.warns(ot.UnitWarning, match="x points to the nose"):
+        ot.read_landmarks(save("a.txt", "# coordinate system: CTF\nLPA 0 72 0\n"))
     row = "1,-72,5,-30,0,0,0,1,1,1,0,LPA,,\n"
     with pytest.warns(ot.UnitWarning, match="RAS is taken"):
         assert ot.read_landmarks(save("a.fcsv", FCSV + row))["LPA"].tolist() == LEFT_EAR
