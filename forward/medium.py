@@ -11,6 +11,8 @@ from forward.support.checks import number, real_array
 from forward.support.errors import InputError
 
 COEFFICIENTS = ("mua", "mus", "g")
+# One refractive index, or one for each plane layer. It is no leaf, so it must be hashable.
+Index = float | tuple[float, ...]
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -25,13 +27,14 @@ class Medium:
         mua: absorption in 1/mm.
         mus: scattering in 1/mm, not reduced.
         g: the Henyey-Greenstein anisotropy, between -1 and 1.
-        n: the refractive index relative to the outside; one number, 1 or more.
+        n: the refractive index relative to the outside; one number, 1 or more. On plane layers it
+            may be one for each, kept as a tuple, and is absolute if the model has an `n_outside`.
     """
 
     mua: Any
     mus: Any
     g: Any = 0.0
-    n: float = 1.0
+    n: Any = 1.0
 
     def __post_init__(self) -> None:
         leaves = _fields(mua=self.mua, mus=self.mus, g=self.g)
@@ -44,15 +47,10 @@ class Medium:
                     "batch to vmap over, give both mua and mus as (batch, cells)."
                 )
             leaves = (jnp if _traced(leaves) else np).broadcast_arrays(*leaves)
-        if _traced(self.n):
-            raise InputError("n cannot be traced or differentiated. Pass it as a plain number.")
-        n = number(self.n, "n")
-        if n < 1:
-            raise InputError(f"n is relative to the outside and must be 1 or more, got {n:g}.")
-        vars(self).update(zip(COEFFICIENTS, leaves, strict=True), n=n)
+        vars(self).update(zip(COEFFICIENTS, leaves, strict=True), n=_index(self.n))
 
     @classmethod
-    def from_reduced(cls, mua: Any, musp: Any, g: Any = 0.0, n: float = 1.0) -> "Medium":
+    def from_reduced(cls, mua: Any, musp: Any, g: Any = 0.0, n: Any = 1.0) -> "Medium":
         """From the reduced scattering coefficient, `musp = mus * (1 - g)`."""
         mua, musp, g = _fields(mua=mua, musp=musp, g=g)
         _check_sign(musp, "musp")
@@ -112,13 +110,13 @@ class Medium:
             raise InputError("paint got nothing to paint with. Give mua, mus or g.")
         return self.replace(**painted)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], float]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Index]:
         return [
             (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in COEFFICIENTS
         ], self.n
 
     @classmethod
-    def tree_unflatten(cls, n: float, leaves: Any) -> "Medium":
+    def tree_unflatten(cls, n: Index, leaves: Any) -> "Medium":
         # Gradients, batches and JAX's placeholders travel in this shape, so nothing is checked.
         medium = object.__new__(cls)
         vars(medium).update(zip(COEFFICIENTS, leaves, strict=True), n=n)
@@ -126,7 +124,30 @@ class Medium:
 
     def __repr__(self) -> str:
         leaves = ", ".join(f"{name}={_summary(getattr(self, name))}" for name in COEFFICIENTS)
-        return f"Medium({leaves}, n={self.n:g})"
+        return f"Medium({leaves}, n={show_index(self.n)})"
+
+
+def show_index(n: Index) -> str:
+    return f"[{', '.join(f'{x:g}' for x in n)}]" if isinstance(n, tuple) else f"{n:g}"
+
+
+def _index(value: Any) -> Index:
+    if _traced(value):
+        raise InputError("n cannot be traced or differentiated. Pass it as a plain number.")
+    n: Index
+    if isinstance(value, list | tuple) or np.ndim(value):
+        each = real_array(value, "n")
+        if each.ndim > 1 or not each.size:
+            raise InputError(f"n must be one number or one per layer, got shape {each.shape}.")
+        n = tuple(each.tolist())
+    else:
+        n = number(value, "n")
+    if np.min(n) < 1:
+        raise InputError(
+            f"n is relative to the outside and must be 1 or more, got {np.min(n):g}. On plane "
+            "layers, give a denser outside as Model(..., n_outside=)."
+        )
+    return n
 
 
 def check_values(mua: Any, mus: Any, g: Any) -> None:

@@ -19,8 +19,8 @@ from forward.interface.optics import Optics, Region, cell_leaves
 from forward.interface.readings import checked_mask
 from forward.interface.settings import Settings
 from forward.interface.solver import Saved, Solver, admit, every_pair, linearized, require_room
-from forward.medium import Medium
-from forward.mesh import Mesh
+from forward.medium import Medium, show_index
+from forward.mesh import Mesh, PlaneLayers
 from forward.probe import Probe
 from forward.solution import Solution
 from forward.solvers import solver_for
@@ -37,6 +37,8 @@ class Model:
         probe: its sources and detectors. Without one, only `factorize` is of use.
         directions: an even count, or a `Directions` set; by default 24, and 48 in 3D. There the
             count rounds up to a set that exists: 24, 48, 80, 96, 120, 144, 168, 200, ...
+            Plane layers choose their own, unless they are given a count.
+        n_outside: on plane layers, the refractive index above and below them.
         frequency_mhz: the modulation; 0 is steady light, and any other gives complex readings.
         engine: "nested", or the paper's "layered", or `Layered(first)`.
         basis: cells' modes that decay along each face's "normal", or the paper's "xy".
@@ -54,7 +56,8 @@ class Model:
 
     mesh: Mesh
     probe: Any
-    directions: int | Directions
+    directions: int | Directions | None
+    n_outside: float
     frequency_mhz: float
     engine: str | Layered
     basis: str
@@ -77,6 +80,7 @@ class Model:
         frequency_mhz: float = 0,
         engine: str | Layered = "nested",
         *,
+        n_outside: float = 1,
         basis: str = "normal",
         matching: str = "average",
         angular: str | int | None = None,
@@ -224,8 +228,11 @@ class Model:
             parts[0] = f"{self.roi.sum():,} of {parts[0]}"
         if self.probe:
             parts.append(f"{len(self.probe.sources)}×{len(self.probe.detectors)} optodes")
-        parts.append(f"{self.settings.direction_count} directions")
-        parts += [f"angular={self.angular!r}"] * (self.angular != "all")
+        layered = isinstance(self.mesh, PlaneLayers)
+        if self.directions is not None:
+            parts.append(f"{self.settings.direction_count} directions")
+        parts += [f"angular={self.angular!r}"] * (self.angular != "all" and not layered)
+        parts += [f"n_outside={self.n_outside:g}"] * (self.n_outside != 1)
         if self.gates_ns is not None:
             parts.append(f"{len(self.gates_ns) - 1} gates")
         elif self.frequency_mhz:
@@ -233,13 +240,14 @@ class Model:
         else:
             parts.append("moments" if self.moments else "steady")
         name = "Model" if self.roi is None else "RestrictedModel"
-        return f"{name}({', '.join(parts)}, {self.engine})"
+        return f"{name}({', '.join(parts)}, {'plane layers' if layered else self.engine})"
 
     def _check_index(self, medium: Medium) -> None:
         if self.background and medium.n != self.background.n:
             raise InputError(
-                f"The medium has n={medium.n:g}, and this model was restricted to a background "
-                f"with n={self.background.n:g}. Restrict again with the new index."
+                f"The medium has n={show_index(medium.n)}, and this model was restricted to a "
+                f"background with n={show_index(self.background.n)}. Restrict again with the new "
+                "index."
             )
 
 

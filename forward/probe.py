@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.mesh import Mesh, plane
+from forward.mesh import Mesh, PlaneLayers, plane
 from forward.support.checks import length, number, real_array
 from forward.support.doubts import Doubt, give
 from forward.support.errors import InputError, UnitWarning
@@ -72,6 +72,11 @@ class Probe:
         The ring runs counter-clockwise, from the boundary point in +x of the body's centroid.
         In 3D there is one ring at each height `z`, by default the centroid's, at even angles.
         """
+        if isinstance(mesh, PlaneLayers):
+            raise InputError(
+                "Plane layers have no sides to put a ring round. List the positions: "
+                "Probe([(0, 0, 0)], [(10, 0, 0), (20, 0, 0)])."
+            )
         if not isinstance(mesh, Mesh) or mesh.dim == 1 or (mesh.dim == 2 and z is not None):
             raise InputError(
                 f"A ring needs a 2D Mesh, or with z a 3D one, got {mesh!r:.60}. On a slab, list "
@@ -91,6 +96,14 @@ class Probe:
         give(_width_doubts(mesh, probe.each_width.max()))
         return probe
 
+    @classmethod
+    def sinusoids(cls, frequencies: ArrayLike, light: str = "collimated") -> "Probe":
+        """For plane layers: patterns cos(2π f x) of unit amplitude on the top, f in 1/mm.
+
+        Readings are `(frequencies, 1)`: the amplitude of each pattern that comes back.
+        """
+        return Sinusoids(frequencies, light)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Probe, (self.sources, self.detectors, self.width, self.light)
 
@@ -104,6 +117,29 @@ class Probe:
             f"Probe({len(self.sources)} {self.light} sources, "
             f"{len(self.detectors)} detectors{width})"
         )
+
+
+class Sinusoids(Probe):
+    """A source for each of the `frequencies`, and one detector. All count as at the origin."""
+
+    frequencies: np.ndarray
+
+    def __init__(self, frequencies: ArrayLike, light: str = "collimated") -> None:
+        values = np.atleast_1d(real_array(frequencies, "frequencies"))
+        if values.ndim != 1 or not len(values) or (values < 0).any():
+            raise InputError(
+                f"frequencies is {frequencies!r:.60}. List one or more, in 1/mm and none "
+                "negative: Probe.sinusoids([0, 0.1])."
+            )
+        super().__init__(np.zeros((len(values), 3)), np.zeros((1, 3)), light=light)
+        vars(self).update(frequencies=values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sinusoids, (self.frequencies, self.light)
+
+    def __repr__(self) -> str:
+        frequencies = ", ".join(f"{x:g}" for x in self.frequencies)
+        return f"Probe.sinusoids([{frequencies}], {self.light!r})"
 
 
 def _positions(value: ArrayLike, name: str) -> np.ndarray:
@@ -176,8 +212,30 @@ def _width_doubts(mesh: Mesh, width: float) -> Iterator[Doubt]:
         )
 
 
+def _layers_doubts(probe: Probe) -> Iterator[Doubt]:
+    """Layers have no width to judge a probe by."""
+    span = np.ptp(np.r_[probe.sources, probe.detectors][:, :2], axis=0).max()
+    if isinstance(probe, Sinusoids) and probe.frequencies.max() > 5:
+        yield Doubt(
+            "unit of sinusoids",
+            f"The stripes are only {1 / probe.frequencies.max():.2g} mm apart. Frequencies are in "
+            "1/mm: if these are per metre, divide by 1000.",
+            UnitWarning,
+        )
+    elif 0 < span < min(0.1, probe.each_width.min() / 4):
+        yield Doubt(
+            "metres",
+            f"All the optodes lie within {span:.2g} mm. Lengths are in mm: if these are metres, "
+            "multiply by 1000.",
+            UnitWarning,
+        )
+
+
 def unit_doubts(mesh: Mesh, probe: Probe) -> Iterator[Doubt]:
     """Catch the slips that still leave every optode on the boundary."""
+    if isinstance(mesh, PlaneLayers):
+        yield from _layers_doubts(probe)
+        return
     if mesh.dim > 1:
         yield from _width_doubts(mesh, probe.each_width.max())
     extent = np.ptp(mesh.points, axis=0).max()

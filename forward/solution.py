@@ -24,7 +24,7 @@ class Solution(ABC):
 
     mesh: Mesh
     probe: Any  # a Probe, unless the model has none
-    directions: Directions
+    directions: Directions | None  # plane layers have none
 
     @property
     @abstractmethod

@@ -22,7 +22,7 @@ from forward.derivatives.reverse_only import refuse_mode, reverse_only
 from forward.interface.linearization import Linearization
 from forward.interface.optics import Optics
 from forward.interface.solver import Solver, linearized
-from forward.medium import COEFFICIENTS, check_values
+from forward.medium import COEFFICIENTS, Index, check_values
 from forward.support.doubts import Report, ignore
 from forward.support.errors import InputError, explain_nan
 from forward.support.memory import total_memory
@@ -56,14 +56,14 @@ class _Waiting:
 
 
 def _key(optics: Optics) -> bytes:
-    return hashlib.blake2b(optics.coefficients.tobytes() + np.float64(optics.n).tobytes()).digest()
+    return hashlib.blake2b(optics.coefficients.tobytes() + np.array(optics.n).tobytes()).digest()
 
 
 _waiting = _Waiting()
 
 
 def readings(
-    solver: Solver, report: Report, n: float, leaves: Sequence[np.ndarray | jax.Array]
+    solver: Solver, report: Report, n: Index, leaves: Sequence[np.ndarray | jax.Array]
 ) -> jax.Array:
     """`(sources, detectors, ...)` for mua, mus and g, each `(cells,)` and not yet checked."""
     return _readings(solver, report, n, *map(reverse_only, leaves))
@@ -71,7 +71,7 @@ def readings(
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1, 2))
 def _readings(
-    solver: Solver, report: Report, n: float, mua: jax.Array, mus: jax.Array, g: jax.Array
+    solver: Solver, report: Report, n: Index, mua: jax.Array, mus: jax.Array, g: jax.Array
 ) -> jax.Array:
     flat = _run.bind(jnp.stack([mua, mus, g]), task=_Solve(solver, n, report, keep=False))
     return flat.reshape(solver.settings.reading_shape)
@@ -82,7 +82,7 @@ _Residuals = tuple[jax.Array, dict[str, None]]
 
 
 def _forward(
-    solver: Solver, report: Report, n: float, *primals: CustomVJPPrimal
+    solver: Solver, report: Report, n: Index, *primals: CustomVJPPrimal
 ) -> tuple[jax.Array, _Residuals]:
     values = jnp.stack([primal.value for primal in primals])
     wanted = {name: None for name, x in zip(COEFFICIENTS, primals, strict=True) if x.perturbed}
@@ -93,7 +93,7 @@ def _forward(
 def _backward(
     solver: Solver,
     report: Report,
-    n: float,
+    n: Index,
     residuals: _Residuals,
     cotangent: jax.Array | SymbolicZero,
 ) -> tuple[jax.Array | None, ...]:
@@ -117,7 +117,7 @@ class _Task(ABC):
     """
 
     solver: Solver
-    n: float
+    n: Index
 
     @abstractmethod
     def result(self) -> tuple[tuple[int, int], type]: ...

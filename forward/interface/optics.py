@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from forward.medium import COEFFICIENTS, Medium, check_values
-from forward.mesh import Mesh, as_mask
+from forward.mesh import Mesh, PlaneLayers, as_mask
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
 
 
 class Optics(NamedTuple):
-    """Checked `coefficients` `(3, cells)`, which are mua, mus and g; and the refractive index."""
+    """Checked `coefficients` `(3, cells)`, which are mua, mus and g; and the refractive index,
+    which only on plane layers may be a tuple."""
 
     coefficients: np.ndarray
-    n: float
+    n: Any
 
     @classmethod
     def of(cls, mesh: Mesh, medium: Medium) -> Optics:
@@ -38,6 +39,12 @@ def cell_leaves(mesh: Mesh, medium: Medium) -> list[np.ndarray | jax.Array]:
     if not isinstance(medium, Medium):
         raise InputError(f"Got a {type(medium).__name__}. Pass a Medium(mua, mus).")
     shape = mesh.volumes.shape
+    if isinstance(medium.n, tuple) and not isinstance(mesh, PlaneLayers):
+        raise InputError("n must be one number on this mesh. Only Mesh.layers takes one per cell.")
+    if np.shape(medium.n) not in ((), shape):
+        raise InputError(
+            f"n has {len(medium.n)} values, expected one or {shape[0]}: one per layer."
+        )
     leaves = []
     for name in COEFFICIENTS:
         leaf = getattr(medium, name)

@@ -12,8 +12,8 @@ import numpy as np
 from forward.angles.directions import Directions, choose
 from forward.cells.collocation import check_cartesian
 from forward.engines import Layered
-from forward.mesh import Mesh, as_mask
-from forward.probe import Probe, unit_doubts
+from forward.mesh import Mesh, PlaneLayers, as_mask
+from forward.probe import Probe, Sinusoids, unit_doubts
 from forward.support.checks import choice, number
 from forward.support.doubts import Doubt, Report
 from forward.support.errors import InputError, UnitWarning
@@ -40,7 +40,9 @@ class Settings:
             )
         if self.probe is not None:
             report(unit_doubts(mesh, self.probe))
-        self.directions = _directions(given["directions"], mesh.dim)
+        self.n_outside = number(given["n_outside"], "n_outside")
+        self._check_layers(given["directions"])
+        self.directions = _directions(given["directions"], mesh)
         self.engine = _engine(given["engine"], mesh)
         self.matching = choice(given["matching"], "matching", ("average", "midpoint"))
         self.basis = choice(given["basis"], "basis", ("normal", "xy"))
@@ -67,6 +69,23 @@ class Settings:
             name: None if self._left_open[name] else value
             for name, value in self.arguments().items()
         }
+
+    def _check_layers(self, directions: object) -> None:
+        """What only plane layers take, and what they do not."""
+        if self.n_outside < 1:
+            raise InputError(f"n_outside is a refractive index, 1 or more, got {self.n_outside:g}.")
+        if isinstance(self.mesh, PlaneLayers):
+            if self.probe is None:
+                raise InputError("Plane layers need a probe: pass a Probe, or Probe.sinusoids.")
+            if isinstance(directions, Directions):
+                raise InputError("Plane layers choose their own directions. Pass a count, or none.")
+        elif isinstance(self.probe, Sinusoids):
+            raise InputError("Probe.sinusoids needs a body without sides. Use Mesh.layers.")
+        elif self.n_outside != 1:
+            raise InputError(
+                "n_outside is for Mesh.layers. On other meshes, leave it out, and give the "
+                "medium's n relative to the outside."
+            )
 
     def _timing(self, report: Report) -> Timing | None:
         """What is read of a pulse; None for steady or modulated light."""
@@ -106,7 +125,12 @@ class Settings:
 
     @cached_property
     def direction_count(self) -> int:
-        """How many directions there are, once a count has been rounded up to a set."""
+        """How many directions there are, once a count has been rounded up to a set.
+
+        On plane layers it is the least that was asked for, or 0.
+        """
+        if isinstance(self.mesh, PlaneLayers):
+            return self.directions or 0
         return len(choose(self.directions, self.mesh.dim))
 
     @property
@@ -120,6 +144,11 @@ class Settings:
         """Whether cells are symmetric elements. In 1D, the paper's collocation is the same."""
         return self.mesh.dim == 1 or (self.basis, self.matching) == ("normal", "average")
 
+    def require_layers(self) -> PlaneLayers:
+        if not isinstance(self.mesh, PlaneLayers):
+            raise InputError(f"This needs a model on Mesh.layers, and got one on {self.mesh}.")
+        return self.mesh
+
     def require_probe(self) -> Probe:
         if self.probe is None:
             raise InputError(
@@ -129,11 +158,13 @@ class Settings:
         return self.probe
 
 
-def _directions(value: int | Directions | None, dim: int) -> int | Directions:
-    if value is None:
-        return 48 if dim == 3 else 24
-    choose(value, dim)
-    return value
+def _directions(value: int | Directions | None, mesh: Mesh) -> Any:
+    if value is not None:
+        choose(value, mesh.dim)
+        return value
+    if isinstance(mesh, PlaneLayers):
+        return None
+    return 48 if mesh.dim == 3 else 24
 
 
 def _engine(value: str | Layered, mesh: Mesh) -> str | Layered:

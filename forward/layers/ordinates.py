@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from functools import cached_property, lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import hessenberg
@@ -17,21 +18,34 @@ from scipy.special import roots_jacobi, roots_legendre
 
 from forward.angles.fresnel import reflectance
 
+# Light that can get out is smooth in its direction, so past so many rings it takes few more.
+_SMOOTH = 6
+
+
+class Resolution(NamedTuple):
+    """About so many `rings` to a right angle, and so many `terms` round the widest."""
+
+    rings: int
+    terms: int
+
 
 class Ordinates:
     """The unknowns of a stack with these `indices`, in a medium of index `outside`.
 
-    There are about `rings` rings to a right angle, and `terms` terms round the widest. The first
-    ring is the normal itself, which carries a collimated beam. Rings are in rising order, so a
-    layer's unknowns are the first so many.
+    The first ring is the normal itself, which carries a collimated beam. Rings are in rising order,
+    so a layer's unknowns are the first so many. No layer of an index above `turbid` scatters, so
+    hardly any light takes the directions that only those layers have.
 
     Attributes:
         invariant, etendue, order: `(unknowns,)`: n sin θ; n² cos θ d cos θ; and m.
     """
 
-    def __init__(self, indices: tuple[float, ...], outside: float, rings: int, terms: int) -> None:
+    def __init__(
+        self, indices: tuple[float, ...], turbid: float, outside: float, resolution: Resolution
+    ) -> None:
         self.outside = outside
-        invariants, etendues = _rings(indices, outside, rings)
+        rings, terms = resolution
+        invariants, etendues = _rings(indices, turbid, outside, rings)
         lowest = np.array([min(n for n in indices if n > p) for p in invariants])
         # An odd count would add a direction that never moves sideways, as only the normal should.
         counts = np.maximum(2 * np.ceil(terms * invariants / lowest / 2 - 0.25), 2).astype(int)
@@ -117,12 +131,13 @@ class Refracted:
         return harmonics / np.sqrt(self.cosine)[:, None], degrees
 
 
-@lru_cache(maxsize=32)
-def ordinates_for(indices: tuple[float, ...], outside: float, rings: int, terms: int) -> Ordinates:
-    return Ordinates(indices, outside, rings, terms)
+# A fit asks for the same ones at every step.
+shared_ordinates = lru_cache(maxsize=32)(Ordinates)
 
 
-def _rings(indices: tuple[float, ...], outside: float, rings: int) -> tuple[np.ndarray, np.ndarray]:
+def _rings(
+    indices: tuple[float, ...], turbid: float, outside: float, rings: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Each ring's n sin θ and étendue.
 
     Radiance has a kink at each critical angle. Between two it is smooth in the cosine in that
@@ -135,7 +150,10 @@ def _rings(indices: tuple[float, ...], outside: float, rings: int) -> tuple[np.n
     for low, high in pairwise(ends):
         lowest = min(n for n in indices if n >= high)
         angle = np.arcsin(high / lowest) - np.arcsin(low / lowest)
-        count = int(np.ceil(rings * angle / (np.pi / 2) - 0.25))
+        density = rings if high in indices else min(rings, _SMOOTH + (rings - _SMOOTH) / 3)
+        count = int(np.ceil(density * angle / (np.pi / 2) - 0.25))
+        if low >= max(turbid, outside):
+            count = 1
         if low:
             nodes, weights = roots_legendre(max(count, 1))
         else:

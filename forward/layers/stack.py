@@ -13,7 +13,7 @@ from forward.layers.ordinates import Ordinates
 TOP, BOTTOM = 0, 1
 
 
-class Field(NamedTuple):
+class Amplitudes(NamedTuple):
     """The light in one layer: the amplitudes `(Q, N)` of the modes that start at its top, and of
     those that start at its bottom."""
 
@@ -37,15 +37,15 @@ class Stack:
         self.modes = [modes[material] for material in materials]
         self._sweeps: dict[int, _Sweep] = {}
 
-    def lit(self, side: int, light: str) -> list[Field]:
+    def lit(self, side: int, light: str) -> list[Amplitudes]:
         """Each layer's light, from a unit power of "collimated" or "diffuse" `light` on a side."""
         return self._fields(side, self.ordinates.inflow(self._index(side), light))
 
-    def seen(self, side: int) -> list[Field]:
+    def seen(self, side: int) -> list[Amplitudes]:
         """The adjoint of `escaped`: by reciprocity, the light of a uniform radiance outside."""
         return self._fields(side, self.ordinates.escape(self._index(side)))
 
-    def escaped(self, fields: Sequence[Field], side: int) -> np.ndarray:
+    def escaped(self, fields: Sequence[Amplitudes], side: int) -> np.ndarray:
         """`(Q,)`, the power that leaves through a side."""
         layer = -side
         modes = self.modes[layer]
@@ -54,7 +54,7 @@ class Stack:
         arriving = far * modes.decay(self.thicknesses[layer])
         return ((escape @ modes.against) * near + (escape @ modes.along) * arriving).sum(axis=1)
 
-    def paths(self, fields: Sequence[Field]) -> np.ndarray:
+    def paths(self, fields: Sequence[Amplitudes]) -> np.ndarray:
         """`(Q, layers)`, the fluence integrated over each layer's depth."""
         paths = []
         for modes, thickness, field in zip(self.modes, self.thicknesses, fields, strict=True):
@@ -62,17 +62,18 @@ class Stack:
             paths.append((each * (field.down + field.up)).sum(axis=1))
         return np.stack(paths, axis=1)
 
-    def fluence(self, fields: Sequence[Field], layer: int, depths: np.ndarray) -> np.ndarray:
+    def fluence(self, fields: Sequence[Amplitudes], layer: int, depths: np.ndarray) -> np.ndarray:
         """`(Q, depths)`, at `depths` below the top of a `layer`."""
         modes = self.modes[layer]
         amplitudes = fields[layer].down * modes.decay(depths)
         amplitudes += fields[layer].up * modes.decay(self.thicknesses[layer] - depths)
         return (amplitudes * modes.fluence).sum(axis=2).T
 
-    def slopes(self, lit: Sequence[Field], seen: Sequence[Field]) -> np.ndarray:
+    def slopes(self, lit: Sequence[Amplitudes], seen: Sequence[Amplitudes]) -> np.ndarray:
         """`(Q, 3, layers)`, the slopes of an escaping power by each layer's mua, mus and g.
 
-        With e and o of the light and e* and o* of its adjoint, each is −∫ (e* δE e − o* δO o) dz / 2.
+        With e and o of the light, and e* and o* of its adjoint, each is
+        −∫ (e* δE e − o* δO o) dz / 2.
         """
         slopes = []
         for modes, thickness, x, y in zip(self.modes, self.thicknesses, seen, lit, strict=True):
@@ -88,11 +89,11 @@ class Stack:
     def _index(self, side: int) -> float:
         return self.modes[-side].material.n
 
-    def _fields(self, side: int, inflow: np.ndarray) -> list[Field]:
+    def _fields(self, side: int, inflow: np.ndarray) -> list[Amplitudes]:
         away = slice(None, None, -1 if side == BOTTOM else 1)
         if side not in self._sweeps:
             self._sweeps[side] = _Sweep(self.ordinates, self.modes[away], self.thicknesses[away])
-        return [Field(*pair[away]) for pair in self._sweeps[side].amplitudes(inflow)][away]
+        return [Amplitudes(*pair[away]) for pair in self._sweeps[side].amplitudes(inflow)][away]
 
 
 class _Sweep:

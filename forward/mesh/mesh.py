@@ -13,6 +13,7 @@ from forward.mesh.cut import cut_cells
 from forward.mesh.explicit import checked_arrays, oriented
 from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
 from forward.mesh.lattice import CORNERS, Lattice
+from forward.mesh.layers import checked_thicknesses, finite_edges
 from forward.mesh.limits import check_count
 from forward.mesh.polygon import polygon
 from forward.support.checks import coordinates, evaluate, frozen, length, number, point, real_array
@@ -73,6 +74,14 @@ class Mesh:
         """A 1D mesh, from increasing cell boundaries."""
         nodes = _nodes(nodes, "nodes")
         return Mesh(nodes[:, None], np.arange(len(nodes) - 1)[:, None] + np.arange(2))
+
+    @classmethod
+    def layers(cls, thicknesses: ArrayLike) -> "Mesh":
+        """Plane layers in 3D, downwards from z = 0 and unbounded sideways, with one cell each.
+
+        `thicknesses` are in mm, and the last may be `np.inf`. Volumes are per mm².
+        """
+        return PlaneLayers(thicknesses)
 
     @classmethod
     def grid(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> "Mesh":
@@ -328,6 +337,69 @@ class VoxelMesh(Mesh):
             faces=faces,
             lattice=lattice,
         )
+
+
+class PlaneLayers(Mesh):
+    """One cell for each layer, downwards from z = 0. `Mesh.layers` makes them.
+
+    `volumes` are the thicknesses. `points` and `centers` lie on the z axis, and are finite: there
+    an endless layer is as thick as all those above it, and at least 10 mm.
+
+    Attributes:
+        edges: `(layers + 1,)`, the depths of the layers' tops, and of the last one's bottom.
+    """
+
+    edges: np.ndarray
+
+    def __init__(self, thicknesses: ArrayLike) -> None:
+        volumes = checked_thicknesses(thicknesses)
+        edges = np.r_[0, np.cumsum(volumes)]
+        points = finite_edges(edges)[:, None] * [0, 0, 1]
+        vars(self).update(
+            edges=frozen(edges),
+            points=frozen(points),
+            cells=frozen(np.arange(len(volumes))[:, None] + np.arange(2)),
+            centers=frozen((points[:-1] + points[1:]) / 2),
+            volumes=frozen(volumes),
+        )
+
+    @property
+    def thicknesses(self) -> np.ndarray:
+        return self.volumes
+
+    @property
+    def faces(self) -> Any:  # type: ignore[override]
+        raise InputError(
+            "This needs a bounded body, and plane layers have no sides. Use Mesh.block or "
+            "Mesh.grid, or for light that is the same all over the plane, Mesh.slab."
+        )
+
+    def refine(self, mask: ArrayLike | None = None) -> Mesh:
+        """Each layer halved, or each of a `mask`. Readings stay: one cell to a layer is exact."""
+        chosen = slice(None) if mask is None else as_mask(self, mask, "mask")
+        return PlaneLayers(np.diff(np.sort(np.r_[self.edges, self.centers[chosen, 2]])))
+
+    def box(self, low: ArrayLike, high: ArrayLike) -> np.ndarray:
+        """The layers whose centres lie between the depths of two corners."""
+        depths = [coordinates(corner, 3, "A corner")[0] * [0, 0, 1] for corner in (low, high)]
+        return super().box(*depths)
+
+    def average(self, function: Callable[..., ArrayLike]) -> np.ndarray:
+        """The mean over each layer of `function(x, y, z)` on the z axis."""
+        depths = Mesh.slab(self.points[:, 2])
+        return depths.average(lambda z: evaluate(function, [0 * z, 0 * z, z]))
+
+    def locate(self, points: ArrayLike) -> np.ndarray:
+        depths = coordinates(points, 3, "points")[:, 2]
+        slack = 1e-12 * self.points.max()
+        inside = (depths >= -slack) & (depths <= self.edges[-1] + slack)
+        return np.where(inside, np.searchsorted(self.edges[1:-1], depths, side="right"), -1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlaneLayers, (self.volumes,)
+
+    def __repr__(self) -> str:
+        return f"Mesh.layers([{', '.join(f'{x:g}' for x in self.volumes)}])"
 
 
 def as_mask(mesh: Mesh, roi: ArrayLike, name: str = "roi") -> np.ndarray:

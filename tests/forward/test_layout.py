@@ -12,7 +12,7 @@ ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ["forward", "inverse", "otrecon"]
 FORWARD = [
     *("support", "mesh", "medium", "probe", "angles", "cells", "engines", "light", "timing"),
-    *("solution", "interface", "pulses", "stages", "derivatives", "solvers"),
+    *("solution", "interface", "pulses", "layers", "stages", "derivatives", "solvers"),
     *("model", "emission", "accuracy"),
 ]
 INVERSE = [
