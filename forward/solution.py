@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from forward.angles.directions import Directions
 from forward.mesh import Mesh
 
 
@@ -24,7 +23,7 @@ class Solution(ABC):
 
     mesh: Mesh
     probe: Any  # a Probe, unless the model has none
-    directions: Directions | None  # plane layers have none
+    directions: Any  # a Directions, unless the body is plane layers
 
     @property
     @abstractmethod

@@ -101,7 +101,7 @@ class HankelFilter:
         fade = (2 * np.pi / self._step + 70) / detail
         end = fade + 60 / detail
         evenly = np.arange(0, end, 8 / np.max(np.sum(discs, axis=0)))
-        by_step = self._kappa * np.sinh(self._step * np.arange(0, self._position(end), 2))
+        by_step = self._kappa * np.sinh(self._step * np.arange(0, int(self._position(end)), 2))
         edges = np.unique(np.r_[evenly, by_step, end])
         halves = np.diff(edges)[:, None] / 2
         q = (edges[:-1, None] + halves * (_GAUSS[0] + 1)).ravel()

@@ -77,7 +77,7 @@ def head_errors(**options):
 def diffuse_errors(cell=2):
     """With the default light on a wide slab: the separations in mm, and at each the relative error
     of the reading and of its mean path. Detectors lie along an axis, and at a slant."""
-    (case,) = load("layers")["cases"]
+    (case,) = (x for x in load("layers")["cases"] if x["id"] == "tissue_diffuse")
     (layer,) = case["layers"]
     apart = np.array(case["separations"])
     source = np.array([24.6, 25.3, 0])

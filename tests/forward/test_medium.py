@@ -64,7 +64,7 @@ def test_repr():
         (lambda: Medium(1j, 1), "real"),
         (lambda: Medium(0, 1, g=1), "between -1 and 1"),
         (lambda: Medium(0, 1, n=0.9), "1 or more"),
-        (lambda: Medium(0, 1, n=[1, 1.4]), "one number"),
+        (lambda: Medium(0, 1, n=[[1, 1.4]]), "one number"),
         (lambda: Medium([1, 2], [1, 2, 3]), "same mesh"),
         (lambda: Medium(np.ones((2, 2)), 1), "one per cell"),
         (lambda: Medium(np.sin, 1), "mesh.average"),
