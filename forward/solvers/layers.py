@@ -96,6 +96,10 @@ class LayersSolver:
     def adapted(self, optics: Optics) -> LayersSolver:
         return self if self.level else replace(self, level=self.chosen(optics))
 
+    def refined(self, optics: Optics) -> LayersSolver:
+        """A layer is exact in depth, so halving it changes nothing."""
+        return replace(self, region=None)
+
     def restrict(self, region: Region) -> LayersSolver:
         return replace(self.adapted(region.optics), region=region)
 
