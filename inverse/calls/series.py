@@ -27,7 +27,7 @@ from inverse.priors.penalty import Ridge
 from inverse.problem.evaluator import Evaluator
 from inverse.problem.linearized import Linearized, survey
 from inverse.problem.plan import choose_beta
-from inverse.problem.setup import Setup, pose
+from inverse.problem.setup import Setup, pose, region_of
 from inverse.problem.superficial import Superficial
 from inverse.result import Series
 from inverse.support import DataWarning
@@ -66,15 +66,21 @@ def reconstruct_series(
         reference: readings of the `initial` medium, shaped as one frame: a mean over rest, say.
             For a `Recording` it is by default the mean of all frames.
         times: `(times,)`, in s, for plots. A `Recording` has its own.
-        superficial: mask `(cells,)`, such as the scalp. Broad changes there are fitted apart, and
-            so stay out of the image elsewhere. They show in those of its cells that may change.
+        superficial: mask `(cells,)`, such as the scalp. Only broad changes are fitted there, and
+            apart, so they stay out of the image elsewhere. They show in its cells within `roi`.
         regularizer: `Smoothness` or `Tikhonov`, or their names.
 
     The other arguments are those of `reconstruct`. Gains and positions may differ in each frame.
     """
     require_tissue(model, "reconstruct_series")
-    setup, recorded = _pose(model, frames, initial, reference, times, superficial, options)
-    mask = None if superficial is None else as_mask(setup.subject.mesh, superficial)
+    tissue = Tissue(model, initial)
+    roi = region_of(tissue, options.get("roi"))
+    mask = None if superficial is None else as_mask(tissue.mesh, superficial)
+    if mask is not None:
+        # The scalp's light is needed, inside the region or not.
+        tissue = Tissue(model if model.roi is None else model.replace(), initial)
+        options["roi"] = _beneath(mask, roi)
+    setup, recorded = _pose(tissue, frames, reference, times, options)
     evaluator = Evaluator(setup)
     y, missing = recorded.as_rows(evaluator.problem.rows)
     present = np.asarray(~missing.all(axis=0))
@@ -108,7 +114,7 @@ def reconstruct_series(
     if scalp:
         broad = scalp.changes(imager.covariance, imager.whiten.transposed(left))
         for name, values in _by_name(scalp.unknowns, broad).items():
-            change[name] += values * problem.unknowns.free
+            change[name] += values if roi is None else values * roi
     for values in change.values():
         values[~present] = np.nan
     noise, phase_noise = noise_of(problem, imager.estimate)
@@ -118,7 +124,7 @@ def reconstruct_series(
         mesh=model.mesh,
         probe=model.probe,
         initial=problem.subject.media[0],
-        roi=problem.roi,
+        roi=roi,
         sensitivity=sensitivity(linear, linear.squares(imager.whiten), imager.covariance, largest),
         misfit=misfit,
         beta=imager.weight * problem.alpha,
@@ -166,21 +172,23 @@ def _imager(evaluator: Evaluator, y: np.ndarray, missing: np.ndarray) -> tuple[_
     return _Imager(linear, estimate, covariance, whiten, spectrum, weight), y
 
 
+def _beneath(superficial: np.ndarray, roi: np.ndarray | None) -> np.ndarray:
+    """The cells to image. An image of the scalp too would mimic its broad changes, and with the
+    freedom that this takes, grow false spots below."""
+    cells = ~superficial if roi is None else roi & ~superficial
+    if not cells.any():
+        raise InputError("superficial holds every cell that may change, and leaves none to image.")
+    return cells
+
+
 def _pose(
-    model: ForwardModel,
+    tissue: Tissue,
     frames: ArrayLike | Recorded,
-    initial: Media,
     reference: ArrayLike | None,
     times: ArrayLike | None,
-    superficial: ArrayLike | None,
     given: dict[str, Any],
 ) -> tuple[Setup, Frames]:
     """The problem of a frame without change, and the frames."""
-    tissue = Tissue(model, initial)
-    if superficial is not None and model.roi is not None:
-        # The scalp's light is needed, inside the region or not.
-        given = {"roi": model.roi} | {k: v for k, v in given.items() if k != "roi" or v is not None}
-        tissue = Tissue(model.replace(), initial)
     tissue.may_restrict = False  # for one solve, that never pays
     if reference is None:
         given = {"reference_noise_ratio": 0.0} | given

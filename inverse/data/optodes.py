@@ -30,22 +30,25 @@ def error_patterns(mesh: Mesh, rows: Rows, start: np.ndarray) -> dict[str, np.nd
         return {}
     channels = rows.channels
     ways = rows.reading.blurred(channels)
-    powers = range(bool(rows.gain_scope), 3)  # free gains hold the constant already
-    colours = channels.members("global")[channels.pair]
-    trends = np.hstack([colours * _nearness(channels)[:, None] ** power for power in powers])
-    # Powers nearly cancel each other. Of orthogonal curves, the variance is the error's own size.
-    trends = linalg.orth(trends, rcond=1e-6) * np.sqrt(len(trends) / trends.shape[1])
     return {
         POSITIONS: _shifts(mesh, channels, start),
-        DISTANCE: in_each_way(trends, ways),
+        DISTANCE: in_each_way(_trends(channels, bool(rows.gain_scope)), ways),
         GAINS: in_each_way(channels.members(True)[channels.pair], ways),
     }
 
 
-def _nearness(channels: Channels) -> np.ndarray:
-    """`(readings,)`, the least distance between optodes over each pair's own."""
+def _trends(channels: Channels, level_is_free: bool) -> np.ndarray:
+    """`(readings, count)`, quadratics in 1 / distance for each wavelength, of mean square one."""
     lengths = _lengths(channels)
-    return lengths.min() / lengths
+    nearness = lengths.min() / lengths[:, None]
+    colours = channels.members("global")[channels.pair]
+    trends = np.hstack([colours, colours * nearness, colours * nearness**2])
+    if level_is_free:
+        trends = trends - colours @ linalg.lstsq(colours, trends)[0]
+    # Powers nearly cancel each other. Of orthogonal curves, the variance is the error's own size.
+    curves, sizes, _ = linalg.svd(trends, full_matrices=False)
+    curves = curves[:, sizes > 1e-6 * np.sqrt(len(curves))]
+    return curves * np.sqrt(len(curves) / max(curves.shape[1], 1))
 
 
 def blur(mesh: Mesh, channels: Channels) -> np.ndarray:

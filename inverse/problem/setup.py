@@ -50,7 +50,7 @@ def pose(subject: Subject, data: ArrayLike | Measured, options: Options) -> Setu
     """Check everything that can be checked before the first solve."""
     options = subject.checked(options)
     mesh = subject.mesh
-    roi = _region(subject, options.roi)
+    roi = region_of(subject, options.roi)
     alpha = positive(options.alpha, "alpha")
     rule = None
     if isinstance(options.beta, str):
@@ -77,7 +77,8 @@ def pose(subject: Subject, data: ArrayLike | Measured, options: Options) -> Setu
     return Setup(subject, options, roi, observations, unknowns, penalty, detail, alpha, rule)
 
 
-def _region(subject: Subject, roi: ArrayLike | None) -> np.ndarray | None:
+def region_of(subject: Subject, roi: ArrayLike | None) -> np.ndarray | None:
+    """The mask of the cells that may change: `roi`, or else the model's. None for all."""
     if roi is None:
         return subject.roi
     mask = as_mask(subject.mesh, roi)

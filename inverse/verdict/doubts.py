@@ -48,10 +48,11 @@ def errors_too_large(findings: Findings) -> str | None:
     An image without a change claims none, and `sensitivity` then shows what the errors hide.
     """
     problem = findings.problem
-    if findings.set_aside is None or (problem.is_relative and not findings.shows_change):
+    if findings.set_aside is None:
         return None
     error, cause = findings.set_aside
-    if assumptions.PATTERN_ERROR * error > findings.signal:
+    claims_change = findings.shows_change or not problem.is_relative
+    if claims_change and assumptions.PATTERN_ERROR * error > findings.signal:
         doubt = f"The model's errors outweigh the image's signal of {findings.signal:.2%}"
     elif problem.is_relative and error > assumptions.MOST_NOISE:
         doubt = "A reference should cancel errors this large, so the model does not fit"
