@@ -52,8 +52,8 @@ class Evaluator:
         if unknowns.per_cell:
             errors = errors.with_cells(fit.residual**2)
         errors = errors.with_optodes(subject, misfit, light, setup.options, is_tolerant)
-        if isinstance(unknowns, FieldMap) and is_tolerant and setup.options.reference is not None:
-            # A reference cancels the mesh's own trend, so what a uniform change explains is real.
+        if isinstance(unknowns, FieldMap) and is_tolerant:
+            # What a uniform change explains is taken as real, or a wrong background would stay.
             errors = errors.apart_from(np.hstack([slopes.times(unknowns.uniform), fit.by_offset]))
         suited = replace(setup, penalty=setup.penalty.suited(slopes, fit.residual))
         self.problem = Problem(**vars(suited), misfit=misfit, errors=errors, start=start)
