@@ -69,5 +69,6 @@ def advice(problem: Problem, cause: str | None = None) -> str:
     remedies = [own[name] for name in sorted(own, key=lambda name: name != cause)]
     remedies += ["robust=True for bad channels"] * (not problem.misfit.robust)
     remedies += ['noise="auto"'] * bool(cause is None and problem.rows.stated.any())
+    remedies += ["wider bounds"] * bool(problem.options.bounds)
     remedies += ["more unknowns"] * is_short
     return f"Check units and background, or try {', '.join([*remedies, 'smaller cells'])}."

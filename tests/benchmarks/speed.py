@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from itertools import count
 from pathlib import Path
@@ -23,7 +22,6 @@ from forward.engines.base import Matrices, assemble
 from forward.light.loads import Load
 from tests.benchmarks import bodies
 from tests.benchmarks.baselines import Pardiso, Redbird
-from tests.benchmarks.fits import Unrestricted, measured
 from tests.benchmarks.harness import (
     cost,
     fresh,
@@ -172,27 +170,7 @@ def case_two():
     table(f"Case II in a ball of {roi.mean():.1%} of the slab, against the whole slab", *COLUMNS)
     times = seconds(lambda: restricted(another(medium, roi)), lambda: model(another(medium, roi)))
     ratio("An update with readings", *times)
-
-    fine, tissue = bodies.slab(cell=1.6)[0], ot.Medium(0.01, 1, n=bodies.INDEX)
-    data = measured(model, tissue, fine, tissue, fine.mesh.sphere(centre + 2, 6))
-    whole, images = Unrestricted(model.mesh, model.probe), []
-
-    def fit(used):
-        """Seconds until the last iteration, and until the verdict."""
-        start, steps = time.perf_counter(), []
-        options = {
-            "roi": roi,
-            "noise": 0.01,
-            "callback": lambda _: steps.append(time.perf_counter()),
-        }
-        images.append(ot.reconstruct(used, data, tissue, progress=False, **options).medium.mua)
-        return steps[-1] - start, time.perf_counter() - start, len(steps)
-
-    ours, theirs = np.median([(fit(model), fit(whole)) for _ in range(3)], axis=0)
-    same(*images[:2], 1e-3)
-    ratio(f"A reconstruction, through its {ours[2]:.0f} iterations", ours[0], theirs[0])
-    ratio("The same with its verdict, which may look outside the region", ours[1], theirs[1])
-    row("Of ours, the offline stage", seconds(lambda: model.restrict(tissue, roi))[0], "", "")
+    row("The offline stage", seconds(lambda: model.restrict(medium, roi))[0], "", "")
 
 
 DISC = """

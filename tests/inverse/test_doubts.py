@@ -6,6 +6,13 @@ import numpy as np
 import pytest
 
 import otrecon as ot
+from inverse.options import Options
+from inverse.problem.evaluator import Evaluator
+from inverse.problem.linearized import survey
+from inverse.problem.plan import plan
+from inverse.problem.setup import pose, subject_of
+from inverse.verdict.doubts import unexplained
+from inverse.verdict.findings import Findings
 from tests.inverse.cases import TISSUE, measure, paint, small
 
 SEEDS = range(3)
@@ -68,6 +75,20 @@ def test_more_light_than_any_absorption_lets_through(seed):
     data = ot.add_noise(case.blank * np.exp(rise / jacobian.readings), 0.002, seed=seed)
     options = {"reference": case.blank, "reference_noise_ratio": 0, "noise": "auto"}
     assert_doubted(heard(case.reconstruct, data, **options), "A reference should cancel")
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_residual_that_only_a_wilder_image_would_explain(seed):
+    case = small()
+    data = measure(case.clean, seed)
+    options = Options(reference=case.reference, noise="auto")
+    evaluator = Evaluator(pose(subject_of(case.model, TISSUE), data, options))
+    problem = evaluator.problem
+    first = plan(*survey(evaluator, problem.start, problem.as_given()))
+    assert "No plausible image" in unexplained(Findings(problem.start, first))
+    assert unexplained(Findings(evaluator.point(first.target), first)) is None
+    held, said = heard(case.reconstruct, data, beta=1e9)
+    assert "this beta holds the image far from the data" in held.message and not said
 
 
 @pytest.mark.parametrize("seed", SEEDS)

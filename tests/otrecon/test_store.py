@@ -1,4 +1,4 @@
-from dataclasses import is_dataclass, replace
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +9,12 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import otrecon as ot
 from otrecon.io.archive import read_archive, write_archive
+from otrecon.io.codec import RECORDS
 from tests.otrecon.samples import result_of
 
-# Written by release 0.1.0. Never write it again: add a file for each new format.
-FORMAT_1 = Path(__file__).parent / "data/result-format-1.npz"
+# Written by the releases. Never write them again: add files for each new format.
+STORED = Path(__file__).parent / "data"
+FORMAT_1 = STORED / "result-format-1.npz"
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 
 
@@ -38,6 +40,29 @@ def full_result():
     )
 
 
+def result_of_format_2():
+    return replace(
+        full_result(),
+        sensitivity=np.array([0.25, 0.75]),
+        source_shifts=np.array([[0, 0.5]]),
+        detector_shifts=np.array([[0, -0.5], [0, 0.25]]),
+        emission=np.array([0, 0.002]),
+        pair_gains=np.array([[2.0, 3.0]]),
+        delays_ns=np.array([[0.125, -0.25]]),
+    )
+
+
+def series_of_format_2():
+    result = result_of_format_2()
+    shared = "mesh probe initial roi sensitivity beta noise phase_noise message settings"
+    return ot.Series(
+        change={"HbO": np.array([[0, 1e-3], [np.nan, np.nan], [0, -2e-3]])},
+        times=np.array([0, 0.5, 1]),
+        misfit=np.array([1.0, np.nan, 0.75]),
+        **{name: getattr(result, name) for name in shared.split()},
+    )
+
+
 def assert_same(got, wanted):
     assert type(got) is type(wanted)
     if is_dataclass(wanted):
@@ -56,6 +81,17 @@ def assert_same(got, wanted):
 def test_a_file_of_the_first_release_still_opens():
     assert_same(ot.load(FORMAT_1), full_result())
     assert {"python", "numpy", "jax"} <= set(ot.archive_versions(FORMAT_1))
+
+
+def test_files_of_the_second_release_still_open():
+    assert_same(ot.load(STORED / "result-format-2.npz"), result_of_format_2())
+    assert_same(ot.load(STORED / "series-format-2.npz"), series_of_format_2())
+
+
+@pytest.mark.parametrize("tag", ["result", "series"])
+def test_the_format_names_every_field(tag):
+    kind, names = RECORDS[tag]
+    assert sorted(names) == sorted(field.name for field in fields(kind))
 
 
 leaves = st.one_of(
