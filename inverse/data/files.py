@@ -127,7 +127,7 @@ def check_instrument(file: Described, name: str, subject: Subject) -> None:
     if stated.shape != used.shape:
         return  # which the readings' shape will show
     gap = np.abs(stated - used).max()
-    if gap > max(probe.widths) + typical_cell(subject.mesh):
+    if gap > probe.each_width.max() + typical_cell(subject.mesh):
         warn(
             f"The distances between optodes in {name} differ from the probe's by up to {gap:.3g} "
             "mm. Check their order and their unit, or pass the bare readings.",

@@ -67,7 +67,7 @@ def tangents(mesh: Mesh, channels: Channels) -> np.ndarray:
 
 
 def _lengths(channels: Channels) -> np.ndarray:
-    return np.hypot(channels.distances, max(channels.probe.widths))
+    return np.hypot(channels.distances, channels.probe.each_width.max())
 
 
 def _shifts(mesh: Mesh, channels: Channels, start: np.ndarray) -> np.ndarray:

@@ -159,7 +159,8 @@ class Luminescence(Emission):
         super().__init__(model, initial)
         self.media = model.media[:1]
         middle = np.average(self.mesh.centers, axis=0, weights=self.mesh.volumes)
-        self.probe = Probe([middle] * len(model.media), self.probe.detectors, self.probe.width)
+        widths = float(self.probe.each_width.max()), self.probe.widths[1]
+        self.probe = Probe([middle] * len(model.media), self.probe.detectors, widths)
 
     @classmethod
     def accepts(cls, model: object) -> bool:
