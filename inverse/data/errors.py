@@ -135,14 +135,21 @@ class Errors:
             return Covariance(self.terms, variances)  # which must be what the residual can show
         # Most of the model's error looks like an image, so the data cannot show how large it is.
         variances[[term.name == CELLS for term in self.terms]] = assumptions.CELL_ERROR**2
-        # A spike under an optode mimics its gain. So where optodes moved, or the cells blur them,
-        # gains may be as large.
+        # A spike under an optode mimics its gain or its shift, and so hides them from the data.
+        # Where optodes moved or the cells blur them, those are taken to be as large.
         names = np.array([term.name for term in self.terms])
-        causes = NOISE, optodes.POSITIONS, optodes.DISTANCE
-        moved = Covariance(self.terms, variances * np.isin(names, causes))
-        as_large = np.mean(moved.shared * self.rows.sigma**2) / 2
-        variances = np.maximum(variances, as_large * (names == optodes.GAINS))
+        loudness = np.array([self._mean_square(term.columns) for term in self.terms])
+        causes = optodes.POSITIONS, optodes.DISTANCE
+        largest = max((variances * loudness)[names == name].sum() for name in causes)
+        for name in (optodes.GAINS, optodes.POSITIONS):
+            own = names == name
+            if loudness[own].any():
+                variances[own] = np.maximum(variances[own], largest / loudness[own].sum())
         return Covariance(self.terms, variances, wary=True)
+
+    def _mean_square(self, columns: np.ndarray) -> float:
+        """Of the share by which unit amounts of these patterns `(rows, count)` change a reading."""
+        return float(np.mean(np.sum(columns**2, axis=1) * self.rows.sigma**2))
 
     def apart_from(self, effects: np.ndarray) -> Errors:
         """With no trend of distance that could pass for these `effects` `(rows, count)`."""
