@@ -10,6 +10,8 @@ import otrecon as ot
 
 SCRIPT = Path(__file__).parents[2] / "docs" / "examples" / "foam_slabs.py"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def foam(shared):

@@ -4,12 +4,14 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import otrecon as ot
 
 SCRIPT = Path(__file__).parents[2] / "docs" / "examples" / "measured_phantom.py"
 
 
+@pytest.mark.slow
 def test_the_absorber_lies_inside_and_in_one_place(shared, tmp_path):
     options = "--cell 6 --directions 12 --wavelengths 761 849 --steps amplitude chromophores"
     folder = shared / "data" / "nirfast" / "circle_spec"

@@ -99,6 +99,7 @@ def test_one_table_may_hold_sources_and_detectors(files, measurements):
     np.testing.assert_allclose([found.sources, found.detectors], list(kinds.values()), atol=0.2)
 
 
+@pytest.mark.slow
 def test_snirf_brings_its_optodes_and_calibration_corrects_the_background(here, measurements):
     pytest.importorskip("h5py")
     for name, readings in measurements.items():
@@ -110,6 +111,7 @@ def test_snirf_brings_its_optodes_and_calibration_corrects_the_background(here, 
 
 
 @pytest.mark.filterwarnings("ignore:Cells of")
+@pytest.mark.slow
 def test_a_set_of_tetrahedra_gives_a_3d_image(here, saved_figures):
     nodes = 18.0 * np.argwhere(np.ones((2, 2, 2)))
     fine, site = ot.Mesh.block((18, 18, 18), 2), (12, 7, 11)
@@ -140,6 +142,7 @@ def test_a_set_of_tetrahedra_gives_a_3d_image(here, saved_figures):
     assert Path("out/result.vtu").exists()
 
 
+@pytest.mark.slow
 def test_the_measured_phantom_runs_from_its_nirfast_files(here, shared):
     folder = shared / "data/nirfast/circle_spec"
     paths = [folder / "anom.paa", "--reference", folder / "homog.paa", "--mesh", folder]

@@ -35,7 +35,7 @@ def diffusion_limit_error(eps, distortion=None, side=10):
     return abs(solution.fluence_at(points) / np.exp(points @ rate) - 1).max()
 
 
-@pytest.mark.parametrize("directions", [8, 16, 32])
+@pytest.mark.parametrize("directions", [8, 16, pytest.param(32, marks=pytest.mark.slow)])
 def test_example1_is_second_order(directions):
     errors = example1_errors(directions, range(4))
     assert -np.polyfit(range(4), np.log2(errors), 1)[0] >= 1.8

@@ -73,6 +73,7 @@ def test_the_demo_finds_its_absorber_even_on_coarser_cells(
     check_absorber(here / "otrecon-demo.png", saved_figures[0], (10, 5, 2), aside=(-1, 0))
 
 
+@pytest.mark.slow
 def test_a_study_tells_its_angular_settings_apart(tmp_path):
     study = {
         "phantom": {"kind": "cylinder", **BODY, "inclusions": PHANTOM.inclusions},

@@ -68,6 +68,7 @@ def test_a_run_is_what_a_script_would_do(done):
     assert (done / row["picture"]).is_file() and (done / "summary.png").is_file()
 
 
+@pytest.mark.slow
 def test_a_study_in_2d_finds_its_absorber_with_phase_shot_noise_and_a_proposed_region(tmp_path):
     study = {
         "phantom": {"radius": 20, "inclusions": [{"center": [8, 4], "radius": 4, "mua": 0.03}]},
@@ -108,6 +109,7 @@ def test_damaged_files_are_made_again(done, tmp_path):
     assert table(tmp_path) == table(done)
 
 
+@pytest.mark.slow
 def test_a_study_killed_midway_resumes_to_the_same_table(done, here):
     psutil = pytest.importorskip("psutil")
     (here / "slab.toml").write_text(SLAB_STUDY)
@@ -136,12 +138,14 @@ def test_an_interrupted_run_is_not_kept_as_finished(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("runs/*"))
 
 
+@pytest.mark.slow
 def test_threads_give_the_same_table(done, here):
     with ThreadPoolExecutor(2) as executor:
         ot.run_study(STUDY, here, executor=executor)
     assert table(here) == table(done)
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster_replaces_a_worker_and_keeps_to_loopback(done, here, monkeypatch):
     fitted_here = count_calls(monkeypatch, inverse, "reconstruct")
     psutil = pytest.importorskip("psutil")

@@ -124,6 +124,7 @@ def test_faulty_affines(affine):
         ot.Anatomy(np.ones((3, 3, 3)), affine)
 
 
+@pytest.mark.slow
 def test_a_cap_lands_on_the_atlas(shared):
     cap = ot.read_recording(shared / "data/finger_tapping/uNTS_FingerTap_Subj01.nirs")
     atlas = ot.read_anatomy(shared / "data/colin27_atlasviewer")

@@ -32,6 +32,7 @@ def test_round_trip(save, value, fields):
         np.testing.assert_array_equal(found[name], array, strict=True)
 
 
+@pytest.mark.slow
 def test_every_cut_raises_and_no_flipped_byte_changes_the_content(tmp_path):
     path = tmp_path / "a.otr"
     write_archive(path, "thing", {"k": 1}, {"x": np.arange(5.0)})

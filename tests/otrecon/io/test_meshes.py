@@ -124,6 +124,7 @@ def test_tetrahedra_in_any_format(save, suffix, seed):
     np.testing.assert_allclose(found.probe.sources, [(0, 5, 10)], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_sample_cylinder(shared):
     found = read_mesh(shared / "data/nirfast_cylinder/cylinder_fl", 3)
     assert found.mesh.volumes.sum() == pytest.approx(np.pi * 43**2 * 60, rel=0.01)
