@@ -1,6 +1,7 @@
 """Bytes to text, in whatever encoding; and what a file is, if it is not text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from forward.support.errors import InputError
@@ -82,3 +83,8 @@ def decode(path: Path) -> str:
             "encodings, or is in a format that is not read. Save it as CSV in UTF-8."
         )
     return text
+
+
+def split_lines(text: str) -> list[str]:
+    """The lines of a text. Each conversion to Windows' line ends may have added a return."""
+    return re.split(r"\r{0,9}\n|\r", text)

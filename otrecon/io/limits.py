@@ -11,6 +11,8 @@ MOST_PAIRS = 20_000_000
 # Of an array other than the samples and their times, such as the positions.
 MOST_VALUES = 5_000_000
 MOST_COLUMNS = 10_000
+# Of titles and comments above a table's header.
+MOST_TITLE_LINES = 1_000
 # Of structs within structs, or tables within tables.
 MOST_NESTING = 32
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from forward.support.errors import InputError
 from otrecon.io.headings import Vocabulary, subject_of_units
-from otrecon.io.limits import MOST_COLUMNS
+from otrecon.io.limits import MOST_COLUMNS, MOST_TITLE_LINES
 from otrecon.io.text import DELIMITERS, Row, Text, is_comment, is_data, is_missing
 from otrecon.io.units import is_unit
 
@@ -59,7 +59,7 @@ def _find_header(text: Text, vocabulary: Vocabulary, required: set[str], expecte
     """The last line above the numbers that names the columns."""
     found = None
     tried = []
-    for line, content in text.lines[:200]:
+    for line, content in text.lines[: MOST_TITLE_LINES + 1]:
         has_numbers = not is_comment(content) and re.search(r"\d", content)
         if found and line > found.last_line and has_numbers:
             break
@@ -87,7 +87,7 @@ def _as_header(text: Text, line: int, delimiter: str) -> _Header:
     content, last_line = text.record(line, delimiter)
     if delimiter == " ":
         # Join a bracketed unit to its heading.
-        content = re.sub(r"\s+(?=[(\[])", "", content)
+        content = re.sub(r"(?<!\s)\s+(?=[(\[])", "", content)
     if delimiter in ",;|":
         content = re.sub(rf"^#(?=[{delimiter}])", "no.", content)
     # 3D Slicer announces its header.

@@ -11,7 +11,7 @@ import numpy as np
 
 from forward.support.errors import InputError, warn
 from otrecon.io.archive import PathLike, existing_file
-from otrecon.io.decoding import decode
+from otrecon.io.decoding import decode, split_lines
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "—"}
 _NUMBERS = {
@@ -49,7 +49,7 @@ class Text:
         self._on_decimals = on_decimals
         text = unicodedata.normalize("NFKC", decode(self.path))
         text = re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", text)
-        lines = re.split(r"\r*\n|\r", re.sub("[−–]", "-", text))
+        lines = split_lines(re.sub("[−–]", "-", text))
         # Text that was copied from a page of Markdown may bring its fences along.
         self.raw = ["" if line.startswith("```") else line for line in lines]
         self.lines = [

@@ -15,7 +15,7 @@ import numpy as np
 
 from forward.support.errors import InputError
 from otrecon.io.archive import PathLike, existing_file
-from otrecon.io.decoding import identify
+from otrecon.io.decoding import identify, split_lines
 from otrecon.io.limits import MOST_NESTING
 from otrecon.phantoms import Inclusion
 from otrecon.study.case import Case, fingerprint
@@ -86,7 +86,7 @@ def _too_deep() -> InputError:
 def _parse(data: bytes) -> dict[str, Any]:
     # JSON's rule finds UTF-16 and UTF-32, marked or not. Stray bytes do no harm in a comment.
     text = data.decode(json.detect_encoding(data), errors="replace").replace("\xa0", " ")
-    lines = re.split(r"\r*\n|\r", text.replace("\ufeff", ""))
+    lines = split_lines(text.replace("\ufeff", ""))
     # The parser's time grows with the square of a dotted key's parts.
     if any(line.partition("=")[0].partition("#")[0].count(".") > MOST_RUNS for line in lines):
         raise _too_deep()

@@ -3,6 +3,7 @@
 import io
 import pickle
 import re
+import time
 import tomllib
 import tracemalloc
 import zipfile
@@ -122,6 +123,14 @@ def test_sizes_in_other_headers(here, small_machine):
 def test_gates_are_counted():
     with pytest.raises(ot.InputError, match="200,000 gates"):
         ot.Model(MESH, gates_ns=np.linspace(0, 5, 200_001))
+
+
+def test_a_long_preamble_and_long_runs_of_blanks_are_read_at_once(here):
+    preamble = b"# setting\n" * 900 + b"# a" + b" " * 60_000 + b"b\n"
+    (here / "a.csv").write_bytes(preamble + b"y,x\n1,2" + b"\r" * 200_000 + b"3,4\n")
+    start = time.process_time()
+    assert ot.read_optodes("a.csv").tolist() == [[2, 1], [4, 3]]
+    assert time.process_time() - start < 5
 
 
 def circular():
