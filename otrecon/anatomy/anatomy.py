@@ -85,13 +85,15 @@ class Anatomy:
             near: points `(count, 3)`, such as the optodes. Only tissue `within` so many mm of one
                 is kept, and light that reaches that cut is lost.
         """
-        points, cell = self.surface.points, length(cell, "cell")
+        points = self.surface.points
+        cell = length(cell, "cell")
         # Cells that share the voxels' faces mix as few tissues as can be.
         anchor = to_world(self.affine, np.full(3, -0.5))
         box = np.array([points.min(axis=0), points.max(axis=0)])
         if near is None:
             return cut_grid(self.surface.level, box, anchor, cell, None, np.inf)
-        near, within = coordinates(near, 3, "near"), length(within, "within")
+        near = coordinates(near, 3, "near")
+        within = length(within, "within")
         if not len(near):
             raise InputError("near is empty. Give the optodes, or leave it out for the whole body.")
         gaps = -self.depth(near)
@@ -162,14 +164,14 @@ class Anatomy:
                 "Nz", and so on. None if the optodes are already in this frame.
             max_distance: in mm. An optode that lands farther from the surface is an error.
         """
-        sources, detectors = (
-            coordinates(sources, 3, "sources"),
-            coordinates(detectors, 3, "detectors"),
-        )
-        affine, misses = np.eye(4), dict[str, float]()
+        sources = coordinates(sources, 3, "sources")
+        detectors = coordinates(detectors, 3, "detectors")
+        affine = np.eye(4)
+        misses = dict[str, float]()
         if landmarks is not None:
             affine, misses = fit_landmarks(as_landmarks(landmarks, "landmarks"), self.landmarks)
-        points, count = to_world(affine, np.vstack([sources, detectors])), len(sources)
+        points = to_world(affine, np.vstack([sources, detectors]))
+        count = len(sources)
         names = optode_names(count, len(detectors))
         feet, gaps = onto_surface(self.surface.project, points, names, max_distance)
         return Registration(feet[:count], feet[count:], gaps[:count], gaps[count:], misses, affine)

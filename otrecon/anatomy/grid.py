@@ -23,7 +23,8 @@ def cut_grid(
         # One layer that is left out marks the cut as open.
         low = np.maximum(low, near.min(axis=0) - within - cell)
         high = np.minimum(high, near.max(axis=0) + within + cell)
-    first, last = np.floor((low - anchor) / cell - 0.01), np.ceil((high - anchor) / cell + 0.01)
+    first = np.floor((low - anchor) / cell - 0.01)
+    last = np.ceil((high - anchor) / cell + 0.01)
     require_memory(200 * (last - first + 1).prod(), f"A grid of {cell:g} mm", "Use larger cells.")
     nodes = [anchor[k] + cell * np.arange(first[k], last[k] + 1) for k in range(3)]
     keep = None
@@ -36,5 +37,6 @@ def cut_grid(
 def even_points(mesh: Mesh, count: int, cells: slice = slice(None)) -> np.ndarray:
     """Points `(count³, cells, 3)` spread evenly through each cell's whole voxel."""
     corners = mesh.points[mesh.cells[cells]]
-    low, sides = corners.min(axis=1), np.ptp(corners, axis=1)
+    low = corners.min(axis=1)
+    sides = np.ptp(corners, axis=1)
     return low + sides * (np.argwhere(np.ones((count,) * 3))[:, None] + 0.5) / count

@@ -64,7 +64,8 @@ def onto_surface(
     limit: Any,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest points `(count, 3)` of a surface and the distances, none of them over `limit`."""
-    limit, feet = length(limit, "max_distance"), project(points)
+    limit = length(limit, "max_distance")
+    feet = project(points)
     distances = np.linalg.norm(feet - points, axis=1)
     if far := [k for k in np.argsort(-distances) if distances[k] > limit]:
         place = ", ".join(f"{x:.4g}" for x in points[far[0]])
@@ -107,7 +108,8 @@ def fit_landmarks(
         np.array(p)
         for p in zip(*((digitised[k], known[landmark_key(k)]) for k in names), strict=True)
     )
-    before, after = start - start.mean(axis=0), end - end.mean(axis=0)
+    before = start - start.mean(axis=0)
+    after = end - end.mean(axis=0)
     spreads = np.array([np.linalg.svd(points, compute_uv=False) for points in (before, after)])
     if (spreads[:, 1] <= 0.05 * spreads[:, 0]).any():
         raise InputError(f"The landmarks {names} lie on one line. Add one that is off it.")
@@ -137,7 +139,8 @@ def _require_one_place_each(landmarks: Mapping[str, np.ndarray], whose: str) -> 
 
 
 def _judge(linear: np.ndarray, misses: dict[str, float], radius: float) -> None:
-    stretches, worst = np.linalg.svd(linear, compute_uv=False), max(misses, key=misses.__getitem__)
+    stretches = np.linalg.svd(linear, compute_uv=False)
+    worst = max(misses, key=misses.__getitem__)
     if misses[worst] > 0.2 * radius or stretches[0] > 1.5 * stretches[2]:
         raise InputError(
             f"The two sets of landmarks are not of one shape: the best fit stretches by "

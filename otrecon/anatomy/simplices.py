@@ -37,7 +37,8 @@ class Simplices:
     """
 
     def __init__(self, nodes: np.ndarray, elements: np.ndarray) -> None:
-        self.nodes, self.dim = nodes, nodes.shape[1]
+        self.nodes = nodes
+        self.dim = nodes.shape[1]
         signed = np.linalg.det(nodes[elements[:, 1:]] - nodes[elements[:, :1]])
         swapped = elements[:, [1, 0, *range(2, self.dim + 1)]]
         self.elements = np.where(signed[:, None] < 0, swapped, elements)
@@ -53,7 +54,8 @@ class Simplices:
 
     def outline(self) -> np.ndarray | None:
         """The boundary `(count, 2)` of triangles, or None unless it is one simple loop."""
-        following, loop = dict(self.facets.tolist()), []
+        following = dict(self.facets.tolist())
+        loop = []
         node = next(iter(following), -1)
         while node in following:
             loop.append(node)
@@ -63,7 +65,8 @@ class Simplices:
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The element `(count,)` that holds each point, or -1, and its nodes' weights there."""
         origin, size, shape, starts, members, low, high = self._bins
-        found, weights = np.full(len(points), -1), np.zeros((len(points), self.dim + 1))
+        found = np.full(len(points), -1)
+        weights = np.zeros((len(points), self.dim + 1))
         place = np.floor((points - origin) / size).astype(int)
         bins = np.ravel_multi_index(tuple(place.T), shape, mode="clip")
         counts = np.diff(starts)[bins]
@@ -74,12 +77,14 @@ class Simplices:
             for axis in range(self.dim):
                 x = points[point, axis]
                 near = (x >= low[element, axis]) & (x <= high[element, axis])
-                point, element = point[near], element[near]
+                point = point[near]
+                element = element[near]
             offsets = points[point] - self.nodes[self.elements[element, 0]]
             rest = np.einsum("pd,pdk->pk", offsets, self._inverses[element])
             shares = np.column_stack([1 - rest.sum(axis=1), rest])
             inside = (shares >= -1e-9).all(axis=1)
-            found[point[inside]], weights[point[inside]] = element[inside], shares[inside]
+            found[point[inside]] = element[inside]
+            weights[point[inside]] = shares[inside]
         return found, weights
 
     def crossing(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -115,11 +120,14 @@ class Simplices:
         """A regular grid, and for each of its bins the elements whose boxes reach into it."""
         corners = self.nodes[self.elements]
         slack = 1e-9 * np.ptp(corners)
-        low, high = corners.min(axis=1) - slack, corners.max(axis=1) + slack
-        origin, size = low.min(axis=0), (high - low).prod(axis=1).mean() ** (1 / self.dim)
+        low = corners.min(axis=1) - slack
+        high = corners.max(axis=1) + slack
+        origin = low.min(axis=0)
+        size = (high - low).prod(axis=1).mean() ** (1 / self.dim)
         size = max(size, (high.max(axis=0) - origin).max() / 256)
         first, last = (np.floor((end - origin) / size).astype(int) for end in (low, high))
-        shape, spans = tuple(last.max(axis=0) + 1), last - first + 1
+        shape = tuple(last.max(axis=0) + 1)
+        spans = last - first + 1
         element, nth = _runs(spans.prod(axis=1))
         bins = np.zeros(len(element), int)
         for axis in range(self.dim):
@@ -138,9 +146,12 @@ def split(shape: str, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     cells = cells[:, : CORNERS[shape]]
     if shape in ("triangle", "tetra"):
         return cells, np.arange(len(cells))
-    apex, pieces, parents = cells.min(axis=1), [], []
+    apex = cells.min(axis=1)
+    pieces = []
+    parents = []
     for corners in _FACES[shape]:
-        face, size = cells[:, corners], len(corners)
+        face = cells[:, corners]
+        size = len(corners)
         away = np.flatnonzero(face.min(axis=1) != apex)
         turn = (face[away].argmin(axis=1)[:, None] + np.arange(size)) % size
         face = np.take_along_axis(face[away], turn, axis=1)

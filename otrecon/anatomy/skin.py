@@ -18,7 +18,8 @@ class Skin:
     def __init__(self, body: Simplices) -> None:
         self._body = body
         triangles = body.nodes[body.facets]
-        self.low, self.high = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
+        self.low = triangles.min(axis=(0, 1))
+        self.high = triangles.max(axis=(0, 1))
         extent = (self.high - self.low).max()
         normals = np.cross(*(triangles[:, k] - triangles[:, 0] for k in (1, 2)))
         areas = np.linalg.norm(normals, axis=1, keepdims=True)
@@ -70,7 +71,8 @@ def _bisected(triangles: np.ndarray, longest: float) -> np.ndarray:
 
 def _misses(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """To points `(..., 3)` from the nearest point of each triangle: in its plane, or on an edge."""
-    edges, offsets = np.roll(triangles, -1, axis=-2) - triangles, points[..., None, :] - triangles
+    edges = np.roll(triangles, -1, axis=-2) - triangles
+    offsets = points[..., None, :] - triangles
     along = np.clip(np.vecdot(offsets, edges) / np.vecdot(edges, edges), 0, 1)
     misses = offsets - along[..., None] * edges
     best = np.vecdot(misses, misses).argmin(axis=-1)[..., None, None]

@@ -33,7 +33,8 @@ class Surface:
         self._level = 2 * level - ndimage.gaussian_filter(level, widths / voxel, mode="nearest")
         self._affine = affine.copy()
         self._affine[:3, 3] = to_world(affine, [part.start for part in box] - margins)
-        self._inverse, self._step = np.linalg.inv(self._affine), voxel.min()
+        self._inverse = np.linalg.inv(self._affine)
+        self._step = voxel.min()
 
     def level(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Negative inside; within a few mm of the surface, about the distance to it."""
@@ -54,10 +55,12 @@ class Surface:
     @cached_property
     def points(self) -> np.ndarray:
         """Points `(count, 3)` all over the surface: where it crosses the lines between voxels."""
-        inside, found = self._level < 0, []
+        inside = self._level < 0
+        found = []
         for axis, step in enumerate(np.eye(3, dtype=int)):
             first = np.argwhere(np.diff(inside, axis=axis))
-            here, there = self._level[tuple(first.T)], self._level[tuple((first + step).T)]
+            here = self._level[tuple(first.T)]
+            there = self._level[tuple((first + step).T)]
             found.append(first + (here / (here - there))[:, None] * step)
         return to_world(self._affine, np.concatenate(found))
 
@@ -77,7 +80,8 @@ class Surface:
             moved = self._settled(feet + rates * along)
             distances = np.linalg.norm(moved - points, axis=1)
             better = (distances < gaps) & (np.abs(self.at(moved)) < 1e-4 * self._step)
-            feet[better], gaps[better] = moved[better], distances[better]
+            feet[better] = moved[better]
+            gaps[better] = distances[better]
             rates[~better] /= 2
         return feet
 

@@ -22,11 +22,10 @@ def label_shares(
     # One more kind stands for the outside, and surrounds the rest.
     kinds = np.where(inside[box], kinds.reshape(inside[box].shape), len(found))
     kinds = np.pad(kinds, 1, constant_values=len(found))
-    cell, voxel = np.cbrt(mesh.volumes.max()), np.linalg.norm(affine[:3, :3], axis=0)
-    count, inverse = (
-        int(np.clip(np.ceil(2 * cell / voxel.min() - 1e-6), 2, 8)),
-        np.linalg.inv(frame),
-    )
+    cell = np.cbrt(mesh.volumes.max())
+    voxel = np.linalg.norm(affine[:3, :3], axis=0)
+    count = int(np.clip(np.ceil(2 * cell / voxel.min() - 1e-6), 2, 8))
+    inverse = np.linalg.inv(frame)
     shares = np.zeros((len(found), len(mesh.volumes)))
     for part in batches(len(mesh.volumes), count**3):
         indices = np.floor(to_world(inverse, even_points(mesh, count, part)) + 1.5).astype(int)
@@ -69,7 +68,8 @@ def _box(
     low, high = (
         np.maximum(end, 0).astype(int) for end in (indices.min(axis=0) - 2, indices.max(axis=0) + 3)
     )
-    box, frame = tuple(map(slice, low, high)), affine.copy()
+    box = tuple(map(slice, low, high))
+    frame = affine.copy()
     if not inside[box].any():
         raise _elsewhere(mesh, "lies outside")
     frame[:3, 3] = to_world(affine, low)

@@ -57,9 +57,11 @@ class Body:
         return at_actual(self._background, wavelength, nominal)
 
     def _background(self, wavelength: float | None) -> Medium:
-        options, names = self.options, ("mua", "musp", "g", "n")
+        options = self.options
+        names = ("mua", "musp", "g", "n")
         values = {name: vars(options)[name] for name in names if vars(options)[name] is not None}
-        stored, files = None, self.files
+        stored = None
+        files = self.files
         spectral = files is not None and "S-Power" in files.properties
         if self.head and (options.media or not {"mua", "musp"} <= set(values)):
             stored = self.head.anatomy.medium(self.mesh, self.head.media(options.media, wavelength))
@@ -87,7 +89,8 @@ class Body:
 
     def roi(self) -> np.ndarray | None:
         """The cells to image, or None for all."""
-        options, mesh = self.options, self.mesh
+        options = self.options
+        mesh = self.mesh
         if options.roi and mesh.dim == 3:
             raise InputError("--roi is a circle, and the body is 3D. Use --roi-sphere X Y Z R.")
         if options.roi:
@@ -194,7 +197,8 @@ def read_body(options: Namespace, stored: Stored) -> Body:
             options.detectors, mesh=mesh, kind="detector", labels=labels["detector"]
         )
     elif files and files.probe:
-        sources, detectors = files.probe.sources, files.probe.detectors
+        sources = files.probe.sources
+        detectors = files.probe.detectors
     else:
         sources, detectors = _positions(options, stored(3 if mesh.dim == 3 else None))
         if sources.shape[1] != mesh.dim:

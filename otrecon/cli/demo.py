@@ -36,13 +36,20 @@ def run(options: Namespace) -> None:
     if options.solid:
         absorber = phantoms.Inclusion((10, 5, 2), 6, mua=0.03)
         phantom = phantoms.cylinder(radius=24, height=44, inclusions=[absorber])
-        count, cells, region = 24, (2, 1.5), ((7, 3, 0), 14)
+        count = 24
+        cells = (2, 1.5)
+        region = ((7, 3, 0), 14)
         body = "A cylinder of radius 24 mm and height 44 mm"
     else:
-        phantom, count, cells, region = phantoms.disc(), 16, (2, 1.4), ((12, 3), 18)
+        phantom = phantoms.disc()
+        count = 16
+        cells = (2, 1.4)
+        region = ((12, 3), 18)
         body = "A disc of radius 40 mm"
-    (mesh, fine), (target,) = map(phantom.mesh, cells), phantom.inclusions
-    model, truth = Model(mesh, phantom.probe(count)), phantom.medium(fine)
+    (mesh, fine) = map(phantom.mesh, cells)
+    (target,) = phantom.inclusions
+    model = Model(mesh, phantom.probe(count))
+    truth = phantom.medium(fine)
     place = show(np.array(target.center))
     print(f"{body} holds a threefold absorber of radius {target.radius:g} mm at {place}.")
     print(

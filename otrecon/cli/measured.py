@@ -69,7 +69,8 @@ def run(options: Namespace) -> None:
     if is_series(options):
         return run_series(options, outputs, record)
     experiment = read_experiment(options)
-    model, roi = experiment.model, experiment.body.roi()
+    model = experiment.model
+    roi = experiment.body.roi()
     record["inputs"] = _inputs(experiment, options)
     resumed = _resumable(folder) if options.resume else None
     earlier = _earlier(resumed, record["inputs"]) if resumed else None

@@ -30,7 +30,9 @@ def write_response(
     """Map the peak after a stimulus, or else the mean over the window, with its time course."""
     save(folder / "result.npz", series)
     assert series.times is not None
-    mesh, times, first = series.mesh, series.times, next(iter(series.change))
+    mesh = series.mesh
+    times = series.times
+    first = next(iter(series.change))
     change = np.nan_to_num(series.change[first])
     places = {"the image": np.ones(len(mesh.volumes), bool)}
     if head and head.labels("grey"):
@@ -39,10 +41,12 @@ def write_response(
             places = {"the cortex": grey, "other tissue": ~grey}
     main = next(iter(places))
 
-    frames, when = np.isfinite(series.misfit), f"from {times[0]:.4g} to {times[-1]:.4g} s"
+    frames = np.isfinite(series.misfit)
+    when = f"from {times[0]:.4g} to {times[-1]:.4g} s"
     if after_stimulus:
         peak = (np.abs(change[:, places[main]]).max(axis=1) * (times >= 0)).argmax()
-        frames, when = np.arange(len(times)) == peak, f"at {times[peak]:.3g} s"
+        frames = np.arange(len(times)) == peak
+        when = f"at {times[peak]:.3g} s"
     maps = {name: values[frames].mean(axis=0) for name, values in series.change.items()}
     courses = {}
     for place, cells in places.items():

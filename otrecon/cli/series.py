@@ -161,7 +161,8 @@ def _near(recording: Recording, body: Body, options: Namespace) -> Recording:
 
 def _response(recording: Recording, options: Namespace) -> tuple[Recording, np.ndarray]:
     """The frames to image, and their reference."""
-    window, baseline = options.window, options.baseline
+    window = options.window
+    baseline = options.baseline
     if options.stimulus is not None or (recording.stimuli and not window and not baseline):
         response = recording.block_average(options.stimulus or None, window, baseline)
         rest = response.mean(baseline or (response.times[0], 0))
@@ -209,12 +210,14 @@ def _absorption(
     blurred unequally would leak from one chromophore into the other.
     """
     media = [body.background(nm, response.nominal) for nm in response.wavelengths]
-    model, roi = body.model(response.frequency_mhz), body.roi()
+    model = body.model(response.frequency_mhz)
+    roi = body.roi()
     print(model, f"Background: {media[0]}", sep="\n", flush=True)
     every = list(range(len(media)))
     groups = [every] if all(_same(media[0], other) for other in media) else [[k] for k in every]
     given = {name: vars(options)[name] for name in _PASSED_ON if vars(options)[name] is not None}
-    parts, rest = [], np.where(np.abs(rest) > 0, rest, np.nan)
+    parts = []
+    rest = np.where(np.abs(rest) > 0, rest, np.nan)
     for group in groups:
         reference = mean_of_known(rest[group])
         frames = np.concatenate([response.readings[:, k] * (reference / rest[k]) for k in group])

@@ -113,7 +113,8 @@ def dask_setup(worker: Any) -> None:
 @contextmanager
 def _watched(client: Any) -> Iterator[None]:
     """End with a message once the cluster can no longer run anything. Dask would wait for ever."""
-    ended, faults = threading.Event(), []
+    ended = threading.Event()
+    faults = []
 
     def watch() -> None:
         if fault := _await_fault(client, ended):
@@ -136,7 +137,9 @@ def _watched(client: Any) -> Iterator[None]:
 
 def _await_fault(client: Any, ended: threading.Event) -> str | None:
     """What has gone wrong with the cluster, or None if the study ends first."""
-    last_able, staffed, told = time.monotonic(), False, False
+    last_able = time.monotonic()
+    staffed = False
+    told = False
     while not ended.wait(_LOOK_SECONDS):
         workers = client.scheduler_info(n_workers=-1).get("workers", {}).values()
         if client.status != "running":

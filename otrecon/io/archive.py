@@ -45,7 +45,8 @@ def existing_file(path: PathLike) -> Path:
 
 def companion(stem: Path, suffix: str) -> Path:
     """The file of a set that has `suffix`, which Windows may have written in capitals."""
-    usual, capitals = Path(f"{stem}{suffix}"), Path(f"{stem}{suffix.upper()}")
+    usual = Path(f"{stem}{suffix}")
+    capitals = Path(f"{stem}{suffix.upper()}")
     return capitals if capitals.exists() and not usual.exists() else usual
 
 

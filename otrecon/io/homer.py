@@ -31,10 +31,12 @@ def read_homer(path: Path, *, dim: int | None = None) -> Recording:
     file = matlab.variables(path, _NAMES)
     # SD is often a flat drawing of the cap, and SD3D the positions that were digitised.
     probes = [file[name] for name in ("SD3D", "SD") if isinstance(file.get(name), dict)]
-    series, relative = _array(file, "d"), False
+    series = _array(file, "d")
+    relative = False
     if not series.size:
         densities = [_array(holder, "dod") for holder in (file, file.get("procResult"))]
-        series, relative = np.exp(-max(densities, key=np.size)), True
+        series = np.exp(-max(densities, key=np.size))
+        relative = True
     times = _array(file, "t").ravel()
     if not (probes and series.size and times.size):
         raise InputError(
@@ -57,7 +59,8 @@ def read_homer(path: Path, *, dim: int | None = None) -> Recording:
             f"{len(channels)} rows of MeasList. Expected time × channel."
         )
     sources, detectors, landmarks = _geometry(path, probes)
-    indices, shape = channels[:, [3, 0, 1]], (wavelengths.size, len(sources), len(detectors))
+    indices = channels[:, [3, 0, 1]]
+    shape = (wavelengths.size, len(sources), len(detectors))
     if not (good := (is_whole(indices, 1) & (indices <= shape)).all(axis=1)).all():
         raise InputError(
             f"{path}, channel {good.argmin() + 1}: wavelength, source and detector are "
@@ -123,7 +126,8 @@ def _flags(path: Path, holders: list[Any], name: str, count: int) -> np.ndarray:
 
 def _geometry(path: Path, probes: list[Any]) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     for probe, suffix in ((probe, suffix) for probe in probes for suffix in ("3D", "")):
-        sources, detectors = _array(probe, f"SrcPos{suffix}"), _array(probe, f"DetPos{suffix}")
+        sources = _array(probe, f"SrcPos{suffix}")
+        detectors = _array(probe, f"DetPos{suffix}")
         if (
             sources.size
             and detectors.size

@@ -30,8 +30,13 @@ def with_every_position(
         )
     if not known.any():
         raise InputError(f"{path} has no {kind} with a position. Export it with its probe.")
-    following = np.searchsorted(np.flatnonzero(known), np.arange(len(positions)))
-    return positions[known].take(following, axis=0, mode="clip")
+    return with_gaps_filled(positions[known], known)
+
+
+def with_gaps_filled(positions: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """The `positions` of the numbers where `listed` is true, with the next one's in each gap."""
+    following = np.searchsorted(np.flatnonzero(listed), np.arange(len(listed)))
+    return positions.take(following, axis=0, mode="clip")
 
 
 def check_separations(

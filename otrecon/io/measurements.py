@@ -46,7 +46,8 @@ class Measurements:
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        readings, edges = np.asarray(self.readings), self.gates_ns
+        readings = np.asarray(self.readings)
+        edges = self.gates_ns
         edges = None if edges is None else gate_edges(edges)
         if pulsed := edges is not None or bool(self.moments):
             last = (3,) if edges is None else (len(edges) - 1,)

@@ -241,7 +241,8 @@ class _Samples:
 
     def shares(self, labels: Field) -> dict[int, np.ndarray]:
         """Each label's share `(cells,)` of the cells."""
-        near, found = self._corners(labels), {}
+        near = self._corners(labels)
+        found = {}
         votes = ((near[..., None] == near[..., None, :]) * self._weights[..., None, :]).sum(axis=-1)
         winners = np.take_along_axis(near, votes.argmax(axis=-1)[..., None], axis=-1)[..., 0]
         for label in np.unique(winners[self._shares > 0]).tolist():
@@ -250,7 +251,8 @@ class _Samples:
 
     def means(self, properties: dict[str, Field], cell: float) -> dict[str, np.ndarray]:
         """Each property's mean `(cells,)`."""
-        points, means = {}, {}
+        points = {}
+        means = {}
         for name, values in properties.items():
             near = self._corners(values)
             inner = (near * self._weights).sum(axis=-1)

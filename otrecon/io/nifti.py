@@ -38,7 +38,8 @@ def write_nifti(
         raise InputError(f"Expected an Anatomy, got {type(anatomy).__name__}. Use read_anatomy.")
     nibabel = library("nibabel", "NIfTI files")
     voxels, cells = cells_of_voxels(anatomy.inside, anatomy.affine, mesh)
-    values, count = np.asarray(values), len(mesh.volumes)
+    values = np.asarray(values)
+    count = len(mesh.volumes)
     if values.dtype.kind not in "fiub" or values.ndim > 2 or values.shape[-1:] != (count,):
         raise InputError(
             f"values must be real numbers of shape ({count},) or (times, {count}) on this mesh, "

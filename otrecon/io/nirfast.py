@@ -98,7 +98,8 @@ def _body(node_file: Path, element_file: Path) -> Imported:
     Notes(text, text.notes(rows[0].line)).require_own_unit(LENGTH, "mm")
     text.require(rows, np.isfinite(values), "a number for every coordinate")
     text.require(rows, is_whole(values[:, 0], 0, 1), "a boundary flag, 0 or 1, then x y z")
-    flagged, nodes = values[:, 0] == 1, values[:, 1:]
+    flagged = values[:, 0] == 1
+    nodes = values[:, 1:]
     depth = np.ptp(nodes[:, 2:]) if nodes.shape[1] == 3 else 0
     dim = 3 if depth > 1e-6 * np.ptp(nodes[:, :2]) else 2
 
@@ -193,7 +194,8 @@ def _properties(path: Path, count: int) -> dict[str, Field]:
 
 def _active(path: Path, sources: Optodes, detectors: Optodes) -> np.ndarray:
     pairs, flags = read_link(path)
-    listed, pairs = np.outer(sources.listed, detectors.listed), pairs[flags.any(axis=1)]
+    listed = np.outer(sources.listed, detectors.listed)
+    pairs = pairs[flags.any(axis=1)]
     for source, detector in pairs:
         if not listed[source : source + 1, detector : detector + 1].any():
             beyond = source >= listed.shape[0] or detector >= listed.shape[1]

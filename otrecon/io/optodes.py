@@ -14,6 +14,7 @@ from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.anatomy.registration import is_landmark
 from otrecon.io.archive import PathLike
 from otrecon.io.labels import KINDS, kind_of, match_labels, number_in, warn_if_out_of_order
+from otrecon.io.layout import with_gaps_filled
 from otrecon.io.points import Points, landmarks_of, read_points
 from otrecon.io.repeats import without_repeats
 from otrecon.io.text import Row, Text, is_whole
@@ -110,8 +111,7 @@ def numbered_optodes(
             "readings and links still go by number, each gap repeats the next optode's position."
         )
     by_number = rows[placed][np.argsort(numbers[placed])]
-    following = np.searchsorted(np.flatnonzero(listed), np.arange(len(listed)))
-    return Optodes(positions[by_number.take(following, mode="clip")], listed, points.turned_from)
+    return Optodes(with_gaps_filled(positions[by_number], listed), listed, points.turned_from)
 
 
 def landmarks_among_optodes(path: PathLike) -> dict[str, np.ndarray]:
@@ -146,7 +146,8 @@ def _of_kind(points: Points, kind: str | None) -> np.ndarray:
 
 
 def _in_dimension(points: Points, dim: int | None, may_hold_widths: bool) -> np.ndarray:
-    path, positions = points.text.path, points.positions
+    path = points.text.path
+    positions = points.positions
     # NIRFAST's old sources have one more column than the mesh has dimensions: their width.
     ambiguous = may_hold_widths and positions.shape[1] == 3
     positions = positions[:, : 2 if ambiguous and dim == 2 else 3]

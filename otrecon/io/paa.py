@@ -74,7 +74,8 @@ def read_paa(
     def columns(part: str, of: str = "excitation") -> np.ndarray:
         return values[:, np.isin(names, [prefix + part for prefix in _PREFIXES[of]])]
 
-    amplitude, lag = columns("amplitude", signal), columns("phase", signal)
+    amplitude = columns("amplitude", signal)
+    lag = columns("phase", signal)
     if amplitude.shape[1] != count:
         held = [name for name in _PREFIXES if columns("amplitude", name).shape[1] == count]
         raise InputError(
@@ -125,9 +126,11 @@ def write_paa(path: Path, data: Measurements) -> None:
     if data.wavelengths is not None:
         names = [f"w{nm:.10g}" for nm in data.wavelengths]
     readings = data.readings.reshape(len(data.readings), -1).T
-    amplitude, lag = readings, np.zeros(readings.shape)
+    amplitude = readings
+    lag = np.zeros(readings.shape)
     if np.iscomplexobj(readings):
-        amplitude, lag = np.abs(readings), lag_degrees(readings)
+        amplitude = np.abs(readings)
+        lag = lag_degrees(readings)
     triples = np.stack([~np.isnan(readings), amplitude, lag], axis=-1).reshape(len(readings), -1)
     pairs = np.indices(data.readings.shape[1:]).reshape(2, -1).T + 1
     header = "\t".join(["source", "det", *names])

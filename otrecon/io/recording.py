@@ -193,7 +193,8 @@ class Recording:
                 "it earlier, or pass baseline."
             )
         first, last = (start, 0.0) if baseline is None else _span(baseline, "baseline")
-        start, stop = min(start, first), max(stop, last)
+        start = min(start, first)
+        stop = max(stop, last)
         samples = self.channels.samples
         seen = ~np.isnan(samples).all(axis=1)
         stimuli = Stimuli(dict(self.stimuli), dict(self.durations))

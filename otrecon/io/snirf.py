@@ -1,6 +1,5 @@
 """The Shared Near Infrared Spectroscopy Format, as readings or as a recording."""
 
-import re
 from collections import Counter
 from pathlib import Path
 
@@ -14,20 +13,20 @@ from otrecon.io.channels import Channels, mean_of_known
 from otrecon.io.layout import check_separations, fewest_dimensions
 from otrecon.io.measurements import Measurements, distinct_channels, modulated
 from otrecon.io.recording import Recording, during, rising_times
+from otrecon.io.snirf_channels import (
+    GATE,
+    OFFSETS,
+    holds_phase,
+    in_block,
+    one_frequency,
+    raw_channels,
+    unusable,
+)
 from otrecon.io.snirf_file import Channel, Run, open_snirf
 from otrecon.io.snirf_probe import Colours, read_colours, read_layout
 from otrecon.io.snirf_stimuli import read_stimuli
 from otrecon.io.trials import Stimuli
 from otrecon.io.units import degrees_per, in_one_unit
-
-STEADY = 1
-AMPLITUDE = 101
-PHASE = 102
-GATE = snirf_pulses.KINDS["gates"]
-MOMENT = snirf_pulses.KINDS["moments"]
-# Each raw data type has a fluorescent twin.
-_OFFSETS = {"excitation": 0, "fluorescence": 50}
-_PROCESSED_LABELS = r"(?i)(hrf )?(d?od|dmean|dvar|dskew|mua|musp|hb[ort]|h2o|lipid|sto2|bfi)"
 
 
 def read_snirf(
@@ -44,14 +43,14 @@ def read_snirf(
     moment_unit: str | None = None,
 ) -> Measurements:
     """Read the mean over time of each raw channel. Gates are read if nothing else is there."""
-    if signal not in _OFFSETS:
+    if signal not in OFFSETS:
         raise InputError(f"SNIRF has no data type for the {signal}. Drop signal.")
     if moment_unit is not None and pulse != "moments":
         raise InputError('moment_unit applies only with pulse="moments". Leave it out.')
-    offset = _OFFSETS[signal]
+    offset = OFFSETS[signal]
     with open_snirf(path, run) as file:
-        every = _in_block(file, block)
-        channels = _raw(file, every, offset)
+        every = in_block(file, block)
+        channels = raw_channels(file, every, offset)
         if pulse is None and not channels and any(c.kind - offset == GATE for c in every):
             pulse = "gates"
         expected = "raw amplitude (1, 101, 201 or 301) and phase (102)"
@@ -59,9 +58,9 @@ def read_snirf(
             kind = snirf_pulses.KINDS[choice(pulse, "pulse", snirf_pulses.KINDS)] + offset
             channels = [c for c in every if c.kind == kind]
             expected = f"{pulse} ({kind})"
-        frequency, channels = _one_frequency(file, channels, frequency_mhz)
+        frequency, channels = one_frequency(file, channels, frequency_mhz)
         if not channels:
-            raise _unusable(path, every, expected)
+            raise unusable(path, every, expected)
 
         # Each channel's place along the last axis of a pulse's readings.
         edges = None
@@ -73,7 +72,7 @@ def read_snirf(
             orders = zip(channels, snirf_pulses.orders(file, channels), strict=True)
             order = {channel: int(k) for channel, k in orders if k in (0, 1, 2)}
             if not order:
-                raise _unusable(path, every, "moments of the orders 0, 1 and 2")
+                raise unusable(path, every, "moments of the orders 0, 1 and 2")
             channels = list(order)
             outputs = np.array(list(order.values()))
             scales = snirf_pulses.time_scales(file, order, moment_unit)
@@ -126,12 +125,12 @@ def read_snirf_recording(
 ) -> Recording:
     """Read raw channels, or else optical density."""
     with open_snirf(path, run) as file:
-        every = _in_block(file, block)
-        frequency, raw = _one_frequency(file, _raw(file, every, 0), frequency_mhz)
+        every = in_block(file, block)
+        frequency, raw = one_frequency(file, raw_channels(file, every, 0), frequency_mhz)
         densities, response_to = snirf_density.chosen(file, every, bool(raw), condition)
         channels = raw or densities
         if not channels:
-            raise _unusable(path, every, "raw amplitude (1 or 101) or optical density (dOD)")
+            raise unusable(path, every, "raw amplitude (1 or 101) or optical density (dOD)")
         if densities:
             scales = snirf_density.to_natural_logs(file, densities, density_base)
         elif density_base is not None:
@@ -174,78 +173,9 @@ def read_snirf_recording(
     )
 
 
-def _in_block(run: Run, block: int | None) -> list[Channel]:
-    """The channels of one block, from 1 or from -1, or else of all."""
-    every = run.channels()
-    if block is None:
-        return every
-    numbers = range(1, len(run.blocks) + 1)
-    if not isinstance(block, int | np.integer) or abs(block) not in numbers:
-        raise InputError(f"{run.path} has {len(numbers)} data blocks, got block={block!r}.")
-    return [c for c in every if c.block == block % (len(numbers) + 1)]
-
-
-def _raw(run: Run, channels: list[Channel], offset: int) -> list[Channel]:
-    """The channels of amplitude and phase; failing those, the total counts among moments."""
-    if raw := [c for c in channels if c.kind - offset in (STEADY, AMPLITUDE, PHASE)]:
-        if labels := sorted({c.label for c in raw if re.fullmatch(_PROCESSED_LABELS, c.label)}):
-            warn(
-                f"{run.path} has channels with a raw dataType and the dataTypeLabel "
-                f"{', '.join(labels)}. They are read as intensities. If they are processed, their "
-                f"dataType must be {snirf_density.PROCESSED}."
-            )
-        return raw
-    totals = [k for k, order in enumerate(run.probe("momentOrders")) if order == 0]
-    return [c for c in channels if c.kind - offset == MOMENT and c.kind_index in totals]
-
-
-def _is_phase(channel: Channel) -> bool:
-    return channel.kind - PHASE in _OFFSETS.values()
-
-
-def _unusable(path: Path, channels: list[Channel], expected: str) -> InputError:
-    held = sorted({f"{c.kind} {c.label}".strip() for c in channels})
-    advice = "Export the recording before any processing, or as optical density for read_recording"
-    if any(c.kind in (GATE, MOMENT) for c in channels):
-        advice = 'read_measurements reads these, with pulse="gates" or pulse="moments"'
-    if any(c.kind % 100 > 50 and c.kind != snirf_density.PROCESSED for c in channels):
-        advice = 'read_measurements reads fluorescence, with signal="fluorescence"'
-    return InputError(
-        f"{path} has the data types {', '.join(held)}, expected {expected}. {advice}."
-    )
-
-
-def _one_frequency(
-    run: Run, channels: list[Channel], wanted: float | None
-) -> tuple[float, list[Channel]]:
-    """The frequency in MHz to read, and its channels. Modulated ones go before steady ones."""
-    found: dict[float, list[Channel]] = {}
-    stated = run.probe("frequencies")
-    for channel in channels:
-        mhz = 0.0
-        if channel.kind // 100 == 1:
-            if channel.kind_index >= len(stated):
-                raise InputError(
-                    f"{run.path}, {channel.place}: is modulated at frequency number "
-                    f"{channel.kind_index + 1}, but the probe lists {len(stated)}. Export it again."
-                )
-            mhz = stated[channel.kind_index] * (run.unit("FrequencyUnit") / 1e6)
-        found.setdefault(mhz, []).append(channel)
-    if not found:
-        return 0.0, []
-    if wanted is None:
-        choices = [mhz for mhz in found if mhz] or [0.0]
-    else:
-        choices = [mhz for mhz in found if np.isclose(mhz, wanted)]
-    if len(choices) != 1:
-        listed = ", ".join(f"{mhz:g}" for mhz in found)
-        raise InputError(f"{run.path} holds {listed} MHz. Pass one as frequency_mhz, got {wanted}.")
-    return choices[0], found[choices[0]]
-
-
 def _amplitude_scales(run: Run, channels: list[Channel]) -> tuple[dict[Channel, float], str | None]:
     """What brings the amplitudes among `channels` to one unit, and that unit if they name any."""
-    amplitudes = [channel for channel in channels if not _is_phase(channel)]
+    amplitudes = [channel for channel in channels if not holds_phase(channel)]
     factors, unit = in_one_unit([channel.unit for channel in amplitudes], str(run.path))
     return dict(zip(amplitudes, factors, strict=True)), unit
 
@@ -282,7 +212,7 @@ def _samples(
             series = series[:, [c.column for c in channels]]
         series *= [scales.get(channel, 1.0) for channel in channels]
         for column, channel in zip(series.T, channels, strict=True):
-            if not _is_phase(channel):
+            if not holds_phase(channel):
                 continue
             if unit := channel.unit or phase_unit:
                 given = ~np.isnan(column)
@@ -317,7 +247,7 @@ def _by_pair(
     """
     indices = np.array([channel.indices for channel in channels], int).reshape(-1, 3)
     indices[:, 0] = colours.layers[indices[:, 0]]
-    is_phase = np.array([_is_phase(channel) for channel in channels], bool)
+    is_phase = np.array([holds_phase(channel) for channel in channels], bool)
     places = [channel.place for channel in channels]
     kept = np.array(distinct_channels(run.path, places, np.c_[indices, is_phase], values), int)
     amplitudes = kept[~is_phase[kept]]
@@ -346,7 +276,7 @@ def _readings(
         f"{shape[0] * shape[3]:,} wavelengths and gates,",
         "Export only the optodes that are used.",
     )
-    readings = np.full(shape, np.nan, complex if any(map(_is_phase, channels)) else float)
+    readings = np.full(shape, np.nan, complex if any(map(holds_phase, channels)) else float)
     for output in np.unique(outputs):
         own = np.flatnonzero(outputs == output)
         indices, found = _by_pair(run, [channels[k] for k in own], values[:, own], colours)

@@ -19,7 +19,8 @@ def gates(run: Run, channels: list[Channel]) -> tuple[np.ndarray, np.ndarray]:
 
     A delay is read as its gate's start, which the specification leaves open.
     """
-    delays, widths = run.probe("timeDelays"), run.probe("timeDelayWidths")
+    delays = run.probe("timeDelays")
+    widths = run.probe("timeDelayWidths")
     widths = widths * len(delays) if len(widths) == 1 else widths
     pairs = [
         (

@@ -74,7 +74,8 @@ def _by_row(stored: np.ndarray, labels: int, transposed: bool) -> np.ndarray:
         return stored if width == labels else stored.T
     if count < 3:
         return stored
-    likelier, other = stored, stored.T
+    likelier = stored
+    other = stored.T
     if transposed or width < 3 == count:
         likelier, other = other, likelier
     if not _run_forwards(likelier) and _run_forwards(other) and other.shape[1] >= 3:

@@ -10,7 +10,7 @@ from forward.support.errors import InputError
 from otrecon.io import snirf_pulses
 from otrecon.io.extras import library
 from otrecon.io.measurements import Measurements, lag_degrees, nominal_wavelengths
-from otrecon.io.snirf import AMPLITUDE, MOMENT, PHASE, STEADY
+from otrecon.io.snirf_channels import AMPLITUDE, MOMENT, PHASE, STEADY
 from otrecon.io.snirf_file import INDICES
 
 

@@ -79,7 +79,8 @@ class Text:
         content = self.raw[line - 1]
         if not _in_quotes(content, delimiter):
             return content, line
-        width, joined = len(self.split(line, content, delimiter)), content
+        width = len(self.split(line, content, delimiter))
+        joined = content
         for last, following in enumerate(self.raw[line : line + 50], line + 1):
             # A stray quote must not swallow the rows below it.
             if is_data(following) and len(self.split(last, following, delimiter)) == width > 1:

@@ -27,7 +27,8 @@ _SHAPES = {
     for letter in letters
 }
 # Pixels and voxels list their corners row by row, not round a face.
-_ROW_BY_ROW, _ROUND = "bn2e5", (0, 1, 3, 2, 4, 5, 7, 6)
+_ROW_BY_ROW = "bn2e5"
+_ROUND = (0, 1, 3, 2, 4, 5, 7, 6)
 _NODE = re.compile(r"\s*\w\s*\[([^\]]*)\]\s*(?:R\s*(-?\d+))?\s*")
 _ELEMENT = re.compile(r"\s*(\w)((?:\s+\d+)+)\s*(?:R\s*(-?\d+))?\s*(?:[#%/].*)?")
 # An optode's position may be followed by the shape and widths of its profile.
@@ -57,7 +58,8 @@ def import_toast(path: Path) -> Imported:
 
 def add_qm(found: Imported, path: Path) -> None:
     """Give a mesh the sources, detectors and links of a `.qm` file."""
-    text, optodes = Text(path), []
+    text = Text(path)
+    optodes = []
     for name in ("SourceList", "MeasurementList"):
         optodes.append(_optodes(text, name, found.body))
     require_few_pairs(path, (1, *map(len, optodes)))
@@ -142,9 +144,12 @@ def _elements(text: Text, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     """The simplices, the file's element that each came from, and those elements' regions."""
     lines = _section(text, "ElementList")
     parts = [_parsed(text, line, _ELEMENT, "an element such as 'c 1 2 3 4'") for line in lines]
-    letters, pieces, parents = np.array([part[1] for part in parts]), [], []
+    letters = np.array([part[1] for part in parts])
+    pieces = []
+    parents = []
     for letter in np.unique(letters).tolist():
-        which, shape = np.flatnonzero(letters == letter), _SHAPES.get(letter)
+        which = np.flatnonzero(letters == letter)
+        shape = _SHAPES.get(letter)
         if shape is None or DIMENSION[shape] != nodes.shape[1]:
             raise text.error(
                 lines[which[0]][0],
@@ -163,7 +168,8 @@ def _elements(text: Text, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _properties(text: Text, nodes: int, parents: np.ndarray) -> dict[str, Field]:
-    start, end = _heading(text, r"ParameterList\]"), _heading(text, "Data")
+    start = _heading(text, r"ParameterList\]")
+    end = _heading(text, "Data")
     if start is None:
         return {}
     if end is None:

@@ -237,10 +237,12 @@ def _read_atlasviewer(path: Path, affine: ArrayLike | None) -> _Volume:
         volume.affine = np.linalg.pinv(to_voxels) @ from_one
     if (tissues := path.with_name(f"{stem}_tiss_type.txt")).is_file():
         volume.names = dict(enumerate(_lines(tissues), 1))
-    points, labels = path.with_name("refpts.txt"), path.with_name("refpts_labels.txt")
+    points = path.with_name("refpts.txt")
+    labels = path.with_name("refpts_labels.txt")
     frame_used = np.asarray(volume.affine if affine is None else affine)
     if points.is_file() and labels.is_file() and frame_used.shape == (4, 4):
-        voxels, names = _matrix(points, [3], "a landmark's voxel"), _lines(labels)
+        voxels = _matrix(points, [3], "a landmark's voxel")
+        names = _lines(labels)
         if len(names) != len(voxels):
             raise InputError(
                 f"{labels} has {len(names)} names, for {len(voxels)} rows of {points.name}."

@@ -48,11 +48,15 @@ class Case:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        body, model, data = dict(settings["phantom"]), dict(settings["model"]), settings["data"]
+        body = dict(settings["phantom"])
+        model = dict(settings["model"])
+        data = settings["data"]
         if body.get("inclusions") is not None:
             body["inclusions"] = [Inclusion(**item) for item in body["inclusions"]]
         self.phantom = phantom = PHANTOMS[body.pop("kind")](**body)
-        cell, edge, refine = model.pop("cell"), model.pop("boundary_cell"), data["refine"]
+        cell = model.pop("cell")
+        edge = model.pop("boundary_cell")
+        refine = data["refine"]
         self.mesh = phantom.mesh(cell, boundary_cell=edge)
         self.fine_mesh = phantom.mesh(cell / refine, boundary_cell=edge and edge / refine)
         self.model = Model(self.mesh, phantom.probe(**settings["probe"]), **model)

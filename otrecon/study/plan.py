@@ -123,7 +123,8 @@ def _plan(study: Mapping[str, Any]) -> tuple[str, list[Run]]:
     runs = []
     checked = set()
     for values in itertools.product(*sweep.values()):
-        swept, given = dict(zip(sweep, values, strict=True)), deepcopy(base)
+        swept = dict(zip(sweep, values, strict=True))
+        given = deepcopy(base)
         # A whole table goes in before a swept key within it.
         for key in sorted(swept, key=lambda key: key.count(".")):
             _assign(given, key, deepcopy(swept[key]))

@@ -149,7 +149,8 @@ def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]
         yield from ((job, _attempt(task, *job)) for job in jobs)
         return
     futures = {executor.submit(_attempt, task, *job): job for job in jobs}
-    lost, failure = [], None
+    lost = []
+    failure = None
     try:
         for future in as_completed(futures):
             job = futures.pop(future)
@@ -178,7 +179,8 @@ def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]
 
 def _finish(run: Run, result: Result, folder: Path) -> report.Row:
     """Draw a run if it has no whole picture yet, and give its part of the table."""
-    case, picture = Case(run.settings), f"runs/{run.key}.png"
+    case = Case(run.settings)
+    picture = f"runs/{run.key}.png"
     if not report.is_picture(folder / picture):
         title = literal(run.label) or None
         save_plot(folder / picture, result, title, truth=case.truth, truth_mesh=case.fine_mesh)
