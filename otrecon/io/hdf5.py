@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from forward.support.errors import InputError
+from otrecon.io.hdf5_check import require_whole_strings
 from otrecon.io.limits import MOST_VALUES
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ def array(group: "Group", name: str) -> np.ndarray:
             f"{dataset.file.filename}: {dataset.name} states {dataset.size:,} values in "
             f"{dataset.nbytes:,} bytes, expected at most {MOST_VALUES:,} values. Export it again."
         )
+    require_whole_strings(dataset)
     return np.asarray(dataset[()])
 
 

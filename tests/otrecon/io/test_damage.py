@@ -6,6 +6,7 @@ import time
 import warnings
 from contextlib import suppress
 
+import h5py
 import meshio
 import nibabel
 import numpy as np
@@ -15,6 +16,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import otrecon as ot
+from otrecon.io import hdf5
 from otrecon.io.media import read_media
 from otrecon.io.volumes import read_affine
 from otrecon.study.plan import plan_study
@@ -146,6 +148,39 @@ def test_an_unknown_type_in_a_matlab_file_does_not_crash_the_interpreter(folder,
     (tmp_path / "c.nirs").write_bytes(content)
     with pytest.raises(ot.InputError, match=r"damaged.*type 99"):
         ot.read_recording(tmp_path / "c.nirs")
+
+
+@pytest.mark.parametrize(
+    "landmark, offset, value",
+    [
+        pytest.param(b"GCOL", 24, 57, id="the size of a string in its heap"),
+        pytest.param(b"GCOL", 8, 233, id="the size of the heap"),
+        pytest.param(b"\x19\x01\x01\x00", 1, 8, id="the type"),
+        pytest.param(None, 3, 9, id="the length"),
+    ],
+)
+def test_a_damaged_string_does_not_crash_or_hang_hdf5(tmp_path, landmark, offset, value):
+    path = samples.write_snirf(tmp_path / "a.snirf")
+    content = bytearray(path.read_bytes())
+    with h5py.File(path) as file:
+        start = file["nirs/metaDataTags/LengthUnit"].id.get_offset()
+    content[offset + (content.index(landmark) if landmark else start)] = value
+    path.write_bytes(content)
+    with pytest.raises(ot.InputError, match="Unit is damaged"):
+        ot.read_recording(path)
+
+
+@pytest.mark.parametrize("options", [{}, {"userblock_size": 512}, {"libver": "latest"}])
+def test_whole_strings_are_read_however_they_were_written(tmp_path, options):
+    labels = ["", *(f"{k}{'µ' * (k % 9)}" for k in range(3000)), "x" * 70_000]
+    with h5py.File(tmp_path / "a.h5", "w", **options) as file:
+        file["labels"] = ["earlier"] * len(labels)
+        file["labels"][:] = labels
+        file.create_dataset("chunked", data=labels, chunks=(50,))
+        file.create_dataset("sparse", (2,), h5py.string_dtype())[1] = "b"
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert hdf5.flat(file, "labels") == hdf5.flat(file, "chunked") == labels
+        assert hdf5.flat(file, "sparse") == ["", "b"]
 
 
 @pytest.mark.parametrize("name", ["v.nii.gz", "v.mgz", "v.mat", "headvol.vox.gz"])
