@@ -12,6 +12,9 @@ from forward.support.checks import length, number, real_array
 from forward.support.doubts import Doubt, give
 from forward.support.errors import InputError, UnitWarning
 
+# Of the sources that a count may ask for, as in a ring.
+MOST_OPTODES = 100_000
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Probe:
@@ -84,6 +87,7 @@ class Probe:
             )
         if number(count, "count") < 1 or count != int(count):
             raise InputError(f"count must be a whole number of sources, 1 or more, got {count}.")
+        require_few_optodes(int(count) * np.size(0 if z is None else z))
         if mesh.dim == 3:
             positions = _rings(mesh, 2 * int(count), z)
             return cls(positions[::2], positions[1::2], width, light)
@@ -140,6 +144,15 @@ class Sinusoids(Probe):
     def __repr__(self) -> str:
         frequencies = ", ".join(f"{x:g}" for x in self.frequencies)
         return f"Probe.sinusoids([{frequencies}], {self.light!r})"
+
+
+def require_few_optodes(count: int) -> None:
+    """Refuse a count of sources before their positions are made."""
+    if count > MOST_OPTODES:
+        raise InputError(
+            f"Asked for {count:,} sources and as many detectors, expected at most "
+            f"{MOST_OPTODES:,}. Use fewer optodes."
+        )
 
 
 def _positions(value: ArrayLike, name: str) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.mesh.plane import show
-from forward.probe import Probe
+from forward.probe import Probe, require_few_optodes
 from forward.support.checks import length, positive, real_array
 from forward.support.errors import InputError
 from otrecon.phantoms.shapes import Blocks, Cylinder, Rings
@@ -76,6 +76,7 @@ class Phantom:
         """
         if not isinstance(count, Integral) or count < 1:
             raise InputError(f"count is {count!r}; expected a whole number of sources, 1 or more.")
+        require_few_optodes(count)
         return self._shape.probe(count, width, light)
 
     def labels(self, mesh: Mesh) -> np.ndarray:

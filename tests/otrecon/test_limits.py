@@ -16,6 +16,7 @@ import pytest
 from matplotlib.text import Text
 
 import otrecon as ot
+from forward import probe
 from forward.support import memory
 from forward.timing import gates
 from otrecon.io import limits
@@ -120,6 +121,17 @@ def test_sizes_in_other_headers(here, small_machine):
             read(name)
 
 
+def test_optodes_are_counted(here):
+    block = ot.Mesh.block((8, 8, 8), 4)
+    for make in (
+        lambda: ot.Probe.ring(MESH, 10**7),
+        lambda: ot.Probe.ring(block, 10**4, z=np.linspace(1, 7, 1000)),
+        lambda: ot.run_study({"probe": {"count": 10**7}, "model": {"cell": 10}}, "out"),
+    ):
+        with allocating_under(20), pytest.raises(ot.InputError, match="10,000,000 sources"):
+            make()
+
+
 def test_gates_are_counted():
     with pytest.raises(ot.InputError, match="200,000 gates"):
         ot.Model(MESH, gates_ns=np.linspace(0, 5, 200_001))
@@ -171,7 +183,7 @@ def test_runs_that_differ_in_noise_or_method_share_one_check(monkeypatch):
 def test_the_manuals_table_has_the_limits_that_hold():
     page = (ROOT / "docs/machines.md").read_text("utf-8")
     listed = set(re.findall(r"\d[\d,]*\d", page.partition("## Limits")[2].partition("\n## ")[0]))
-    for module in (limits, plan, gates):
+    for module in (limits, plan, gates, probe):
         assert {f"{v:,}" for name, v in vars(module).items() if name.startswith("MOST_")} <= listed
 
 
