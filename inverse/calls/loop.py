@@ -99,9 +99,10 @@ class Loop:
             self._evaluator.release()
             last = self._held_plan()
             best = self._best.point
-            verdict = judge(Findings(best, last), failure)
+            findings = Findings(best, last)
+            verdict = judge(findings, failure)
             std = deviations(last, best.x) if self._controls.uncertainty else None
-            seen = sensitivity(last.linear, last.system.squares, last.tuning.covariance, best.x)
+            seen = sensitivity(findings)
         except KeyboardInterrupt:
             if self._iterations < 0:
                 self._record(self._best.point)

@@ -33,7 +33,7 @@ from inverse.result import Series
 from inverse.support import DataWarning
 from inverse.unknowns.maps import FieldMap
 from inverse.verdict import series as series_doubts
-from inverse.verdict.certainty import sensitivity
+from inverse.verdict.certainty import recovered
 from inverse.verdict.doubts import residual_doubt
 from inverse.verdict.findings import noise_of, noise_text
 from inverse.verdict.judgement import warn_of_the_model
@@ -125,7 +125,7 @@ def reconstruct_series(
         probe=model.probe,
         initial=problem.subject.media[0],
         roi=roi,
-        sensitivity=sensitivity(linear, linear.squares(imager.whiten), imager.covariance, largest),
+        sensitivity=recovered(linear, linear.squares(imager.whiten), imager.covariance, largest),
         misfit=misfit,
         beta=imager.weight * problem.alpha,
         noise=noise,

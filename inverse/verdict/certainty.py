@@ -5,44 +5,86 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from inverse.assumptions import NEGLIGIBLE
+from inverse.assumptions import NEGLIGIBLE, SIGNIFICANT
 from inverse.evidence.terms import Covariance
 from inverse.linear.least_squares import Squares
 from inverse.linear.spectrum import Spectrum, Visible, safe_weight
 from inverse.problem.linearized import Linearized
 from inverse.problem.plan import Plan
 from inverse.unknowns.maps import FieldMap
-from inverse.verdict.findings import details
+from inverse.verdict.findings import Findings, details
+from inverse.verdict.spots import Spots
 
 
-def sensitivity(
+def sensitivity(findings: Findings) -> np.ndarray | None:
+    """`(cells,)`, from 0 to 1: `recovered`, or `_clear` where that is less."""
+    plan = findings.plan
+    problem = findings.problem
+    unknowns = problem.unknowns
+    x = findings.point.x
+    if not isinstance(unknowns, FieldMap):
+        return None
+    seen = recovered(plan.linear, plan.system.squares, findings.covariance, x)
+    if unknowns.per_cell and findings.shows_change:
+        spots = Spots.of(problem.subject.mesh, unknowns.free, problem.detail)
+        clear = _clear(plan.system.squares, unknowns, spots, np.abs(spots.means(x)).max() / 2)
+        seen[unknowns.free] = np.minimum(seen[unknowns.free], clear)
+    return seen
+
+
+def recovered(
     linear: Linearized, squares: Squares, covariance: Covariance, x: np.ndarray
-) -> np.ndarray | None:
-    """`(cells,)`: how much of a uniform change a plain linear image would recover in each cell.
+) -> np.ndarray:
+    """`(cells,)`, how much of a uniform change a plain linear image would recover in each.
 
-    That is V Aᵀ (A V Aᵀ + weight)⁻¹ A 1, with V the inverse volumes. The weight expects details as
-    strong as those of x, and of the size that the probe resolves.
+    That is V Aᵀ (A V Aᵀ + 1 / variance)⁻¹ A 1, with V the inverse volumes. The variance expects
+    details as strong as those of x, and of the size that the probe resolves.
     """
     problem = linear.problem
     unknowns = problem.unknowns
-    if not isinstance(unknowns, FieldMap):
-        return None
-    variances = 1 / unknowns.metric
-    power, axes = linalg.eigh(squares.gram(variances, np.zeros((len(x), 0))), driver="evd")
+    assert isinstance(unknowns, FieldMap)
     # A level is far easier to see than a detail, and so says nothing of how faint one could be.
     shown = details(problem, x) if unknowns.per_cell and unknowns.free.all() else x
     expected = np.abs(shown).max() ** 2 * (2 * problem.detail) ** problem.subject.mesh.dim
-    # An empty image still tells where a change would have shown, were it clear of the noise.
-    # Errors that were set aside may hide one, the more so the larger they are.
-    noise = problem.errors.noise_alone(covariance)
-    plain = linear.whitening(noise, linear.point.x)
-    loudest = _loudest(linear.squares(plain), variances)
-    hidden = 1 + covariance.shared.sum() / noise.scatter.sum()
-    weight = min(1 / (expected + 1e-300), NEGLIGIBLE**2 * loudest * hidden)
-    filters = 1 / (np.maximum(power, 0) + safe_weight(weight, power[-1]))
+    variance = max(expected, _least_variance(linear, covariance, unknowns))
+    spread = 1 / unknowns.metric
+    power, axes = linalg.eigh(squares.gram(spread, np.zeros((len(x), 0))), driver="evd")
+    filters = 1 / (np.maximum(power, 0) + safe_weight(1 / variance, power[-1]))
     seen = axes * filters @ (axes.T @ squares.times(unknowns.uniform))
-    recovered = variances * np.sum(squares.transposed(seen) * unknowns.uniform, axis=1)
-    return np.clip(unknowns.image(recovered).max(axis=0), 0, 1)
+    shares = spread * np.sum(squares.transposed(seen) * unknowns.uniform, axis=1)
+    return np.asarray(np.clip(unknowns.image(shares).max(axis=0), 0, 1))
+
+
+def _least_variance(linear: Linearized, covariance: Covariance, unknowns: FieldMap) -> float:
+    """Of a prior, per volume, under which a change would be clear of the noise.
+
+    So an empty image still tells where one would have shown. Errors that were set aside may hide
+    it, the more so the larger they are.
+    """
+    noise = linear.problem.errors.noise_alone(covariance)
+    plain = linear.whitening(noise, linear.point.x)
+    loudest = _loudest(linear.squares(plain), 1 / unknowns.metric)
+    hidden = 1 + covariance.shared.sum() / noise.scatter.sum()
+    return 1 / (NEGLIGIBLE**2 * loudest * hidden + 1e-100)
+
+
+def _clear(squares: Squares, unknowns: FieldMap, spots: Spots, strength: float) -> np.ndarray:
+    """`(free cells,)`, χ² / (χ² + SIGNIFICANT) of a spot of this strength about each.
+
+    The spot is in whichever coefficient shows least, while the others may change there as much.
+    With G the Gram matrix of their whitened effects, that χ² is 1 / (G + I)⁻¹[k, k] - 1.
+    """
+    by_field = np.split(squares.images, len(unknowns.names), axis=1)
+    drives = [next(iter(slopes)) for slopes in unknowns.slopes(np.zeros(unknowns.size))]
+    effects = []
+    for coefficient in dict.fromkeys(drives):
+        images = sum(part for part, own in zip(by_field, drives, strict=True) if own == coefficient)
+        effects.append(strength * squares.root @ spots.sums(np.asarray(images)))
+    gram = np.einsum("krs,lrs->skl", effects, effects)
+    ridge = (1 + 1e-12 * gram.max(axis=(1, 2), keepdims=True)) * np.eye(len(effects))
+    left = np.diagonal(np.linalg.inv(gram + ridge), axis1=1, axis2=2)
+    squared = np.maximum(1 / left.max(axis=1) - 1, 0)
+    return np.asarray(squared / (squared + SIGNIFICANT))[spots.of_cell]
 
 
 def deviations(plan: Plan, x: np.ndarray) -> dict[str, np.ndarray]:

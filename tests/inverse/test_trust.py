@@ -177,3 +177,17 @@ def test_advice_on_emitted_light_names_only_options_that_it_takes():
     with pytest.warns(ot.DataWarning, match="the excitation's readings as reference"):
         result = ot.reconstruct(model, data, noise=0.01, progress=False)
     assert "fit_" not in result.message and "unknowns" not in result.message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sensitivity_is_low_where_scattering_could_pass_for_absorption(seed):
+    model = disc(3).replace(frequency_mhz=10, directions=8)
+    truth = TISSUE.paint(model.mesh.circle(CENTRE, RADIUS), mua=0.013)
+    data = ot.add_noise(model(truth), 0.01, phase_noise=0.6, seed=seed)
+    options = {"reference": model(TISSUE), "reference_noise_ratio": 0, "progress": False}
+    alone, both = (
+        ot.reconstruct(model, data, TISSUE, unknowns=names, **options).sensitivity
+        for names in (("mua",), ("mua", "mus"))
+    )
+    cell = model.mesh.locate([CENTRE])
+    assert both[cell] < 0.5 < alone[cell]
