@@ -171,7 +171,7 @@ def in_one_unit(units: Sequence[str], where: str) -> tuple[np.ndarray, str | Non
                 "convert them, or export the raw intensities."
             )
         if re.sub(r"\W", "", name) not in ("", "au", "na", "none", "unknown", "arb"):
-            parts[unit] = _multiple_and_base(name)
+            parts[unit] = _multiple_and_base(re.sub("[ _]", "", name))
     if len(set(parts.values())) < 2:
         return np.ones(len(units)), next(iter(parts), None)
     if len({base for _, base in parts.values()}) > 1 or len(parts) < len(set(units)):

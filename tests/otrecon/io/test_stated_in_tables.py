@@ -102,7 +102,7 @@ def test_any_linear_unit_of_amplitude_is_kept_as_it_is_written(save, unit):
 
 
 def test_counts_come_in_millions_and_not_in_thousandths(save):
-    data = ot.read_measurements(save("r.csv", "s,d,amp,unit\n1,1,2,Mcps\n1,2,300,kcps\n"))
+    data = ot.read_measurements(save("r.csv", "s,d,amp,unit\n1,1,2,Mcps\n1,2,300,k cps\n"))
     assert data.unit == "cps" and data.at().tolist() == [[2e6, 3e5]]
 
 
