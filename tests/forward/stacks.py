@@ -64,3 +64,27 @@ def gates_that_agree(case, within):
     counted = right > 0.01 * right.max(axis=1, keepdims=True)
     allowed = right * (within + 2 * np.array(case["gates_relative_error"]))
     return (abs(np.asarray(model(medium))[0] - right) <= allowed)[counted]
+
+
+def correlation_errors(case):
+    """The most by which g1 misses at each separation."""
+    correlation = ot.Correlation(*model_and_medium(case), 785, case["lags_s"])
+    return abs(correlation(column(case, "flow"))[0] - np.array(case["g1"])).max(axis=1)
+
+
+def as_voxels(case, separations):
+    """The case on 2 mm cells: its model and medium, and the layer of each cell."""
+    layers, medium = model_and_medium(case)
+    mesh = ot.Mesh.block((70, 42, column(case, "thickness").sum()), 2)
+    own = layers.mesh.locate(mesh.centers)
+    detectors = [(19 + r, 21, 0) for r in separations]
+    model = ot.Model(mesh, ot.Probe([(19, 21, 0)], detectors, light=case["light"]))
+    return model, ot.Medium(medium.mua[own], medium.mus[own], medium.g[own], medium.n[0]), own
+
+
+def head_correlation_error():
+    """The most by which g1 misses on 2 mm cells, from 8 mm on."""
+    case = CASES["head"]
+    model, medium, own = as_voxels(case, case["separations"][3:])
+    correlation = ot.Correlation(model, medium, 785, case["lags_s"])
+    return abs(correlation(column(case, "flow")[own])[0] - np.array(case["g1"][3:])).max()

@@ -13,7 +13,7 @@ PACKAGES = ["forward", "inverse", "otrecon"]
 FORWARD = [
     *("support", "mesh", "medium", "probe", "angles", "cells", "engines", "light", "timing"),
     *("solution", "interface", "pulses", "layers", "stages", "derivatives", "solvers"),
-    *("model", "emission", "accuracy"),
+    *("model", "emission", "correlation", "accuracy"),
 ]
 INVERSE = [
     *("support", "assumptions", "result", "linear", "evidence", "unknowns", "priors", "options"),
