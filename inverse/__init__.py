@@ -5,14 +5,17 @@ from inverse.calls.differentiable import objective
 from inverse.calls.reconstruct import reconstruct
 from inverse.calls.region import propose_region
 from inverse.calls.series import reconstruct_series
+from inverse.calls.stack import fit_stack
+from inverse.calls.stripes import fit_stripes
 from inverse.priors.regularizers import Smoothness, Tikhonov, TotalVariation
-from inverse.result import Result, Series
+from inverse.result import Fits, Result, Series
 from inverse.support import DataWarning, RegionWarning
 from inverse.unknowns.choices import Chromophores, Parametric, Regions
 
 __all__ = [
     "Chromophores",
     "DataWarning",
+    "Fits",
     "Parametric",
     "RegionWarning",
     "Regions",
@@ -22,6 +25,8 @@ __all__ = [
     "Tikhonov",
     "TotalVariation",
     "calibrate",
+    "fit_stack",
+    "fit_stripes",
     "objective",
     "propose_region",
     "reconstruct",

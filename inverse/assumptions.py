@@ -22,6 +22,8 @@ FAINTEST_GATE = 1e-3
 # Of times of flight, taken as those of t exp(-t). They give the shot noise of a pulse's moments.
 SKEWNESS = 2**0.5
 KURTOSIS = 6.0
+# Interpolation between lags gives g2 to about this, so no curve counts as quieter.
+LEAST_G2_NOISE = 1e-4
 
 # Errors of the model
 
@@ -40,9 +42,16 @@ RELUCTANCE = 2.0
 NOMINAL_SHIFT = 1.0
 # The sizes in mm of the scalp's changes: a vessel's territory, a muscle's, and the whole head.
 SUPERFICIAL_SCALES = (8.0, 20.0, 80.0)
+# The share to which a table of stripes' reflectance follows the model.
+TABLE_ERROR = 0.002
 
 # Priors
 
+# In mm²/s, the flow of tissue at rest, from which a fit looks for its start.
+NOMINAL_FLOW = 1e-6
+# In 1/mm, the values that maps from stripes can take.
+MAPPED_MUA = (1e-5, 3.0)
+MAPPED_MUSP = (0.05, 20.0)
 # The default `length` of a regulariser, over the rms distance from source to detector.
 PRIOR_LENGTH = {"smoothness": 1 / 3, "tv": 1 / 20}
 # The radius of the smallest detail that a probe shows, over that distance, and in cells.

@@ -20,7 +20,8 @@ class Result:
     Attributes:
         medium: The reconstruction (at the first wavelength, if there are several). For emitted
             light it is the tissue as it was given, and the image is `emission`.
-        emission: `(cells,)`, the fluorescent yield or the bioluminescent power; otherwise None.
+        emission: `(cells,)`, the fluorescent yield or the bioluminescent power, or of a
+            `Correlation` the flow; otherwise None.
         converged: True if a minimum was reached and it explains the data to their noise.
         message: Why the iteration ended, and what to do if it did not converge.
         history: Equal-length arrays with one entry for the start and one per iteration:
@@ -90,7 +91,10 @@ class Result:
 
     @property
     def gains(self) -> np.ndarray | None:
-        """Factors `(sources, detectors)` by which the data exceed the model: divide by them."""
+        """Factors `(sources, detectors)` by which the data exceed the model: divide by them.
+
+        For g2 they are Siegert's β.
+        """
         if self.source_gains is None or self.detector_gains is None:
             return self.pair_gains
         return self.source_gains[..., :, None] * self.detector_gains[..., None, :]
@@ -101,6 +105,38 @@ class Result:
             f"Result({', '.join(self.unknowns)}: {status}, {self.iterations} iterations, "
             f"misfit {self.history['misfit'][-1]:.3g}, beta {self.beta:.3g})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fits:
+    """Many small fits, from `fit_stack` or `fit_stripes`. Plain data throughout.
+
+    Arrays start with the stack's axis, or with the images' axes. What was not fitted is NaN.
+
+    Attributes:
+        parameters, std: Fitted values by name, and their standard deviations.
+        converged: Where a minimum was reached that explains the data.
+        misfit: The mean squared residual, in units of the noise.
+        gains: `(measurements, sources, detectors)`, if they were fitted. For g2 they are β.
+        messages: Of a stack, each fit's `Result.message`.
+        is_map: Whether the fits are pixels.
+        mesh, probe, settings: As in a `Result`.
+    """
+
+    parameters: dict[str, np.ndarray]
+    std: dict[str, np.ndarray]
+    converged: np.ndarray
+    misfit: np.ndarray
+    mesh: Mesh
+    probe: Probe
+    gains: np.ndarray | None = None
+    messages: tuple[str, ...] = ()
+    is_map: bool = False
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        counts = f"{self.converged.sum():,} of {self.converged.size:,}"
+        return f"Fits({', '.join(self.parameters)}: {counts} converged)"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

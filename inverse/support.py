@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from forward.mesh import Mesh
+from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import frozen
 from forward.support.errors import InputError
 
@@ -55,8 +55,15 @@ def neighbours(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return one, other, mesh.faces.shared_areas
 
 
+def bounded(mesh: Mesh) -> Mesh:
+    """The cells as unknowns and priors weigh them: plane layers as a slab of finite depth."""
+    return Mesh.slab(mesh.points[:, 2]) if isinstance(mesh, PlaneLayers) else mesh
+
+
 def typical_cell(mesh: Mesh) -> float:
-    """The side of the median cell, in mm."""
+    """The side of the median cell, in mm. Plane layers have no sides, and count as fine cells."""
+    if isinstance(mesh, PlaneLayers):
+        return 1.0
     return float(np.median(mesh.volumes) ** (1 / mesh.dim))
 
 

@@ -9,6 +9,7 @@ from otrecon import _shadowing  # noqa: F401
 # isort: split
 from forward.accuracy import discretisation_error
 from forward.angles.directions import Directions
+from forward.correlation import Correlation
 from forward.emission import Bioluminescence, Fluorescence
 from forward.engines import Layered
 from forward.interface.linearization import Jacobian, Linearization
@@ -23,6 +24,7 @@ from forward.support.errors import InputError, ResolutionWarning, UnitWarning
 from inverse import (
     Chromophores,
     DataWarning,
+    Fits,
     Parametric,
     Regions,
     RegionWarning,
@@ -32,6 +34,8 @@ from inverse import (
     Tikhonov,
     TotalVariation,
     calibrate,
+    fit_stack,
+    fit_stripes,
     objective,
     propose_region,
     reconstruct,
@@ -46,6 +50,7 @@ from otrecon.io import (
     NirfastSet,
     Recording,
     read_anatomy,
+    read_correlation,
     read_extinction,
     read_landmarks,
     read_measurements,
@@ -70,10 +75,12 @@ __all__ = [
     "Anatomy",
     "Bioluminescence",
     "Chromophores",
+    "Correlation",
     "DataWarning",
     "Directions",
     "Extinction",
     "Factorization",
+    "Fits",
     "Fluorescence",
     "InputError",
     "Jacobian",
@@ -105,6 +112,8 @@ __all__ = [
     "calibrate",
     "checkpoint",
     "discretisation_error",
+    "fit_stack",
+    "fit_stripes",
     "load",
     "objective",
     "paper",
@@ -114,6 +123,7 @@ __all__ = [
     "plot_surface",
     "propose_region",
     "read_anatomy",
+    "read_correlation",
     "read_extinction",
     "read_landmarks",
     "read_measurements",

@@ -17,11 +17,11 @@ from inverse.support import neighbours
 from otrecon.io.writing import require_writable
 
 UNITS = {"mua": "1/mm", "mus": "1/mm", "musp": "1/mm", "g": ""}
-EMITTED = ("yield", "power")
+EMITTED = ("yield", "power", "flow")
 
 
 def cell_values(medium: Any, quantity: str, mesh: Mesh, name: str = "medium") -> np.ndarray:
-    """One coefficient of a medium in every cell, `(cells,)`. A yield or power is just an array."""
+    """One coefficient of a medium in every cell, `(cells,)`. A yield, power or flow is an array."""
     if isinstance(medium, Medium):
         values = np.asarray(getattr(medium, choice(quantity, "quantity", UNITS)), dtype=float)
     elif quantity in EMITTED:

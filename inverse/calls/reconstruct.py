@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from forward.correlation import Correlation
 from forward.emission import Emitter
 from forward.support.errors import InputError
 from forward.support.progress import solver_bars
@@ -23,7 +24,7 @@ from inverse.result import Result
 
 @takes_options()
 def reconstruct(
-    model: ForwardModel | Emitter | Subject,
+    model: ForwardModel | Emitter | Correlation | Subject,
     data: ArrayLike | Measured,
     initial: Media | ArrayLike | None = None,
     *,
@@ -42,7 +43,8 @@ def reconstruct(
 
     Args:
         model: a Model with a probe, full or restricted. With a `Fluorescence` or a
-            `Bioluminescence`, the yield or the power is found: `Result.emission`.
+            `Bioluminescence`, the yield or the power is found: `Result.emission`. With a
+            `Correlation` it is the flow, the data are g2, and `Result.gains` are Siegert's β.
         data: readings in the model's shape, or a `Measurements`. NaN marks a missing one. Complex
             readings carry phase. Real readings with a modulated model are amplitudes. Gates under
             a thousandth of their pair's highest are left out.
@@ -66,7 +68,8 @@ def reconstruct(
         fit_positions: allow each optode to have moved along the boundary, by a millimetre or two.
         misfit: compare "log" or "linear" readings.
         robust: use Cauchy's loss, under which a few bad channels do no harm.
-        parameters: `Regions`, `Chromophores` or `Parametric`; by default a value per cell.
+        parameters: `Regions`, `Chromophores` or `Parametric`; by default a value per cell. On
+            plane layers, each layer is a region.
         bounds: `(low, high)` by the name of an unknown; None leaves a side open.
         regularizer: `Tikhonov`, `Smoothness` or `TotalVariation`; "tikhonov", "smoothness" or
             "tv"; or a JAX function from a Medium to a number. The default is total variation for

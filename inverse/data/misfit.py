@@ -90,7 +90,7 @@ class Misfit:
         passes = 1 + bool(free.size) if is_quadratic else _REWEIGHTINGS
         for done in range(passes if len(found) else 0):
             # A logarithmic pass comes first: gains may be off by many orders of magnitude.
-            linear = self.linear and bool(done or not rows.gain_scope)
+            linear = self.linear and bool(done or not rows.gain_scope or rows.reading.baseline)
             fit = self._compare(constant(modelled), free, patterns, found, linear)
             weights = self.weights(fit.residual, covariance)
             if self.linear and not linear:
@@ -175,7 +175,7 @@ class Misfit:
         ratio = observed / self.target
         if linear:
             gain = xp.exp(free @ offsets)
-            error = gain * ratio - 1
+            error = gain * ratio + rows.reading.baseline / self.target - 1
             by_offset = rows.of((gain * ratio)[:, None] * free)
             by_reading = slope * gain / self.target
         else:

@@ -24,6 +24,7 @@ class Reading:
 
     Attributes:
         parts: the real rows that a reading gives.
+        baseline: the part of a measured value that is not the model's, and that no gain multiplies.
         has_time: whether readings show how long light took, which tells absorption from scattering.
         gain_scopes, delay_scopes: the values, but False, that `fit_gains` and `fit_delays` take.
         is_counted: whether the noise has the shape of `shot_variance` even without `photons`.
@@ -32,6 +33,7 @@ class Reading:
 
     _kinds: ClassVar[list[type[Reading]]] = []
     parts = 1
+    baseline = 0.0
     has_time = False
     gain_scopes: tuple[bool | str, ...] = (True, "global")
     delay_scopes: tuple[bool | str, ...] = ()

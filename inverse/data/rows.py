@@ -42,7 +42,8 @@ class Rows:
             raise InputError(
                 f"Gains{' and delays' * bool(self.delay_scope)} alone would explain all "
                 f"{len(self.channels.pair)} usable readings, and leave nothing to image. Add "
-                "optodes, or turn fit_gains off and use a reference."
+                'optodes, fit one gain for all by fit_gains="global", or turn fit_gains off and '
+                "use a reference."
             )
 
     def __len__(self) -> int:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from forward.medium import Medium, check_values
+from forward.mesh import PlaneLayers
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
 from inverse.data.model import ForwardModel, Light, Silenceable, Surrounded
@@ -134,7 +135,7 @@ class Tissue(Subject):
             found[DISTANCE] = "a reference (measured, or simulated on a finer mesh)"
         if self.mesh.dim > 1 and options.fit_gains in (False, "global"):
             found[GAINS] = "fit_gains=True"
-        if self.mesh.dim > 1 and not options.fit_positions:
+        if self.mesh.dim > 1 and not (options.fit_positions or isinstance(self.mesh, PlaneLayers)):
             found[POSITIONS] = "fit_positions=True"
         if reading.delay_scopes and options.fit_delays in (False, "global"):
             found[DELAYS] = "fit_delays=True"

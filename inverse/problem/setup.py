@@ -17,7 +17,7 @@ from inverse.data.subject import Subject
 from inverse.options import RULES, Options
 from inverse.priors.choice import penalty_for
 from inverse.priors.penalty import Penalty
-from inverse.support import typical_cell
+from inverse.support import bounded, typical_cell
 from inverse.unknowns.binding import bind
 from inverse.unknowns.maps import Map
 
@@ -71,7 +71,11 @@ def pose(subject: Subject, data: ArrayLike | Measured, options: Options) -> Setu
     cell = typical_cell(mesh)
     span = max(float(np.sqrt(np.mean(channels.distances**2))), cell)
     penalty = penalty_for(
-        options.regularizer, mesh, unknowns, lambda x: subject.given(unknowns.coefficients(x)), span
+        options.regularizer,
+        bounded(mesh),
+        unknowns,
+        lambda x: subject.given(unknowns.coefficients(x)),
+        span,
     )
     detail = max(DETAIL_BY_SPAN * span, DETAIL_BY_CELL * cell)
     return Setup(subject, options, roi, observations, unknowns, penalty, detail, alpha, rule)

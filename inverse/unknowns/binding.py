@@ -8,10 +8,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from forward.medium import Medium
-from forward.mesh import Mesh
+from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
-from inverse.support import Array, check_cells
+from inverse.support import Array, bounded, check_cells
 from inverse.unknowns.choices import Chromophores, Parametric, Regions, starting_fields
 from inverse.unknowns.fields import Bounds, Field, within_bounds
 from inverse.unknowns.laws import SCATTERING, Law, SpectralLaw
@@ -61,12 +61,14 @@ def bind(
     names = _names(unknowns, groups)
     changes = [name for name, members in groups.items() if set(members) & set(names)]
     labels = None if parameters is None else parameters.labels
+    if labels is None and isinstance(inputs.mesh, PlaneLayers):
+        labels = np.arange(len(free))  # a few values for the data to fix, and no image
     parts = np.arange(len(free)) if labels is None else labels
     check_cells(parts, inputs.mesh, "labels")
     index = np.full(len(free), -1)
     index[free] = np.unique(parts[free], return_inverse=True)[1]
     fitted = within_bounds([inputs.field(name, starts[name]) for name in names], bounds, free)
-    volumes = inputs.mesh.volumes
+    volumes = bounded(inputs.mesh).volumes
     return FieldMap(
         names=names,
         start={name: inputs.start[name] for name in changes},

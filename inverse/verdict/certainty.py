@@ -13,6 +13,7 @@ from inverse.problem.linearized import Linearized
 from inverse.problem.plan import Plan
 from inverse.unknowns.maps import FieldMap
 from inverse.verdict.findings import Findings, details
+from inverse.verdict.scant import widening
 from inverse.verdict.spots import Spots
 
 
@@ -92,7 +93,7 @@ def deviations(plan: Plan, x: np.ndarray) -> dict[str, np.ndarray]:
     linear = plan.linear
     visible = Visible.of(linear.jacobian, linear.problem.penalty.bound(linear.point.x))
     variance = Spectrum.of(visible, plan.whiten).variance(plan.system.weight)
-    return linear.problem.unknowns.spreads(x, np.sqrt(variance))
+    return linear.problem.unknowns.spreads(x, widening(plan) * np.sqrt(variance))
 
 
 def _loudest(squares: Squares, variances: np.ndarray) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from forward.mesh import PlaneLayers
 from inverse import assumptions
 from inverse.evidence.variances import Estimate
 from inverse.problem.objective import Problem
@@ -71,4 +72,7 @@ def advice(problem: Problem, cause: str | None = None) -> str:
     remedies += ['noise="auto"'] * bool(cause is None and problem.rows.stated.any())
     remedies += ["wider bounds"] * bool(problem.options.bounds)
     remedies += ["more unknowns"] * is_short
-    return f"Check units and background, or try {', '.join([*remedies, 'smaller cells'])}."
+    remedies += [
+        "other layers" if isinstance(problem.subject.mesh, PlaneLayers) else "smaller cells"
+    ]
+    return f"Check units and background, or try {', '.join(remedies)}."

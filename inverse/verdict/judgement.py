@@ -10,6 +10,7 @@ from inverse.support import DataWarning, RegionWarning
 from inverse.verdict import doubts
 from inverse.verdict.findings import Findings, noise_text
 from inverse.verdict.outside import change_outside
+from inverse.verdict.scant import widening
 from inverse.verdict.separation import inseparable
 
 
@@ -39,7 +40,8 @@ def judge(findings: Findings, failure: str | None) -> Verdict:
         outside = change_outside(findings)
     # A change outside, a large residual and large errors are signs of one another.
     mismatch = outside or residual or doubts.errors_too_large(findings)
-    said = [text for text in (mismatch, inseparable(plan.linear, plan.whiten)) if text]
+    alike = inseparable(plan.linear, plan.whiten, widening(plan))
+    said = [text for text in (mismatch, alike) if text]
     if said:
         opening = failure or "A minimum was reached, but do not trust it."
         warning = RegionWarning if outside else DataWarning

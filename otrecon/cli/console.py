@@ -18,6 +18,7 @@ FLAGS = (
     "first_index",
     "fit_gains",
     "frequency_mhz",
+    "lag_unit",
     "link",
     "max_distance",
     "phase_unit",

@@ -18,7 +18,7 @@ from inverse.priors.regularizers import NAMED
 from inverse.result import Result
 from otrecon.cli.console import as_flag, with_flags
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
-from otrecon.cli.outputs import RESULT, Outputs
+from otrecon.cli.outputs import RESULT, Outputs, command_record
 from otrecon.cli.series import add_series_options, is_series, run_series
 from otrecon.io import write_nifti, write_vtu
 from otrecon.io.store import checkpoint, load, save
@@ -65,7 +65,7 @@ def run(options: Namespace) -> None:
     folder = outputs.folder
     require_writable(folder / RESULT[0])
     _check(options)
-    record: dict[str, Any] = {"command": _command(options)} | outputs.origin
+    record: dict[str, Any] = {"command": command_record(options)} | outputs.origin
     if is_series(options):
         return run_series(options, outputs, record)
     experiment = read_experiment(options)
@@ -137,13 +137,6 @@ def _calibrated(experiment: Experiment, options: Namespace) -> Medium:
     if fit.interrupted:
         raise KeyboardInterrupt
     return fit.medium
-
-
-def _command(options: Namespace) -> dict[str, Any]:
-    given = {name: value for name, value in vars(options).items() if name != "command"}
-    return {
-        name: str(v) if isinstance(v, Path) else v for name, v in given.items() if v is not None
-    }
 
 
 def _inputs(experiment: Experiment, options: Namespace) -> str:

@@ -1,13 +1,14 @@
-"""The folder of `otrecon reconstruct`: what may be replaced there, and what must go with it."""
+"""The folder of a command's result: what may be replaced there, and what must go with it."""
 
 import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from forward.support.errors import InputError, warn
-from inverse.result import Result, Series
+from inverse.result import Fits, Result, Series
 from otrecon.io.store import load
 from otrecon.io.writing import together
 from otrecon.support import is_among, require_replaceable
@@ -74,7 +75,7 @@ class Outputs:
         if others := sorted(found - set(self._names)):
             warn(f"{self.folder} also holds {', '.join(others)}, which this run did not write.")
 
-    def _require_same_data(self, earlier: Result | Series) -> None:
+    def _require_same_data(self, earlier: Result | Series | Fits) -> None:
         """Two subjects' files often have one name, and so one default folder."""
         settings = earlier.settings
         if "data_path" in settings:
@@ -89,15 +90,23 @@ class Outputs:
             )
 
 
-def _stored(path: Path) -> Result | Series | None:
+def command_record(options: Namespace) -> dict[str, Any]:
+    """The options that were given, as JSON values for a result's settings."""
+    given = {name: value for name, value in vars(options).items() if name != "command"}
+    return {
+        name: str(v) if isinstance(v, Path) else v for name, v in given.items() if v is not None
+    }
+
+
+def _stored(path: Path) -> Result | Series | Fits | None:
     with suppress(InputError):
         found = load(path)
-        if isinstance(found, Result | Series):
+        if isinstance(found, Result | Series | Fits):
             return found
     return None
 
 
-def _beside(earlier: Result | Series) -> list[str]:
+def _beside(earlier: Result | Series | Fits) -> list[str]:
     """The files that the command wrote with a result, other than `RESULT`."""
     command = earlier.settings.get("command")
     if not isinstance(command, dict):

@@ -1,5 +1,6 @@
 """Files in and out: measurements, recordings, anatomies, meshes, and VTU for ParaView."""
 
+from otrecon.io.correlations import read_correlation
 from otrecon.io.formats import read_measurements, read_recording, write_measurements
 from otrecon.io.measurements import Measurements
 from otrecon.io.mesh_set import NirfastSet
@@ -19,6 +20,7 @@ __all__ = [
     "NirfastSet",
     "Recording",
     "read_anatomy",
+    "read_correlation",
     "read_extinction",
     "read_landmarks",
     "read_measurements",

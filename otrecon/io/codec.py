@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from forward.medium import Medium
-from forward.mesh import Mesh
-from forward.probe import Probe
+from forward.mesh import Mesh, PlaneLayers
+from forward.probe import Probe, Sinusoids
 from forward.support.errors import InputError
-from inverse.result import Result, Series
+from inverse.result import Fits, Result, Series
 
 # These tags and field names are the file format: add to them, but never rename one.
 _RESULT = (
@@ -23,8 +23,15 @@ _SERIES = (
     "change", "times", "misfit", "mesh", "probe", "initial", "roi", "sensitivity", "beta", "noise",
     "phase_noise", "message", "settings",
 )  # fmt: skip
+_FITS = (
+    "parameters", "std", "converged", "misfit", "mesh", "probe", "gains", "messages", "is_map",
+    "settings",
+)  # fmt: skip
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "medium": (Medium, ("mua", "mus", "g", "n")),
+    "layers": (PlaneLayers, ("thicknesses",)),
+    "sinusoids": (Sinusoids, ("frequencies", "light")),
+    "fits": (Fits, _FITS),
     "mesh": (Mesh, ("points", "cells")),
     "probe": (Probe, ("sources", "detectors", "width", "light")),
     "result": (Result, _RESULT),

@@ -12,19 +12,21 @@ from numpy.typing import ArrayLike
 
 from forward.interface.linearization import Jacobian
 from forward.medium import Medium
-from forward.mesh import Mesh, as_mask
+from forward.mesh import Mesh, PlaneLayers, as_mask
 from forward.mesh.plane import show
 from forward.model import Model
 from forward.probe import Probe
 from forward.solution import Solution
 from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
-from inverse.result import Result, Series
+from inverse.result import Fits, Result, Series
 from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import Scene, draw_legend
 from otrecon.plots.curves import plot_pulses
+from otrecon.plots.fits import plot_fits
+from otrecon.plots.layers import draw_on_layers
 from otrecon.plots.readings import plot_readings
 from otrecon.plots.results import plot_result
 from otrecon.plots.series import plot_series
@@ -48,6 +50,7 @@ def plot(
     | `Result`                   |           | truth, truth_mesh, quantity, limits,    |
     |                            |           | change                                  |
     | `Series`                   |           | quantity, time, limits                  |
+    | `Fits`                     |           | quantity, limits                        |
     | `Mesh` or `Model`          |           |                                         |
     | `Medium`                   | its mesh  | quantity, limits, log                   |
     | values `(cells,)`          | the mesh  | label, limits, log                      |
@@ -56,6 +59,7 @@ def plot(
     | readings `(sources, dets)` | the probe | source, part, label                     |
     | gates or moments           | a Model   | source, detector, fit                   |
     |                            | or Result |                                         |
+    | g1 or g2                   | likewise  | source, detector, fit                   |
 
     Args:
         on: a Mesh or Probe, or a Model or Result, which bring optodes and region along.
@@ -100,12 +104,18 @@ def _plot(
             + suggest(name, [*known, "probe", "roi", "point", "title", "ax"])
         )
     probe = _first("probe", Probe, probe, on, what)
-    scene = None if draw in (plot_readings, plot_pulses) else _scene(what, on, probe, roi)
+    scene = (
+        None if draw in (plot_readings, plot_pulses, plot_fits) else _scene(what, on, probe, roi)
+    )
+    is_layered = scene is not None and isinstance(scene.mesh, PlaneLayers)
     if point is not None:
-        if scene is None or (scene.mesh.dim < 3 and draw is not plot_series):
+        if scene is None or is_layered or (scene.mesh.dim < 3 and draw is not plot_series):
             raise InputError("point places slices of a 3D body, and this plot has none. Omit it.")
         scene = replace(scene, point=_point(scene.mesh, point))
-    draw(canvas, on if draw is plot_pulses else scene or probe, what, **options)
+    if scene is not None and is_layered:
+        draw_on_layers(draw, canvas, scene, what, options)
+    else:
+        draw(canvas, on if draw is plot_pulses else scene or probe, what, **options)
     if canvas.given is None or draw in (plot_result, plot_series, fields.plot_mesh):
         draw_legend(canvas.panels, canvas.figure if canvas.given is None else None)
     if title is not None:
@@ -118,6 +128,8 @@ def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
         return plot_result, what
     if isinstance(what, Series):
         return plot_series, what
+    if isinstance(what, Fits):
+        return plot_fits, what
     if isinstance(what, Medium):
         return fields.plot_medium, what
     if isinstance(what, Mesh | Model):

@@ -33,6 +33,7 @@ LABELS = {name: f"${symbol}$ (1/mm)" for name, symbol in SYMBOLS.items()} | {
     "g": "anisotropy $g$",
     "yield": "fluorescent yield (1/mm)",
     "power": "emitted power per volume",
+    "flow": "flow $D_B$ (mm²/s)",
 }
 
 
@@ -130,28 +131,12 @@ def plot_sensitivity(
     part: str = "amplitude",
     gate: int | None = None,
 ) -> None:
-    mesh, probe, readings = scene.mesh, jacobian.probe, np.asarray(jacobian.readings)
-    assert probe is not None
-    source = checked_index(source, "source", readings.shape[0])
-    if detector is None:
-        detector = int(np.linalg.norm(probe.detectors - probe.sources[source], axis=1).argmax())
-    detector = checked_index(detector, "detector", readings.shape[1])
-    if choice(part, "part", ("amplitude", "phase")) == "phase" and np.isrealobj(readings):
-        raise InputError("Steady light has no phase. Give the model a frequency_mhz.")
-    rows = getattr(jacobian, choice(quantity, "quantity", ("mua", "mus")))
-    index, title = [source, detector], f"Sensitivity, source {source} to detector {detector}"
-    if readings.ndim == 3:
-        index.append(checked_index(gate, "gate", readings.shape[2]))
-        title += f"\ngate or moment {gate}"
-    elif gate is not None:
-        raise InputError("gate is for a model with gates_ns or moments. Leave it out.")
-    # Relative to the reading and per unit volume, the picture does not depend on the cells' size.
-    density = rows[tuple(index)] / readings[tuple(index)] / mesh.volumes
-    values = density.real if part == "amplitude" else -np.degrees(density.imag)
-
-    of = "lag (°)" if part == "phase" else "ln amplitude" if gate is None else "ln reading"
-    per = ("mm", "mm²", "mm³")[mesh.dim - 1]
-    label = f"∂ {of} / ∂${SYMBOLS[quantity]}$ (1/mm), per {per}"
+    mesh = scene.mesh
+    probe = jacobian.probe
+    slopes, title, label, detector = sensitivity(jacobian, source, detector, quantity, part, gate)
+    # Per unit volume, the picture does not depend on the cells' size.
+    values = slopes / mesh.volumes
+    label += f", per {('mm', 'mm²', 'mm³')[mesh.dim - 1]}"
     top = float(np.abs(values).max()) or 1.0
     norm = SymLogNorm(10 ** np.floor(np.log10(top) - 1.5), vmin=-top, vmax=top)
     # The peaks are at the optodes, but the path between them is seen best from halfway along.
@@ -163,6 +148,37 @@ def plot_sensitivity(
     draw_optodes(panels, scene, ends[1], DETECTOR, size=9)
     draw_optodes(panels, scene, ends[0], SOURCE, size=9)
     name_panels(panels, scene, title)
+
+
+def sensitivity(
+    jacobian: Jacobian,
+    source: int,
+    detector: int | None,
+    quantity: str,
+    part: str,
+    gate: int | None,
+) -> tuple[np.ndarray, str, str, int]:
+    """One reading's relative slopes `(cells,)`, their title and label, and its detector."""
+    probe = jacobian.probe
+    readings = np.asarray(jacobian.readings)
+    source = checked_index(source, "source", readings.shape[0])
+    if detector is None:
+        detector = int(np.linalg.norm(probe.detectors - probe.sources[source], axis=1).argmax())
+    detector = checked_index(detector, "detector", readings.shape[1])
+    if choice(part, "part", ("amplitude", "phase")) == "phase" and np.isrealobj(readings):
+        raise InputError("Steady light has no phase. Give the model a frequency_mhz.")
+    rows = getattr(jacobian, choice(quantity, "quantity", ("mua", "mus")))
+    index = [source, detector]
+    title = f"Sensitivity, source {source} to detector {detector}"
+    if readings.ndim == 3:
+        index.append(checked_index(gate, "gate", readings.shape[2]))
+        title += f"\ngate or moment {gate}"
+    elif gate is not None:
+        raise InputError("gate is for a model with gates_ns or moments. Leave it out.")
+    slopes = rows[tuple(index)] / readings[tuple(index)]
+    values = slopes.real if part == "amplitude" else -np.degrees(slopes.imag)
+    of = "lag (°)" if part == "phase" else "ln amplitude" if gate is None else "ln reading"
+    return values, title, f"∂ {of} / ∂${SYMBOLS[quantity]}$ (1/mm)", detector
 
 
 def checked_index(value: Any, name: str, count: int) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from forward.light.phase import phase_lag
-from forward.probe import Probe
+from forward.probe import Probe, Sinusoids
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from otrecon.plots.canvas import Canvas
@@ -21,7 +21,8 @@ def plot_readings(
     part: str | None = None,
     label: str | None = None,
 ) -> None:
-    """Amplitude and phase lag against distance, or against the detector without a probe."""
+    """Amplitude and phase lag against distance or stripes' frequency, or without a probe against
+    the detector."""
     parts = ["amplitude", "phase"] if np.iscomplexobj(readings) else ["amplitude"]
     if part is not None:
         parts = [choice(part, "part", parts)]
@@ -32,6 +33,8 @@ def plot_readings(
         x = np.broadcast_to(np.arange(readings.shape[1]), readings.shape)
     else:
         x = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=-1)
+        if isinstance(probe, Sinusoids):
+            x = probe.frequencies[:, None]
         if x.shape != readings.shape:
             raise InputError(
                 f"The readings have shape {readings.shape}; expected the probe's (sources, "
@@ -53,6 +56,9 @@ def plot_readings(
         ax.plot(x[rows].ravel(), y[rows].ravel(), ".", label=label and caption(label))
         ax.set_xlabel("detector" if probe is None else "source to detector (mm)")
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        if isinstance(probe, Sinusoids):
+            ax.set_xlabel("spatial frequency (1/mm)")
+            ax.set_yscale("linear")
         ax.grid(True, alpha=0.3)
         if label:
             ax.legend()

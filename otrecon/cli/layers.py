@@ -1,0 +1,211 @@
+"""`otrecon layers`: the values of plane layers, from readings, stripes or speckle."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import inverse
+from forward.correlation import Correlation
+from forward.medium import Medium
+from forward.mesh import Mesh
+from forward.model import Model
+from forward.probe import Probe
+from forward.support.errors import InputError
+from inverse.result import Fits, Result
+from otrecon.cli.console import as_flag
+from otrecon.cli.outputs import RESULT, Outputs, command_record
+from otrecon.io import Measurements, read_correlation, read_measurements
+from otrecon.io.archive import existing_file
+from otrecon.io.store import save
+from otrecon.plots import save_plot
+
+_READING = ("frequency_mhz", "phase_unit", "decimal", "first_index")
+# The options that only some kinds of data take.
+_ONLY = {
+    "readings": (*_READING, "wavelength", "distances", "below", "unknowns", "fit_gains", "irf"),
+    "stripes": ("reference",),
+    "g2": ("decimal", "wavelength", "distances", "below", "lag_unit", "flow"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    parser = commands.add_parser("layers", help="fit plane layers to readings, stripes or g2")
+    add = parser.add_argument_group("data").add_argument
+    add("data", type=Path, help="readings as for reconstruct, or as the next two options say")
+    kind = parser.add_mutually_exclusive_group().add_argument
+    kind("--g2", action="store_true", help="DATA is a table of lags and curves: fit the flow")
+    kind("--stripes", type=float, nargs="+", metavar="F", help="DATA is a .npy of images at F/mm")
+    add("--reference", type=Path, metavar="FILE", help="stripes on a phantom of --mua and --musp")
+    add("--irf", type=Path, metavar="FILE", help="the instrument's response, in DATA's gates")
+    add("--wavelength", type=float, metavar="NM", help="needed for g2, or if DATA has several")
+    add("--frequency-mhz", type=float, metavar="F", help="needed for phase, unless the file says")
+    add("--phase-unit", choices=("deg", "rad"), help="if the file does not say")
+    add("--lag-unit", choices=("s", "ms", "us", "ns"), help="if the file does not say")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="for a table of numbers like 1,234")
+    add("--first-index", type=int, choices=(0, 1), help="0 if a table counts optodes from 0")
+
+    add = parser.add_argument_group("layers from the top, and optodes").add_argument
+    each: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "X"}
+    add("--thickness", **each, default=[np.inf], help="in mm; the last may be inf (inf)")
+    add("--mua", **each, required=True, help="in 1/mm, one or one per layer: known, or the start")
+    add("--musp", **each, required=True, help="likewise")
+    add("--g", **each, default=[0.0], help="anisotropy (0)")
+    add("--n", **each, required=True, help="refractive index: about 1.4 in tissue")
+    add("--flow", **each, help="the start in mm²/s; a layer with 0 stays still")
+    add("--n-outside", type=float, default=1, metavar="N", help="(1)")
+    add("--distances", **each, help="of the detectors from one source, unless DATA has positions")
+    add("--below", action="store_true", help="those detectors are on the far side")
+    add("--width", type=float, default=2, metavar="MM", help="of an optode (%(default)s)")
+    add("--light", choices=("collimated", "diffuse"), default="collimated")
+
+    add = parser.add_argument_group("fit").add_argument
+    add("--unknowns", nargs="+", choices=("mua", "mus"), help="(both)")
+    add("--fit-layers", type=int, nargs="+", metavar="K", help="only these, counted from 0")
+    add("--fit-gains", choices=("global", "optodes", "pairs", "none"), help="(global)")
+    add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
+    add("-o", "--output", type=Path, metavar="FOLDER", help="(DATA-result)")
+    parser.set_defaults(command=run)
+
+
+def run(options: Namespace) -> None:
+    kind = "g2" if options.g2 else "stripes" if options.stripes else "readings"
+    for name in sorted(set().union(*_ONLY.values()) - set(_ONLY[kind])):
+        if vars(options)[name] is not None and vars(options)[name] is not False:
+            raise InputError(f"{as_flag(name)} does not apply to {kind}. Drop it.")
+    mesh = Mesh.layers(options.thickness)
+    medium = Medium.from_reduced(*(_per_layer(options, x) for x in ("mua", "musp", "g", "n")))
+    shared = {
+        "roi": _fitted_layers(options),
+        "noise": "auto" if options.noise is None else options.noise,
+    }
+    outputs = Outputs(options)
+    outputs.claim(RESULT[:2])
+    fit = {"readings": _fit_readings, "stripes": _fit_stripes, "g2": _fit_flow}[kind]
+    found = fit(options, mesh, medium, shared)
+    if isinstance(found, Result) and found.interrupted:
+        raise KeyboardInterrupt
+    print(_summary(found))
+    record = {"command": command_record(options)} | outputs.origin
+    with outputs.writing():
+        save(outputs.folder / RESULT[0], replace(found, settings=found.settings | record))
+        save_plot(outputs.folder / RESULT[1], found)
+
+
+def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
+    reading = {name: vars(options)[name] for name in _READING}
+    shape = None if options.distances is None else (1, len(options.distances))
+    data = read_measurements(options.data, shape=shape, **reading)
+    irf = None
+    if options.irf:
+        response = read_measurements(options.irf, **reading)
+        if response.gates_ns is None:
+            raise InputError(f"{options.irf} holds no time gates, so it is no irf.")
+        times = (response.gates_ns[:-1] + response.gates_ns[1:]) / 2
+        irf = times, response.at(options.wavelength)
+    model = Model(
+        mesh,
+        _probe(options, mesh, data),
+        frequency_mhz=data.frequency_mhz or 0,
+        n_outside=options.n_outside,
+        gates_ns=data.gates_ns,
+        irf=irf,
+        moments=data.moments,
+    )
+    scope = options.fit_gains or "global"
+    return inverse.reconstruct(
+        model,
+        data.at(options.wavelength),
+        medium,
+        unknowns=options.unknowns or ("mua", "mus"),
+        fit_gains={"optodes": True, "none": False}.get(scope, scope),
+        # An instrument's clock drifts, and without its response nothing marks time 0.
+        fit_delays="global" if data.gates_ns is not None else False,
+        uncertainty=True,
+        **shared,
+    )
+
+
+def _fit_flow(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
+    if options.wavelength is None or options.distances is None:
+        raise InputError("--g2 needs the laser's --wavelength, and each curve's --distances.")
+    lags, g2 = read_correlation(options.data, lag_unit=options.lag_unit, decimal=options.decimal)
+    if g2.shape[1] != len(options.distances):
+        raise InputError(
+            f"{options.data} holds {g2.shape[1]} curves, and --distances has "
+            f"{len(options.distances)}. Give one for each."
+        )
+    model = Model(mesh, _probe(options, mesh, None), n_outside=options.n_outside)
+    correlation = Correlation(model, medium, options.wavelength, lags)
+    start = None if options.flow is None else _per_layer(options, "flow")
+    if start is None and options.fit_layers:
+        raise InputError("--fit-layers holds the other layers' flow. Give it with --flow.")
+    return inverse.reconstruct(correlation, g2, start, uncertainty=True, **shared)
+
+
+def _fit_stripes(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
+    probe = Probe.sinusoids(options.stripes, options.light)
+    model = Model(mesh, probe, n_outside=options.n_outside)
+    reference = _images(options.reference) if options.reference else None
+    return inverse.fit_stripes(model, _images(options.data), medium, reference=reference, **shared)
+
+
+def _images(path: Path) -> np.ndarray:
+    try:
+        images = np.load(existing_file(path), allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise InputError(f"{path} cannot be read as a NumPy array ({error!s:.80}).") from None
+    if not isinstance(images, np.ndarray) or images.ndim > 3:
+        raise InputError(f"{path} must be one array (frequencies, rows, columns), by numpy.save.")
+    return images
+
+
+def _probe(options: Namespace, mesh: Mesh, data: Measurements | None) -> Probe:
+    if options.distances is not None:
+        depth = mesh.volumes.sum() if options.below else 0
+        if np.isinf(depth):
+            raise InputError("--below needs a far side. Give a finite --thickness.")
+        detectors = [(distance, 0, depth) for distance in options.distances]
+        return Probe([(0, 0, 0)], detectors, options.width, options.light)
+    if options.below or data is None or data.sources is None or data.detectors is None:
+        raise InputError(f"Say where the optodes of {options.data} are, with --distances.")
+    ends = [np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (data.sources, data.detectors)]
+    sources, detectors = (x - [0, 0, ends[0][0, 2]] for x in ends)
+    return Probe(sources, detectors, options.width, options.light)
+
+
+def _per_layer(options: Namespace, name: str) -> Any:
+    values = vars(options)[name]
+    if len(values) not in (1, len(options.thickness)):
+        raise InputError(
+            f"{as_flag(name)} has {len(values)} values, and --thickness {len(options.thickness)}. "
+            "Give one, or one for each layer."
+        )
+    return values[0] if len(values) == 1 else values
+
+
+def _fitted_layers(options: Namespace) -> np.ndarray | None:
+    layers = np.arange(len(options.thickness))
+    if options.fit_layers and not np.isin(options.fit_layers, layers).all():
+        raise InputError(f"--fit-layers counts from 0 to {layers[-1]}, got {options.fit_layers}.")
+    return np.isin(layers, options.fit_layers) if options.fit_layers else None
+
+
+def _summary(found: Result | Fits) -> str:
+    """The fitted values, with scattering reduced as the options have it."""
+    if isinstance(found, Fits):
+        medians = (f"{k} {np.nanmedian(v):.4g}" for k, v in found.parameters.items())
+        return f"{found}\nMedians, in 1/mm: {', '.join(medians)}"
+    assert found.std is not None
+    lines = [found.message]
+    for name, values in found.parameters.items():
+        scale = 1 - found.medium.g if name == "mus" else 1
+        label, unit = {"mus": ("musp", "/mm"), "flow": (name, " mm²/s")}.get(name, (name, "/mm"))
+        for k, (value, std) in enumerate(zip(scale * values, scale * found.std[name], strict=True)):
+            spread = f" ± {std:.2g}{unit}" if std else f"{unit}, as given"
+            lines.append(f"Layer {k}: {label} {value:.4g}{spread}")
+    if "flow" in found.parameters and found.gains is not None:
+        lines.append(f"Siegert's beta: {', '.join(f'{x:.3f}' for x in found.gains.flat)}")
+    return "\n".join(lines)

@@ -1,0 +1,137 @@
+"""`otrecon layers`, and a correlator's tables."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import otrecon as ot
+from otrecon.cli import main
+from tests.forward.stacks import line
+
+TISSUE = ot.Medium.from_reduced(0.015, 1.2, 0.5, 1.4)
+HALF_SPACE = ot.Mesh.layers([np.inf])
+KNOWN = "--mua 0.015 --musp 1.2 --g 0.5 --n 1.4"
+GUESS = "--mua 0.01 --musp 0.8 --g 0.5 --n 1.4"
+ROWS = "1,1.5,1.45\n10,1.3,1.1\n100,1.01,1.0\n"
+
+
+def run(words):
+    return main(["layers", *words.split()])
+
+
+def test_modulated_readings_give_bulk_values(here, capsys):
+    model = ot.Model(HALF_SPACE, line([10, 15, 20, 30]), frequency_mhz=110)
+    data = ot.add_noise(40 * model(TISSUE), 0.002, seed=0)
+    ot.write_measurements("scan.csv", ot.Measurements(data, frequency_mhz=110))
+    for _ in range(2):  # the second run replaces the first
+        assert run(f"scan.csv --distances 10 15 20 30 {GUESS}") == 0
+    medium = ot.load("scan-result/result.npz").medium
+    assert [medium.mua.item(), medium.musp.item()] == pytest.approx([0.015, 1.2], rel=0.03)
+    assert f"musp {medium.musp.item():.4g} ± " in capsys.readouterr().out
+    assert Path("scan-result/result.png").stat().st_size > 10_000
+
+
+def test_a_time_curve_through_a_slab_takes_its_optodes_from_the_file(here):
+    probe = line([3], z=10)
+    edges = np.linspace(0, 1.2, 25)
+    times = (edges[1:] + edges[:-1]) / 2
+    irf = np.exp(-(((times - 0.2) / 0.06) ** 2))
+    curve = ot.Model(ot.Mesh.layers([10]), probe, gates_ns=edges, irf=irf)(TISSUE)
+    places = {"sources": probe.sources, "detectors": probe.detectors, "gates_ns": edges}
+    for name, counts in (("curve", np.maximum(curve, 1e-15)), ("irf", irf[None, None])):
+        ot.write_measurements(f"{name}.snirf", ot.Measurements(counts, [780], **places))
+    assert run(f"curve.snirf --irf irf.snirf --thickness 10 {GUESS}") == 0
+    medium = ot.load("curve-result/result.npz").medium
+    assert [medium.mua.item(), medium.musp.item()] == pytest.approx([0.015, 1.2], rel=0.02)
+
+
+def test_a_correlators_table_gives_the_flow(here, capsys):
+    lags = np.geomspace(1e-6, 1e-3, 10)
+    g1 = ot.Correlation(ot.Model(HALF_SPACE, line([10, 25])), TISSUE, 785, lags)(2e-6)[0]
+    table = np.c_[1e6 * lags, 1 + 0.4 * g1.T**2]
+    np.savetxt("g2.csv", table, delimiter=",", header="tau (us),near,far", comments="")
+    assert run(f"g2.csv --g2 --wavelength 785 --distances 10 25 {KNOWN}") == 0
+    assert ot.load("g2-result/result.npz").emission == pytest.approx(2e-6, rel=1e-3)
+    assert "beta: 0.400, 0.400" in capsys.readouterr().out
+
+
+def test_stripes_give_maps(here):
+    model = ot.Model(HALF_SPACE, ot.Probe.sinusoids([0, 0.1]))
+    for name, medium in (
+        ("skin", TISSUE),
+        ("phantom", ot.Medium.from_reduced(0.01, 0.8, 0.5, 1.4)),
+    ):
+        np.save(name, 900 * np.asarray(model(medium))[..., None] * np.ones((4, 5)))
+    assert run(f"skin.npy --stripes 0 0.1 --reference phantom.npy {GUESS}") == 0
+    fits = ot.load("skin-result/result.npz")
+    np.testing.assert_allclose(fits.parameters["mua"], np.full((4, 5), 0.015), rtol=0.01)
+    np.testing.assert_array_equal(
+        ot.plot(fits).axes[1].images[0].get_array(), fits.parameters["musp"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("--g2 --distances 10 25", "--wavelength"),
+        ("--g2 --wavelength 785 --distances 10", "2 curves"),
+        ("--g2 --wavelength 785 --distances 10 25 --below", "far side"),
+        ("--g2 --unknowns mua", "does not apply"),
+        ("--stripes 0 0.1", "NumPy array"),
+        ("--thickness 5 inf --fit-layers 2", "from 0 to 1"),
+        ("--g 0 0.5", "one for each layer"),
+    ],
+)
+def test_mistakes_are_named_and_leave_nothing(here, capsys, words, message):
+    Path("g2.csv").write_text(f"lag (us),a,b\n{ROWS}")
+    assert run(f"g2.csv {KNOWN} {words}") == 1
+    assert message in capsys.readouterr().err
+    assert not Path("g2-result").exists()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        (f"Lag time [µs],g2 ch1,g2 ch2\n{ROWS}", {}),
+        (f"# lags in microseconds\n{ROWS}", {}),
+        (f"tau,a,b\nus,,\n{ROWS}", {}),
+        (ROWS.replace(",", "\t"), {"lag_unit": "us"}),
+        ("delay_ms;A;B\n0,1;1,01;1,0\n0,01;1,3;1,1\n0,001;1,5;1,45\n", {}),
+        ("g2-1 (a),g2 - 1 (b),tau,note\n.5,.45,1e-6,ok\n.3,.1,1e-5,\n.01,0,1e-4,ok\n", {}),
+    ],
+)
+def test_tables_of_g2_are_read_as_people_write_them(here, content, options):
+    Path("g2.txt").write_text(content, encoding="utf-8")
+    lags, g2 = ot.read_correlation("g2.txt", **options)
+    np.testing.assert_allclose(lags, [1e-6, 1e-5, 1e-4])
+    np.testing.assert_allclose(g2, [[[1.5, 1.3, 1.01], [1.45, 1.1, 1.0]]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (ROWS, "lag_unit"),
+        ("no,lag (us),a,rate\n1,1,1.5,80\n2,10,1.3,80\n3,100,1.0,80\n", "'no', 'rate' is no g2"),
+    ],
+)
+def test_doubtful_tables_of_g2_draw_a_warning(here, content, message):
+    Path("g2.txt").write_text(content)
+    with pytest.warns(UserWarning, match=message):
+        ot.read_correlation("g2.txt")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("lag (us),g2\n1,0.5\n10,0.3\n100,0.0\n", "g2-1"),
+        (f"lag (us),a,b\n{ROWS}{ROWS}", "each lag once"),
+        (f"lag (ticks),a,b\n{ROWS}", "unit"),
+        ("lag (us),a\n1,1.5\n10,1.x\n", "line 3"),
+    ],
+)
+def test_bad_tables_of_g2_are_refused(here, content, message):
+    Path("g2.txt").write_text(content)
+    with pytest.raises(ot.InputError, match=message):
+        ot.read_correlation("g2.txt")
