@@ -20,6 +20,8 @@ from forward.angles.fresnel import reflectance
 
 # Light that can get out is smooth in its direction, so past so many rings it takes few more.
 _SMOOTH = 6
+# One ring to a range of cosines c errs by c³ / 4 in the rate of diffusion, and two are exact.
+_NARROW = 0.12
 
 
 class Resolution(NamedTuple):
@@ -152,16 +154,15 @@ def _rings(
         angle = np.arcsin(high / lowest) - np.arcsin(low / lowest)
         density = rings if high in indices else min(rings, _SMOOTH + (rings - _SMOOTH) / 3)
         count = int(np.ceil(density * angle / (np.pi / 2) - 0.25))
-        if low >= max(turbid, outside):
-            count = 1
+        steepest = np.sqrt(1 - (low / high) ** 2)
+        count = max(count, 1 + (steepest > _NARROW)) if low < max(turbid, outside) else 1
         if low:
-            nodes, weights = roots_legendre(max(count, 1))
+            nodes, weights = roots_legendre(count)
         else:
             nodes, weights = roots_jacobi(max(count, 2), 1, 0)
             weights = weights / (1 - nodes)
             nodes = np.r_[nodes, 1]
             weights = np.r_[weights, 2 - weights.sum()]
-        steepest = np.sqrt(1 - (low / high) ** 2)
         cosines = steepest * (nodes[::-1] + 1) / 2
         invariants.append(high * np.sqrt(1 - cosines**2))
         etendues.append(high**2 * cosines * steepest * weights[::-1] / 2)

@@ -35,8 +35,8 @@ def fit_stack(
     """Fit each of many measurements as `reconstruct` does, with error bars.
 
     `data` has one leading axis more than a single measurement, such as time or the sample. The
-    other arguments are those of `reconstruct`. The stack's median is fitted first, and each fit
-    starts from that where it can, so that the order of the stack changes nothing.
+    other arguments are those of `reconstruct`. The most typical measurement is fitted first, and
+    each fit starts from that where it can, so that the stack's order changes nothing.
 
     A measurement that cannot be fitted gives NaN. Each kind of warning is given once, with a count.
     Ctrl-C returns the fits so far.
@@ -81,18 +81,16 @@ def _heard(model: Any, data: np.ndarray, initial: Any, options: dict) -> tuple[R
 
 
 def _typical(stack: np.ndarray) -> np.ndarray:
-    """The median amplitude, with the phase of the one measurement that is nearest to it."""
+    """The measurement whose amplitudes are nearest to the median's, and that lacks the fewest."""
+    amplitudes = abs(stack).reshape(len(stack), -1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a reading may be missing throughout
-        if np.isrealobj(stack):
-            return np.nanmedian(stack, axis=0)
-        median = np.nanmedian(abs(stack), axis=0)
-        gaps = np.nan_to_num(abs(abs(stack) / median - 1), nan=1).reshape(len(stack), -1)
-    return median * np.exp(1j * np.angle(stack[gaps.sum(axis=1).argmin()]))
+        gaps = abs(np.log(amplitudes / np.nanmedian(amplitudes, axis=0)))
+    return stack[np.fmin(gaps, 10).sum(axis=1).argmin()]
 
 
 def _start(typical: Result, initial: Any, options: dict) -> Any:
-    """The median's values, unless the initial ones also mean something: a prior or a reference."""
+    """That fit's values, unless the initial ones also mean something: a prior or a reference."""
     is_plain = isinstance(options.get("parameters"), Regions | None)
     has_meaning = any(options.get(x) is not None for x in ("reference", "regularizer", "bounds"))
     is_image = typical.settings["regularizer"] == "tv"
