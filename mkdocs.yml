@@ -17,6 +17,8 @@ nav:
       - statistics.md
       - pulsed-light.md
       - fluorescence.md
+      - layers.md
+      - flow.md
       - files.md
       - heads.md
       - studies.md
@@ -27,6 +29,7 @@ nav:
       - architecture.md
   - Measurements:
       - validation.md
+      - layers-validation.md
       - accuracy.md
       - accuracy-3d.md
       - performance.md

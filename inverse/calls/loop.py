@@ -189,18 +189,20 @@ class Loop:
             self._plan = replan(self._current_plan(), self._best.tuning)
         return self._current_plan()
 
-    def _has_arrived(self) -> bool:
-        """Whether the plan is under the best tuning, and promises less than the tolerance."""
+    def _has_arrived(self, negligible: float = 1e-10) -> bool:
+        """Whether the plan is under the best tuning, and promises less than the tolerance, or a
+        `negligible` χ²."""
         current = self._current_plan()
         value = self._problem.value(current.linear.point, current.tuning)
-        allowed = self._controls.tolerance * value + 1e-10 * self._problem.alpha
+        allowed = self._controls.tolerance * value + negligible * self._problem.alpha
         return current.tuning is self._best.tuning and current.promise(current.target) <= allowed
 
     def _ends_well(self) -> bool:
         if self._current_plan().linear.point is not self._best.point:
             self._linearize(self._best.point)
         self._held_plan()
-        return self._has_arrived()
+        # Exact data end in the model's rounding, where no step finds what the gradient promises.
+        return self._has_arrived(negligible=1e-6)
 
     def _unfinished(self) -> str:
         if self._iterations and np.array_equal(self._best.point.x, self._first):

@@ -19,6 +19,7 @@ from otrecon.cli.console import as_flag
 from otrecon.cli.outputs import RESULT, Outputs, command_record
 from otrecon.io import Measurements, read_correlation, read_measurements
 from otrecon.io.archive import existing_file
+from otrecon.io.formats import RECORDINGS
 from otrecon.io.store import save
 from otrecon.plots import save_plot
 
@@ -97,7 +98,9 @@ def run(options: Namespace) -> None:
 def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
     reading = {name: vars(options)[name] for name in _READING}
     shape = None if options.distances is None else (1, len(options.distances))
-    data = read_measurements(options.data, shape=shape, **reading)
+    # A source and a detector on opposite sides lie in one plane, which is not the surface.
+    dim = 3 if options.data.suffix.lower() in RECORDINGS else None
+    data = read_measurements(options.data, shape=shape, dim=dim, **reading)
     irf = None
     if options.irf:
         response = read_measurements(options.irf, **reading)

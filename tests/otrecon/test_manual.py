@@ -151,7 +151,21 @@ def check_fluorescence(names):
     assert images @ names["mesh"].volumes == pytest.approx(total, rel=0.2)
 
 
+def check_layers(names):
+    assert names["result"].parameters["mua"] == pytest.approx([0.01, 0.02], rel=0.15)
+    assert names["deep"] == pytest.approx([0.02, 0.022, 0.025], rel=0.05)
+    assert (names["reflected"], names["transmitted"]) == pytest.approx((0.4217, 0.4386), rel=0.005)
+    assert np.median(names["mua"]) == pytest.approx(0.03, rel=0.01)
+
+
+def check_flow(names):
+    assert names["flow"] == pytest.approx([1e-6, 5e-6], rel=0.1)
+    assert names["siegert"] == pytest.approx(np.full((1, 2), 0.45), rel=0.02)
+
+
 CHECKS = {
+    "layers.md": check_layers,
+    "flow.md": check_flow,
     "pulsed-light.md": check_pulses,
     "fluorescence.md": check_fluorescence,
     "README.md": check_readme,
