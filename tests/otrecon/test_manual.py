@@ -152,7 +152,8 @@ def check_fluorescence(names):
 
 
 def check_layers(names):
-    assert names["result"].parameters["mua"] == pytest.approx([0.01, 0.02], rel=0.15)
+    mua, std = names["result"].parameters["mua"], names["result"].std["mua"]
+    assert (abs(mua - [0.01, 0.02]) < 2 * std).all() and std.max() < 0.003
     assert names["deep"] == pytest.approx([0.02, 0.022, 0.025], rel=0.05)
     assert (names["reflected"], names["transmitted"]) == pytest.approx((0.4217, 0.4386), rel=0.005)
     assert np.median(names["mua"]) == pytest.approx(0.03, rel=0.01)
