@@ -78,6 +78,9 @@ FAINT_PRIOR = 1e-9
 
 # A change of log β, or of a log variance, that no image shows.
 SETTLED = 0.1
+# The relative change of the outside that a first-order correction follows, to about 0.1% of a
+# reading. Within it, Case II serves on.
+OUTSIDE_DRIFT = 0.02
 # The share of the noise's variance below which the part of a Jacobian that is left out is harmless.
 LEFT_OUT = 0.1
 

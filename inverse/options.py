@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from forward.medium import Medium
 from inverse.priors.regularizers import Regularizer
 from inverse.unknowns.binding import Parameters
 from inverse.unknowns.fields import Bounds
@@ -22,17 +23,19 @@ class Options:
     """`reconstruct` documents each."""
 
     roi: ArrayLike | None = None
+    outside: ArrayLike | None = None
     unknowns: Sequence[str] = ("mua",)
     noise: ArrayLike | None = "auto"
     phase_noise: ArrayLike | None = "auto"
     photons: float | None = None
     reference: ArrayLike | None = None
+    reference_medium: Medium | Sequence[Medium] | None = None
     reference_noise_ratio: float = 1.0
     fit_gains: bool | str = False
     fit_delays: bool | str = False
     fit_positions: bool = False
     misfit: str = "log"
-    robust: bool = False
+    robust: bool | None = False  # None in a call that does not take it
     parameters: Parameters = None
     bounds: Bounds | None = None
     regularizer: Regularizer | None = None

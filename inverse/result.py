@@ -25,9 +25,9 @@ class Result:
         converged: True if a minimum was reached and it explains the data to their noise.
         message: Why the iteration ended, and what to do if it did not converge.
         history: Equal-length arrays with one entry for the start and one per iteration:
-            "objective", "misfit" (mean squared residual in units of the noise, near 1 for a good
-            fit), "penalty", "beta", "surprise" (-2 log evidence, which never rises), and the
-            running totals "solves" and "seconds".
+            "objective", "misfit" (mean squared residual in units of the noise: about 1 in a good
+            fit, or less if the model's errors count too), "penalty", "beta", "surprise" (-2 log
+            evidence, which never rises), and the running totals "solves" and "seconds".
         mesh, probe: Those of the model.
         initial: The starting medium (at the first wavelength).
         roi: Mask `(cells,)` of the cells that could change, or None for all.

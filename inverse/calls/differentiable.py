@@ -66,11 +66,12 @@ class Objective:
         """The x that gives a medium, by the inverse of `Field.values`."""
         problem = self._problem
         unknowns = problem.unknowns
-        is_plain = problem.options.parameters is None and problem.options.bounds is None
+        options = problem.options
+        is_plain = options.parameters is None and options.bounds is None and options.outside is None
         if not (is_plain and all(hasattr(medium, name) for name in unknowns.names)):
             raise InputError(
-                "With a parameter map, bounds or emitted light, the objective takes a vector and "
-                "not a Medium. Begin with the objective's start."
+                "With a parameter map, bounds, outside or emitted light, the objective takes a "
+                "vector and not a Medium. Begin with the objective's start."
             )
         coefficients = problem.subject.coefficients(medium)
         parts = []

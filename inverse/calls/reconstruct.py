@@ -52,6 +52,8 @@ def reconstruct(
             one medium per wavelength, `data` and `reference` gain a leading wavelength axis. For
             emitted light it is a yield or power, by default the even one that suits the data.
         roi: mask `(cells,)` of the cells that may change. The model is restricted to it (Case II).
+        outside: labels `(cells,)`. With `roi`, the cells beyond it are fitted too, each label as a
+            whole.
         unknowns: "mua", "mus" or both; with `Chromophores`, their names too.
         noise: relative standard deviation of an amplitude: one number, one per reading, or
             "auto" to estimate it from the data.
@@ -61,6 +63,8 @@ def reconstruct(
             "auto", the data may show it to be larger.
         reference: readings of the `initial` medium, for difference imaging. For fluorescence, the
             measured excitation: the ratio to it is fitted, in which the optodes' gains cancel.
+        reference_medium: what the reference was measured on, if not `initial`: a phantom's
+            Medium, or one for each wavelength.
         reference_noise_ratio: the reference's noise over the data's; 0 if it has none.
         fit_gains: allow an unknown factor, and phase offset, per source and per detector.
             "global" allows one for all pairs at each wavelength; for a pulse, "pairs" one for each.

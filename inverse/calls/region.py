@@ -21,7 +21,7 @@ from inverse.unknowns.maps import FieldMap
 from inverse.verdict.judgement import warn_of_the_model
 
 
-@takes_options(without=("roi",))
+@takes_options(without=("roi", "outside"))
 def propose_region(
     model: ForwardModel,
     data: ArrayLike | Measured,

@@ -15,7 +15,7 @@ from inverse.result import Result
 # The options that give a tuning its meaning.
 _TUNED = (
     "noise", "phase_noise", "photons", "reference", "reference_noise_ratio", "misfit", "robust",
-    "fit_gains", "fit_delays", "fit_positions", "regularizer", "alpha", "beta",
+    "fit_gains", "fit_delays", "fit_positions", "regularizer", "alpha", "beta", "reference_medium",
 )  # fmt: skip
 
 

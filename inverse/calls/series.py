@@ -43,7 +43,8 @@ _GAP_TURNS = 6
 
 
 @takes_options(
-    without=("misfit", "robust", "bounds", "photons", "fit_delays"), regularizer="smoothness"
+    without=("misfit", "robust", "bounds", "photons", "fit_delays", "outside", "reference_medium"),
+    regularizer="smoothness",
 )
 def reconstruct_series(
     model: ForwardModel,
@@ -64,7 +65,8 @@ def reconstruct_series(
             detectors)` with one initial medium per wavelength; or a `Recording`. NaN marks a
             missing one, in any frame.
         reference: readings of the `initial` medium, shaped as one frame: a mean over rest, say.
-            For a `Recording` it is by default the mean of all frames.
+            For a `Recording` it is by default the mean of the frames before time 0, as in a block
+            average, or else of all.
         times: `(times,)`, in s, for plots. A `Recording` has its own.
         superficial: mask `(cells,)`, such as the scalp. Only broad changes are fitted there, and
             apart, so they stay out of the image elsewhere. They show in its cells within `roi`.
@@ -96,7 +98,7 @@ def reconstruct_series(
     misfit = np.sum(left**2, axis=0) / np.where(present, (~missing).sum(axis=0), np.nan)
     largest = np.maximum(x.max(axis=0), -x.min(axis=0))
     linear = imager.linear
-    explained = linear.jacobian.times(x[np.argmax(np.sum(y**2, axis=0))])
+    explained = linear.jacobian.times(x[np.einsum("ts,ts->t", x, x).argmax()])
     doubts = [
         residual_doubt(problem, imager.estimate),
         series_doubts.too_large(largest),
@@ -192,7 +194,8 @@ def _pose(
     tissue.may_restrict = False  # for one solve, that never pays
     if reference is None:
         given = {"reference_noise_ratio": 0.0} | given
-    options = replace(Options(**given), regularizer=given["regularizer"] or "smoothness")
+    options = Options(**given, robust=None)
+    options = replace(options, regularizer=options.regularizer or "smoothness")
     recorded = Frames.of(frames, reference, times, tissue, options)
     setup = pose(tissue, recorded.still, replace(options, reference=recorded.reference))
     is_linear = isinstance(setup.penalty, Integral | Ridge) and setup.penalty.quadratic

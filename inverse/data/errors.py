@@ -83,6 +83,12 @@ class Errors:
         if optodes.DISTANCE in beliefs:
             blur = rows.for_each_part(optodes.blur(subject.mesh, rows.channels))
             terms.append(Term.scattered(NEAR, (blur / rows.sigma) ** 2, _AT_MOST_WHOLE))
+        if optodes.DISTANCE in beliefs and options.reference is not None:
+            # A reference leaves only the cells' error in the change. A larger trend would take
+            # layers, and all else that every optode sees alike.
+            change = np.mean(np.abs(misfit.target / misfit.start - 1) ** 2)
+            most = float(assumptions.CELL_ERROR**2 * change)
+            beliefs[optodes.DISTANCE] = replace(UNANNOUNCED, most=most)
         if options.fit_positions:
             shift = assumptions.NOMINAL_SHIFT**2
             beliefs[optodes.POSITIONS] = Belief(

@@ -16,6 +16,7 @@ from inverse.unknowns.binding import Parameters
 from inverse.unknowns.choices import Chromophores
 
 _SAME_NM = 0.5
+_SAME_LASER_NM = 10.0  # one may state its nominal wavelength, and the other its actual one
 
 
 class Described(Protocol):
@@ -57,7 +58,7 @@ class Recorded(Described, Protocol):
     def readings(self) -> np.ndarray:
         """`(times, wavelengths, sources, detectors)`."""
 
-    def mean(self) -> np.ndarray: ...
+    def mean(self, window: tuple[float, float] | None = None) -> np.ndarray: ...
 
 
 def unpacked(
@@ -78,6 +79,18 @@ def unpacked(
         )
     colours = wavelength_indices(value, name, subject, parameters)
     return value.readings[colours[0] if subject.is_single else colours]
+
+
+def check_same_wavelengths(data: object, reference: object, parameters: Parameters) -> None:
+    """Without chromophores, wavelengths are matched by their place."""
+    one, other = (getattr(each, "wavelengths", None) for each in (data, reference))
+    if one is None or other is None or isinstance(parameters, Chromophores):
+        return
+    if len(one) == len(other) and np.abs(one - other).max() > _SAME_LASER_NM:
+        raise InputError(
+            f"data were measured at {one.tolist()} nm, and reference at {other.tolist()} nm. Pass "
+            "a reference at the same wavelength, or its bare readings."
+        )
 
 
 def _same_gates(edges: np.ndarray | None, others: np.ndarray | None) -> bool:

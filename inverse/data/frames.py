@@ -42,8 +42,8 @@ class Frames:
     ) -> Frames:
         if Reading.of(subject.instrument, False).axes:
             raise InputError(
-                "A series takes steady or modulated light. Pass each pulse's total with a steady "
-                "model, or call reconstruct on single frames."
+                "A series takes steady or modulated light, with one reading for each pair. Pass a "
+                "pulse's total with a steady model, or call reconstruct on single frames."
             )
         if isinstance(frames, Recorded):
             _require_room(len(frames.times), subject)
@@ -96,7 +96,8 @@ def _from_recording(
     check_instrument(recording, "frames", subject)
     colours = wavelength_indices(recording, "frames", subject, options.parameters)
     chosen = colours[0] if subject.is_single else colours
-    mean = recording.mean()
+    before = recording.times[recording.times < 0]
+    mean = recording.mean((before[0], 0.0) if len(before) else None)
     if reference is None or np.shape(reference) == mean.shape:
         reference = np.asarray(mean if reference is None else reference)[chosen]
     return recording.readings[:, chosen], reference

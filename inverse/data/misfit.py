@@ -28,11 +28,13 @@ class Prediction:
     Attributes:
         delays: `(wavelengths, sources, detectors)` in ns, by which they were moved, if at all.
         rates: `(readings,)`, the change of their logarithms per ns of further delay.
+        correction: `(rows,)`, added to the residual for a change that the readings leave out.
     """
 
     readings: Array
     delays: np.ndarray | None = None
     rates: np.ndarray | None = None
+    correction: np.ndarray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ class Fit:
     amounts: Array
     by_offset: Array
     by_reading: Array
+
+    def plus(self, rows: np.ndarray | float) -> Fit:
+        return replace(self, residual=self.residual + rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +89,7 @@ class Misfit:
         if prediction.rates is not None:
             free = np.hstack([free, prediction.rates[:, None] * rows.delays])
         patterns = covariance.patterns
+        correction = prediction.correction
         is_amount = np.r_[np.zeros(free.shape[1]), np.ones(patterns.shape[1])]
         found = xp.zeros(len(is_amount))
         is_quadratic = not (self.robust or (self.linear and free.size))
@@ -91,7 +97,7 @@ class Misfit:
         for done in range(passes if len(found) else 0):
             # A logarithmic pass comes first: gains may be off by many orders of magnitude.
             linear = self.linear and bool(done or not rows.gain_scope or rows.reading.baseline)
-            fit = self._compare(constant(modelled), free, patterns, found, linear)
+            fit = self._compare(constant(modelled), free, patterns, found, linear).plus(correction)
             weights = self.weights(fit.residual, covariance)
             if self.linear and not linear:
                 weights = weights * rows.for_each_part(rows.reading.brightness(self.target) > 0)
@@ -102,7 +108,7 @@ class Misfit:
             normal = normal + xp.diag(xp.where(is_amount, 1, ridge))
             pull = design.T @ (weights * fit.residual) + is_amount * found
             found = found - xp.linalg.solve(normal, pull)
-        return self._compare(modelled, free, patterns, found, self.linear)
+        return self._compare(modelled, free, patterns, found, self.linear).plus(correction)
 
     def loss(self, residual: Array, scatter: np.ndarray) -> Array:
         """Σ s, for s = residual² / scatter; or if robust, Cauchy's Σ c² log(1 + s / c²)."""
@@ -187,8 +193,11 @@ class Misfit:
         return Fit(rows.of(error) + patterns @ amounts, offsets, amounts, by_offset, by_reading)
 
 
-def anchor(observations: Observations, modelled: np.ndarray, options: Options) -> Misfit:
-    """The misfit, once the model's readings of the initial medium are known."""
+def anchor(
+    observations: Observations, modelled: np.ndarray, blank: np.ndarray | None, options: Options
+) -> Misfit:
+    """The misfit, once the model's readings of the initial medium are known, and the `blank` ones
+    of a `reference_medium`."""
     if not np.isfinite(modelled).all():
         raise InputError("The model gives no finite readings for initial. Check its units.")
     rows = observations.rows
@@ -198,12 +207,16 @@ def anchor(observations: Observations, modelled: np.ndarray, options: Options) -
     signed = linear and options.reference is None
     usable = reading.within_model(rows.channels, observations.data, first, signed)
     channels = replace(rows.channels, usable=usable)
+    at_rest = first if blank is None else reading.observed(blank)[0]
+    if blank is not None:
+        usable = reading.within_model(channels, observations.data, at_rest, False)
+        channels = replace(channels, usable=usable)
     target = observations.data[usable]
     nominal = rows.nominal
     lowered: np.ndarray | float = 0.0
     if observations.reference is not None:
         reference = observations.reference[usable]
-        target, widening = reading.referred(channels, target, reference, first[usable])
+        target, widening = reading.referred(channels, target, reference, at_rest[usable])
         wider = channels.scatter(widening * np.ones(len(target)), 1)
         nominal = tuple(level * wider for level in nominal)
     elif options.photons and not linear and options.reference is None:

@@ -21,7 +21,8 @@ class Light(Protocol):
         """`(sources, detectors, ...)`."""
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The Jacobian by a coefficient, `(readings, cells)`, for masks of readings and cells."""
+        """The Jacobian by a coefficient, `(readings, cells)`, for a mask `pairs` that is shaped as
+        the readings, and one of cells."""
 
     def vjp(self, cotangent: ArrayLike) -> object:
         """Σ cotangent × Jacobian over the readings, unconjugated: `(cells,)` in an attribute for

@@ -13,7 +13,7 @@ from inverse.assumptions import NOMINAL_NOISE
 from inverse.data import kinds  # noqa: F401  Importing them registers them.
 from inverse.data.channels import Channels
 from inverse.data.checks import as_readings
-from inverse.data.files import Measured, unpacked
+from inverse.data.files import Measured, check_same_wavelengths, unpacked
 from inverse.data.reading import Reading
 from inverse.data.rows import Rows, checked_scope
 from inverse.data.subject import Subject
@@ -58,8 +58,11 @@ def observe(subject: Subject, data: ArrayLike | Measured, options: Options) -> O
     referred = values
     reference = None
     if options.reference is None:
+        if options.reference_medium is not None:
+            raise InputError("reference_medium came without a reference. Pass its readings too.")
         ratio = 0.0
     else:
+        check_same_wavelengths(data, options.reference, options.parameters)
         reference = checked_readings(options.reference, "reference", subject, options)
         if np.iscomplexobj(reference) != np.iscomplexobj(values):
             raise InputError(

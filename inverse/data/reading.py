@@ -23,6 +23,7 @@ class Reading:
     values are `(wavelengths, sources, detectors, ...)`, unless they are said to be `(readings,)`.
 
     Attributes:
+        model: the one that it accepted.
         parts: the real rows that a reading gives.
         baseline: the part of a measured value that is not the model's, and that no gain multiplies.
         has_time: whether readings show how long light took, which tells absorption from scattering.
@@ -175,7 +176,7 @@ class Reading:
         return np.ones((len(channels.pair), 1))
 
     def blurred(self, channels: Channels) -> np.ndarray:
-        """The same for the independent ways in which a misshapen optode can show."""
+        """`(readings, count)`, the independent ways in which a misshapen optode shows in them."""
         return self.gained(channels)
 
     def own_errors(self, channels: Channels, light: Sequence[Light]) -> dict[str, np.ndarray]:

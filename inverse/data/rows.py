@@ -138,7 +138,7 @@ def checked_scope(value: bool | str, name: str, allowed: tuple[bool | str, ...])
     """The value of `fit_gains` or `fit_delays`, if this kind of reading takes it."""
     scope = value if isinstance(value, str) else bool(value)
     if isinstance(scope, str):
-        choice(scope, name, ("global", "pairs"), ", or True for one at each optode")
+        choice(scope, name, ("global", "pairs"), " (for a pulse), or True for one at each optode")
     if scope and scope not in allowed:
         raise InputError(
             f"{name}={value!r} is for a model with gates_ns or moments. For other light, "

@@ -11,6 +11,7 @@ import numpy as np
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.errors import InputError
 from inverse.data.model import ForwardModel, Light
 from inverse.data.reading import Reading
 from inverse.options import Options
@@ -77,6 +78,14 @@ class Subject(ABC):
     def prepare(self, roi: np.ndarray | None) -> None:  # noqa: B027
         """Do the work that every later solve shares, for changes within `roi`."""
 
+    def held(self, coefficients: Coefficients, roi: np.ndarray) -> Subject | None:
+        """One that keeps these coefficients beyond `roi`, if that makes it faster."""
+        return None
+
+    def blank_readings(self, given: object) -> np.ndarray:
+        """`(wavelengths, sources, detectors, ...)`, for a `reference_medium`."""
+        raise InputError("This model's reference is no other medium's. Leave reference_medium out.")
+
     @abstractmethod
     def linearize(self, coefficients: Coefficients) -> list[Light]:
         """The light at each wavelength."""
@@ -85,11 +94,16 @@ class Subject(ABC):
     def readings(self, given: Array) -> Array:
         """`(wavelengths, sources, detectors, ...)`, as a JAX function."""
 
+    @property
+    def sees_outside(self) -> bool:
+        """Whether it has `outside_rows`."""
+        return False
+
     def outside_rows(
         self, colour: int, light: Light, readings: np.ndarray, cells: np.ndarray
-    ) -> np.ndarray | None:
-        """As `light.rows`, by a relative change in cells outside the region; None if unknown."""
-        return None
+    ) -> np.ndarray:
+        """As `light.rows`, by a relative change in cells outside the region."""
+        raise NotImplementedError
 
     # Data
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from forward.medium import Medium, check_values
-from forward.mesh import PlaneLayers
+from forward.mesh import Mesh, PlaneLayers
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
 from inverse.data.model import ForwardModel, Light, Silenceable, Surrounded
@@ -20,6 +21,7 @@ from inverse.data.subject import Subject, alike
 from inverse.options import Options
 from inverse.result import Result
 from inverse.support import Array, check_cells
+from inverse.unknowns.choices import Chromophores
 from inverse.unknowns.maps import Coefficients
 
 Media = Medium | Sequence[Medium]
@@ -30,6 +32,7 @@ class Tissue(Subject):
 
     Attributes:
         may_restrict: whether a region is to be solved by Case II, where that saves time.
+        models: the one that solves at each wavelength.
     """
 
     may_restrict = True
@@ -46,7 +49,7 @@ class Tissue(Subject):
         self.roi = model.roi
         self.is_single = isinstance(initial, Medium)
         self.start = self.coefficients(self.media)
-        self._models = [model] * len(self.media)
+        self.models = [model] * len(self.media)
         self._first: list[np.ndarray] = []
 
     @classmethod
@@ -87,33 +90,75 @@ class Tissue(Subject):
         if isinstance(model, Silenceable):
             model = model.silenced()
         if model.roi is not None:
-            self._models = [model]
+            self.models = [model]
             return
         is_part = self.may_restrict and roi is not None and not roi.all()
         if is_part and roi is not None and model.restriction_pays(self.media[0], roi):
-            self._models = [model.restrict(medium, roi) for medium in self.media]
+            self.models = [model.restrict(medium, roi) for medium in self.media]
         else:
-            self._models = [model.adapted(medium) for medium in self._expected]
+            self.models = [model.adapted(medium) for medium in self._expected]
+
+    def held(self, coefficients: Coefficients, roi: np.ndarray) -> Tissue | None:
+        media = self._media(coefficients)
+        if not self.models[0].restriction_pays(media[0], roi):
+            return None
+        held = copy(self)
+        held.models = [model.restrict(media[k], roi) for k, model in enumerate(self.models)]
+        return held
+
+    def blank_readings(self, given: object) -> np.ndarray:
+        """By the cells and directions of the fit, so that their errors cancel too."""
+        model = self.instrument if self.roi is None else self.instrument.replace()
+        model = model.silenced() if isinstance(model, Silenceable) else model
+        pairs = zip(self._expected, _listed(given), strict=True)
+        return np.stack([model.adapted(expected)(blank) for expected, blank in pairs])
+
+    def checked(self, options: Options) -> Options:
+        spectra = options.parameters
+        if isinstance(spectra, Chromophores) and self.is_single and len(spectra.wavelengths) > 1:
+            raise InputError(
+                "initial must hold a medium for each of the chromophores' wavelengths. Pass "
+                "chromophores.media(g=..., n=...)."
+            )
+        if options.outside is not None and self.roi is not None:
+            raise InputError("A restricted model's outside is fixed. Pass the full model, and roi.")
+        if options.reference_medium is not None and options.fit_delays:
+            raise InputError(
+                "With reference_medium, the reference must keep the model's clock. Find its delays "
+                "with calibrate, move the curves by them, and leave fit_delays out."
+            )
+        if options.reference_medium is not None:
+            media = _listed(options.reference_medium)
+            if [type(medium) for medium in media] != [Medium] * len(self.media):
+                raise InputError(
+                    f"reference_medium must be {len(self.media)} Medium, one for each wavelength, "
+                    f"got {options.reference_medium!r:.60}."
+                )
+            _check_media(media, self.mesh, "reference_medium")
+        return options
 
     def linearize(self, coefficients: Coefficients) -> list[Light]:
         media = self._media(coefficients)
-        light = [model.linearize(media[k]) for k, model in enumerate(self._models)]
+        light = [model.linearize(media[k]) for k, model in enumerate(self.models)]
         self._first = self._first or [each.readings for each in light]
         return light
 
     def readings(self, given: Media) -> Array:
         media = _listed(given)
-        return jnp.stack([jnp.asarray(model(media[k])) for k, model in enumerate(self._models)])
+        return jnp.stack([jnp.asarray(model(media[k])) for k, model in enumerate(self.models)])
+
+    @property
+    def sees_outside(self) -> bool:
+        return self.models[0].roi is None or isinstance(self.models[0], Surrounded)
 
     def outside_rows(
         self, colour: int, light: Light, readings: np.ndarray, cells: np.ndarray
-    ) -> np.ndarray | None:
-        model = self._models[colour]
+    ) -> np.ndarray:
+        model = self.models[colour]
         mua = self.start["mua"][colour, cells]
         if model.roi is None:
             return light.rows("mua", readings, cells) * mua
-        if not isinstance(model, Surrounded):
-            return None
+        assert isinstance(model, Surrounded)
         # The model knows the background's light, whose relative change serves for this one's.
         first = self._first[colour][readings]
         since = light.readings[readings] / np.where(first == 0, np.inf, first)
@@ -161,6 +206,13 @@ def _listed(given: Any) -> tuple[Medium, ...]:
     return tuple(given) if isinstance(given, list | tuple) else (given,)
 
 
+def _check_media(media: Sequence[Medium], mesh: Mesh, argument: str) -> None:
+    for medium in media:
+        check_values(medium.mua, medium.mus, medium.g)
+        for name in ("mua", "mus", "g"):
+            check_cells(getattr(medium, name), mesh, f"{argument}.{name}")
+
+
 def _checked_media(model: ForwardModel, initial: Media) -> tuple[Medium, ...]:
     """The initial media, if they and the model suit each other."""
     if getattr(model, "probe", None) is None:
@@ -174,10 +226,7 @@ def _checked_media(model: ForwardModel, initial: Media) -> tuple[Medium, ...]:
             f"initial must be a Medium, or one per wavelength, got {initial!r:.60}. "
             "Build it with Medium(mua=..., mus=...)."
         )
-    for medium in media:
-        check_values(medium.mua, medium.mus, medium.g)
-        for name in ("mua", "mus", "g"):
-            check_cells(getattr(medium, name), model.mesh, f"initial.{name}")
+    _check_media(media, model.mesh, "initial")
     if len(media) > 1 and model.roi is not None:
         raise InputError(
             "A restricted model holds one background, but each wavelength has its own. Pass the "

@@ -1,7 +1,8 @@
 """The one routine that chooses variances: those under which the data are likeliest.
 
 The amounts of all terms, the image among them, are integrated out (MacKay, 1992). The search
-starts with every term loud enough to explain the data alone, and descends from there.
+starts with every term loud enough to explain the data alone, and descends from there. Errors that
+remain may have won only by that start, so it is then tried from a quiet one for them.
 """
 
 from __future__ import annotations
@@ -106,8 +107,26 @@ class _Search:
         return float(logs @ self._stiffness @ logs)
 
     def descend(self) -> Posterior:
+        """The likelier end from a loud start and, if errors' patterns remain, a quiet one."""
+        start = self._start()
+        loud = self._descend_from(start)
+        power = np.bincount(self._stacked.owner, self._stacked.squares.sum(axis=0), len(start))
+        is_error = (self._reluctance > 0) & (power > 0)
+        if not loud.variances[is_error].any():
+            return loud
+        scatter = loud.variances @ self._stacked.scatters.sum(axis=1)
+        start[is_error] = scatter / power[is_error]
+        return min(
+            loud, self._descend_from(np.clip(start, self._least, self._most)), key=self._cost
+        )
+
+    def _cost(self, posterior: Posterior) -> float:
+        price = self._reluctance @ (posterior.variances > 0)
+        return posterior.surprise + self.implausibility(posterior.variances) + float(price)
+
+    def _descend_from(self, start: np.ndarray) -> Posterior:
         """Reluctance comes second, or it would silence terms that louder ones mask at the start."""
-        posterior = self._posterior(self._start())
+        posterior = self._posterior(start)
         for reluctance, slight in ((0 * self._reluctance, _ROUGH), (self._reluctance, _SLIGHT)):
             for _ in range(_MOST_STEPS):
                 for step in self._steps(posterior, reluctance):

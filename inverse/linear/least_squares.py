@@ -50,6 +50,14 @@ class Squares:
         rest = float(np.sum(triangle[count:, -1] ** 2))
         return cls(triangle[:count, :count], jacobian.images, triangle[:count, -1], rest)
 
+    def apart_from(self, columns: np.ndarray) -> Squares:
+        """For the other entries of z, while those in this mask take up what they can.
+
+        Those have unit variance, so with B their columns of A, the rows gain (I + B Bᵀ)^-½.
+        """
+        whiten = Whitening.of(np.ones(len(self.root)), self.root @ self.images[:, columns])
+        return Squares(whiten(self.root), self.images[:, ~columns], whiten(self.seen), self.rest)
+
     def times(self, z: np.ndarray) -> np.ndarray:
         """A z."""
         return self.root @ (self.images @ z)

@@ -4,17 +4,19 @@ import numpy as np
 from scipy import sparse
 
 from forward.mesh import Mesh
-from inverse.assumptions import DETAIL_BY_SPAN, LEAST_COST, PRIOR_LENGTH
+from inverse.assumptions import DETAIL_BY_SPAN, LEAST_COST, PRIOR_LENGTH, UNIFORM_SHARE
 from inverse.priors.integral import Integral
 from inverse.priors.regularizers import NAMED, Spatial, Tikhonov
-from inverse.support import check_cells, membership, neighbours, wall_areas
+from inverse.support import check_cells, neighbours, wall_areas
 from inverse.unknowns.maps import FieldMap
 
 
 def integral(options: Tikhonov | Spatial, mesh: Mesh, unknowns: FieldMap, span: float) -> Integral:
     """The penalty, with unit weights. `span` is the typical distance from source to detector."""
     kind = next(name for name, each in NAMED.items() if isinstance(options, each))
-    members = membership(unknowns.index)
+    # The region's entries are differences from a backdrop's levels, which so make no edge.
+    is_level = unknowns.is_level[: unknowns.parts]
+    members = unknowns.members @ sparse.diags_array(1.0 * ~is_level)
     one, other, area = neighbours(mesh)
     kept = np.zeros(len(one), bool)
     length = 1.0
@@ -34,9 +36,9 @@ def integral(options: Tikhonov | Spatial, mesh: Mesh, unknowns: FieldMap, span: 
         squares=squares,
         # At the edge of a region, the free cells' weight stands for the fixed ones' too.
         shares=sparse.diags_array(shares.sum(axis=1) / inside.sum(axis=1)) @ inside,
-        volumes=mesh.volumes @ members,
+        volumes=mesh.volumes @ unknowns.members,
         walls=wall_areas(mesh) @ members * isinstance(options, Spatial),
-        weights=np.ones((len(unknowns.names), unknowns.parts)),
+        weights=np.tile(np.where(is_level, UNIFORM_SHARE, 1), (len(unknowns.names), 1)),
         level_is_free=isinstance(options, Spatial) and bool(unknowns.free.all()),
         # The readings are linear in an amount, and its contrasts are wild indeed.
         least_cost=LEAST_COST * bool(np.isinf(unknowns.lowest)),

@@ -10,12 +10,14 @@ import numpy as np
 from forward.support.memory import require_memory
 from inverse.data import delays
 from inverse.data.errors import Errors
-from inverse.data.misfit import Misfit, anchor
+from inverse.data.misfit import Fit, Misfit, anchor
 from inverse.data.model import Doubting, Light
+from inverse.data.rows import Rows
 from inverse.linear.low_rank import FIRST_RANK, BlockMatrix
+from inverse.problem.exterior import Exterior
 from inverse.problem.objective import Point, Problem, Tuning
 from inverse.problem.setup import Setup
-from inverse.problem.slopes import slopes_of
+from inverse.problem.slopes import slopes_beyond, slopes_of
 from inverse.unknowns.maps import Coefficients, FieldMap
 
 
@@ -32,11 +34,13 @@ class Evaluator:
             f"A reconstruction of {unknowns.size:,} unknowns from {count:,} numbers",
             "Use larger cells or a region of interest.",
         )
-        subject.prepare(setup.roi)
+        blank = setup.options.reference_medium
+        blank_readings = None if blank is None else subject.blank_readings(blank)
+        subject.prepare(setup.roi if setup.options.outside is None else None)
         light: Sequence[Light] = subject.linearize(unknowns.start)
-        self.solves = len(light)
+        self.solves = len(light) * (1 + (blank is not None))
         first = delays.first_readings(setup.observations, light)
-        misfit = anchor(setup.observations, first, setup.options)
+        misfit = anchor(setup.observations, first, blank_readings, setup.options)
         errors = Errors.of_noise(misfit.rows)
         self._noise = errors.as_given
         x = np.zeros(unknowns.size)
@@ -44,7 +48,8 @@ class Evaluator:
         self._latest: tuple[Point, Sequence[Light]] | None = start, light
 
         fit = misfit.fit(start.prediction, self._noise)
-        slopes = slopes_of(light, misfit.rows, fit.by_reading, unknowns, x)
+        self._exterior: Exterior | None = None
+        slopes = self._slopes(setup, misfit.rows, start, light, fit)
         self._first_slopes: BlockMatrix | None = slopes
         # An image could mimic the model's errors, so they count as noise: unless the user has
         # spelt out the objective.
@@ -71,18 +76,23 @@ class Evaluator:
         if not all(np.isfinite(a).all() and a.min() >= 0 for a in coefficients.values()):
             return None
         self.release()
-        light = problem.subject.linearize(coefficients)
+        exterior = self._exterior if self._exterior and self._exterior.serves(x) else None
+        light = (exterior or problem.subject).linearize(coefficients)
         self.solves += len(light)
         if not all(np.isfinite(each.readings).all() for each in light):
             return None
-        self._latest = self._point(problem, problem.misfit, x, coefficients, light)
-        return self._latest[0]
+        point, timed = self._point(problem, problem.misfit, x, coefficients, light)
+        if exterior:
+            prediction = replace(point.prediction, correction=exterior.correction(x))
+            point = replace(point, prediction=prediction, exterior=exterior)
+        self._latest = point, timed
+        return point
 
     def light(self, point: Point) -> Sequence[Light]:
         """The light at a point, solved again unless it is the latest."""
         if self._latest is None or self._latest[0] is not point:
             self.release()
-            light = self.problem.subject.linearize(point.coefficients)
+            light = (point.exterior or self.problem.subject).linearize(point.coefficients)
             self.solves += len(light)
             self._latest = point, delays.at_delays(light, point.prediction)
         return self._latest[1]
@@ -93,13 +103,13 @@ class Evaluator:
         if point is problem.start and self._first_slopes and not problem.misfit.linear:
             return self._first_slopes
         fit = problem.fit(point, tuning.covariance)
-        return slopes_of(self.light(point), problem.rows, fit.by_reading, problem.unknowns, point.x)
+        return self._slopes(problem, problem.rows, point, self.light(point), fit)
 
     def gradient(self, point: Point, tuning: Tuning) -> np.ndarray:
         """The objective's gradient, from one adjoint pass per wavelength."""
         problem = self.problem
         unknowns = problem.unknowns
-        cells = np.flatnonzero(unknowns.free)
+        cells = np.flatnonzero(unknowns.free if point.exterior else unknowns.changing)
         chain = unknowns.chain(point.x)
         fit = problem.fit(point, tuning.covariance)
         cotangents = problem.misfit.cotangent(fit, tuning.covariance)
@@ -108,7 +118,23 @@ class Evaluator:
             pulled = light.vjp(cotangents[colour])
             by_name = {name: getattr(pulled, name).real[None, cells] for name in unknowns.start}
             gradient += problem.alpha * chain(colour, cells, by_name)[0]
+        if point.exterior:
+            pull = problem.misfit.weights(fit.residual, tuning.covariance) ** 2 * fit.residual
+            levels = point.exterior.unknowns.is_level
+            gradient[levels] += problem.alpha * pull @ point.exterior.slopes
         return gradient
+
+    def _slopes(
+        self, setup: Setup, rows: Rows, point: Point, light: Sequence[Light], fit: Fit
+    ) -> BlockMatrix:
+        """After a solve of the whole body, they renew the exterior that later points may hold."""
+        unknowns = setup.unknowns
+        exterior = point.exterior
+        if isinstance(unknowns, FieldMap) and unknowns.backdrop is not None and not exterior:
+            beyond = slopes_beyond(light, rows, fit.by_reading, unknowns, point.x)
+            exterior = Exterior(setup.subject, unknowns, point.x, point.coefficients, light, beyond)
+            self._exterior = exterior
+        return slopes_of(light, rows, fit.by_reading, unknowns, point.x, exterior)
 
     def _point(
         self,

@@ -31,7 +31,7 @@ class Linearized:
     """The residual at z is `jacobian.times(z) - y`, before any offset or error.
 
     Attributes:
-        light: at the point, for each wavelength.
+        light: for each wavelength, at the point or at the whole solve that its exterior is from.
         visible: under the prior as it is before any image. One that had adapted to the image would
             vouch for that image's own artefacts.
         free: `(rows, count)`, patterns that cost nothing.
@@ -115,7 +115,7 @@ def survey(
     residual = raw_residual(problem, point, covariance)
     slopes = evaluator.slopes(point, tuning)
     prior = problem.penalty.near(point.x).bound(np.zeros_like(point.x))
-    light = evaluator.light(point)
+    light = point.exterior.light if point.exterior else evaluator.light(point)
     rank = max(rank, low_rank.FIRST_RANK)
     while True:
         visible = Visible.of(slopes.factors(rank, weights, residual), prior)

@@ -12,6 +12,7 @@ from inverse.data.errors import Errors
 from inverse.data.misfit import Fit, Misfit, Prediction
 from inverse.data.rows import Rows
 from inverse.evidence.terms import Covariance
+from inverse.problem.exterior import Exterior
 from inverse.problem.setup import Setup
 from inverse.support import Array
 from inverse.unknowns.maps import Coefficients
@@ -19,12 +20,17 @@ from inverse.unknowns.maps import Coefficients
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Parameters, their coefficients, and what the model predicts and doubts there."""
+    """Parameters, their coefficients, and what the model predicts and doubts there.
+
+    Attributes:
+        exterior: the outside that was held for this prediction, if any was.
+    """
 
     x: np.ndarray
     coefficients: Coefficients
     prediction: Prediction
     doubts: tuple[Doubt, ...]
+    exterior: Exterior | None = None
     fits: WeakKeyDictionary[Covariance, Fit] = field(default_factory=WeakKeyDictionary)
 
 

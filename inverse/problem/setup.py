@@ -18,7 +18,7 @@ from inverse.options import RULES, Options
 from inverse.priors.choice import penalty_for
 from inverse.priors.penalty import Penalty
 from inverse.support import bounded, typical_cell
-from inverse.unknowns.binding import bind
+from inverse.unknowns.binding import bind, with_backdrop
 from inverse.unknowns.maps import Map
 
 
@@ -67,6 +67,8 @@ def pose(subject: Subject, data: ArrayLike | Measured, options: Options) -> Setu
     counted = np.where(channels.usable, observations.data, np.nan)
     subject.begin(counted, free, options.misfit == "linear")
     unknowns = bind(options.parameters, subject, free, options.unknowns, options.bounds)
+    if options.outside is not None:
+        unknowns = with_backdrop(unknowns, mesh, options.outside)
 
     cell = typical_cell(mesh)
     span = max(float(np.sqrt(np.mean(channels.distances**2))), cell)

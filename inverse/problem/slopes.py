@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,29 +13,26 @@ from inverse.data.model import Light
 from inverse.data.rows import Rows
 from inverse.linear import low_rank
 from inverse.linear.low_rank import Block, BlockMatrix
-from inverse.unknowns.maps import Map
+from inverse.problem.exterior import Exterior
+from inverse.unknowns.maps import Chain, FieldMap, Map
 
 
 def slopes_of(
-    light: Sequence[Light], rows: Rows, by_reading: np.ndarray, unknowns: Map, x: np.ndarray
+    light: Sequence[Light],
+    rows: Rows,
+    by_reading: np.ndarray,
+    unknowns: Map,
+    x: np.ndarray,
+    exterior: Exterior | None = None,
 ) -> BlockMatrix:
     """`(rows, size)` at fixed gains, from the light at x and `Fit.by_reading`.
 
     An image comes a few cells at a time, since a model finds all pairs of a cell at once. Other
-    parameters need every cell, and come a few readings at a time.
+    parameters need every cell, and come a few readings at a time. Only the region's cells are
+    asked: an `exterior` brings the slopes through the others.
     """
     cells = np.flatnonzero(unknowns.free)
-    chain = unknowns.chain(x)
-
-    def block(colour: int, readings: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        pairs = reading_mask(rows, readings)
-        mask = np.zeros_like(unknowns.free)
-        mask[cells] = True
-        by_coefficient = {
-            name: as_rows(rows, readings, by_reading, light[colour].rows(name, pairs, mask))
-            for name in unknowns.start
-        }
-        return chain(colour, cells, by_coefficient)
+    block = partial(_block, light, rows, by_reading, unknowns, unknowns.chain(x))
 
     def of_image(colour: int, readings: np.ndarray) -> Iterator[Block]:
         own = rows.of_readings(readings)
@@ -45,20 +43,66 @@ def slopes_of(
                 yield own, slice(k * len(cells) + some.start, k * len(cells) + some.stop), part
 
     def of_parameters(colour: int, readings: np.ndarray) -> Iterator[Block]:
-        entries = rows.reading.parts * max(len(cells), unknowns.size)
-        for some in batches(len(readings), entries, low_rank.ENTRIES):
+        width = rows.reading.parts * max(len(cells), unknowns.size)
+        for some in batches(len(readings), width, low_rank.ENTRIES):
             own = rows.of_readings(readings[some])
-            yield own, slice(None), block(colour, readings[some], cells)
+            entries = block(colour, readings[some], cells)
+            if exterior:
+                entries[:, exterior.unknowns.is_level] += exterior.slopes[own]
+            yield own, slice(None), entries
 
     def compute() -> Iterator[Block]:
         blocks: Callable[[int, np.ndarray], Iterator[Block]]
-        blocks = of_image if unknowns.per_cell else of_parameters
+        blocks = of_image if unknowns.per_cell and not exterior else of_parameters
         for colour, each in enumerate(light):
-            if isinstance(each, NodeLinearization):
-                each.lean(derivatives=True)  # rows need the light, and not its far larger factors
+            _lean(each)
             yield from blocks(colour, np.flatnonzero(rows.channels.colour == colour))
 
     return BlockMatrix((len(rows), unknowns.size), compute)
+
+
+def slopes_beyond(
+    light: Sequence[Light], rows: Rows, by_reading: np.ndarray, unknowns: FieldMap, x: np.ndarray
+) -> np.ndarray:
+    """`(rows, levels)`, the slopes by a backdrop's levels, through the cells beyond the region."""
+    cells = np.flatnonzero(~unknowns.free)
+    chain = unknowns.chain(x)
+    total = np.zeros((len(rows), unknowns.is_level.sum()))
+    for colour, each in enumerate(light):
+        _lean(each)
+        readings = np.flatnonzero(rows.channels.colour == colour)
+        own = rows.of_readings(readings)
+        for some in batches(len(cells), len(own), low_rank.ENTRIES // 32):
+            block = _block(light, rows, by_reading, unknowns, chain, colour, readings, cells[some])
+            total[own] += block[:, unknowns.is_level]
+    return total
+
+
+def _block(
+    light: Sequence[Light],
+    rows: Rows,
+    by_reading: np.ndarray,
+    unknowns: Map,
+    chain: Chain,
+    colour: int,
+    readings: np.ndarray,
+    cells: np.ndarray,
+) -> np.ndarray:
+    """What the chain gives for some readings at one wavelength, through some cells."""
+    pairs = reading_mask(rows, readings)
+    mask = np.zeros_like(unknowns.free)
+    mask[cells] = True
+    by_coefficient = {
+        name: as_rows(rows, readings, by_reading, light[colour].rows(name, pairs, mask))
+        for name in unknowns.start
+    }
+    return chain(colour, cells, by_coefficient)
+
+
+def _lean(light: Light) -> None:
+    """Rows need the light, and not its far larger factors."""
+    if isinstance(light, NodeLinearization):
+        light.lean(derivatives=True)
 
 
 def reading_mask(rows: Rows, readings: np.ndarray) -> np.ndarray:

@@ -1,17 +1,20 @@
 """From a user's choice of parameters to their map, with every check on the way."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from forward.medium import Medium
 from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
-from inverse.support import Array, bounded, check_cells
+from inverse.support import Array, as_labels, bounded, check_cells
 from inverse.unknowns.choices import Chromophores, Parametric, Regions, starting_fields
 from inverse.unknowns.fields import Bounds, Field, within_bounds
 from inverse.unknowns.laws import SCATTERING, Law, SpectralLaw
@@ -153,3 +156,24 @@ def _user_map(user: Parametric, inputs: Inputs, free: np.ndarray) -> UserMap:
         function=function,
         named=named,
     )
+
+
+def with_backdrop(unknowns: Map, mesh: Mesh, outside: ArrayLike) -> FieldMap:
+    """The map with a level for each field and each label that `outside` has beyond the region."""
+    if not isinstance(unknowns, FieldMap) or np.isfinite(unknowns.lowest):
+        raise InputError(
+            "outside needs unknowns that change by factors: no Parametric map, and no emitted "
+            "light. Leave it out."
+        )
+    beyond = ~unknowns.free
+    if not beyond.any():
+        raise InputError("outside labels the cells beyond roi, and there are none. Pass a roi.")
+    labels = as_labels(outside)
+    check_cells(labels, mesh, "outside")
+    levels = np.unique(labels[beyond], return_inverse=True)[1]
+    # Within the region, each cell follows the level that lies nearest.
+    nearest = KDTree(mesh.centers[beyond]).query(mesh.centers)[1]
+    volumes = np.bincount(levels[nearest], unknowns.volumes)
+    count = len(unknowns.names)
+    metric = np.c_[unknowns.metric.reshape(count, -1), np.tile(volumes, (count, 1))]
+    return replace(unknowns, metric=metric.ravel(), backdrop=unknowns.parts + levels[nearest])

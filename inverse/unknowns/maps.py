@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
@@ -29,7 +30,7 @@ class Map(ABC):
     Attributes:
         names: what is fitted.
         start: the initial values of the coefficients that depend on x.
-        free: mask `(cells,)` of the cells that can change.
+        free: mask `(cells,)` of the region.
         metric: `(size,)`, how much a unit of each entry of x counts in the length of a step.
     """
 
@@ -53,11 +54,16 @@ class Map(ABC):
         """The bound below x."""
         return -np.inf
 
+    @property
+    def changing(self) -> np.ndarray:
+        """The mask `(cells,)` of the cells that x changes in any way."""
+        return self.free
+
     def coefficients(self, x: Array) -> Coefficients:
-        """For NumPy and JAX arrays. Cells that are not free keep every bit."""
+        """For NumPy and JAX arrays. All other cells keep every bit."""
         changed = self._everywhere(x)
         where = namespace(x).where
-        return {name: where(self.free, changed[name], old) for name, old in self.start.items()}
+        return {name: where(self.changing, changed[name], old) for name, old in self.start.items()}
 
     @abstractmethod
     def _everywhere(self, x: Array) -> Coefficients: ...
@@ -72,8 +78,8 @@ class Map(ABC):
 
     @abstractmethod
     def chain(self, x: np.ndarray) -> Chain:
-        """The chain rule at x. It gives `(rows, size)` from all free cells; or for an image,
-        `(rows, names × cells)` from any of them."""
+        """The chain rule at x. It gives `(rows, size)` from all changing cells; or if x is an
+        image alone, `(rows, names × cells)` from any of them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +91,8 @@ class FieldMap(Map):
         fixed: the values of the law's other fields.
         index: `(cells,)`, each cell's place within one field's part of x, or -1 if it is fixed.
         regions: `(cells,)`, each cell's place among the reported values; None for an image.
+        backdrop: `(cells,)`, if the outside is fitted too: the place of each cell's level, after
+            the region's own entries. Those then say how the region differs from what lies round it.
     """
 
     fitted: tuple[Field, ...]
@@ -93,10 +101,15 @@ class FieldMap(Map):
     index: np.ndarray
     regions: np.ndarray | None
     volumes: np.ndarray
+    backdrop: np.ndarray | None = None
 
     @property
     def per_cell(self) -> bool:
         return self.regions is None
+
+    @property
+    def changing(self) -> np.ndarray:
+        return self.free if self.backdrop is None else np.ones_like(self.free)
 
     @property
     def lowest(self) -> float:
@@ -109,24 +122,48 @@ class FieldMap(Map):
 
     @property
     def uniform(self) -> np.ndarray:
-        """`(size, names)`, a uniform change of each."""
-        return np.repeat(np.eye(len(self.names)), self.parts, axis=0)
+        """`(size, count)`, a uniform change of each field, or a change of each level."""
+        if self.backdrop is None:
+            return np.repeat(np.eye(len(self.names)), self.parts, axis=0)
+        return 1.0 * (np.arange(self.size)[:, None] == np.flatnonzero(self.is_level))
+
+    @property
+    def is_level(self) -> np.ndarray:
+        """The mask `(size,)` of the entries that are a level of the backdrop."""
+        return np.tile(np.arange(self.parts) > self.index.max(), len(self.names))
+
+    @property
+    def region_alone(self) -> FieldMap:
+        """The map without its levels."""
+        return replace(self, metric=self.metric[~self.is_level], backdrop=None)
+
+    @cached_property
+    def members(self) -> sparse.csr_array:
+        """`(cells, parts)`: 1 where an entry of a field's part of x changes a cell."""
+        own = membership(self.index)
+        if self.backdrop is None:
+            return own
+        levels = membership(self.backdrop - own.shape[1])
+        return sparse.hstack([own, levels], format="csr")
 
     def image(self, x: Array) -> Array:
         """x by cell, `(names, cells)`, with zeros in the fixed ones."""
-        return x.reshape(len(self.names), -1)[:, self.index] * self.free
+        by_field = x.reshape(len(self.names), -1)
+        image = by_field[:, self.index] * self.free
+        return image if self.backdrop is None else image + by_field[:, self.backdrop]
 
     def rates(self, x: np.ndarray) -> np.ndarray:
         """`(names, cells)`, the slope of each field by its entry of x."""
         image = self.image(x)
-        return np.array([field.slopes(image[k]) for k, field in enumerate(self.fitted)]) * self.free
+        slopes = [field.slopes(image[k]) for k, field in enumerate(self.fitted)]
+        return np.array(slopes) * self.changing
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
         fields = self._fields(x)
         return {name: self._reported(fields[name]) for name in self.names}
 
     def spreads(self, x: np.ndarray, deviations: np.ndarray) -> dict[str, np.ndarray]:
-        by_cell = self.rates(x) * self.image(deviations)
+        by_cell = self.rates(x) * np.sqrt(self.image(deviations**2))
         return {name: self._reported(by_cell[k]) for k, name in enumerate(self.names)}
 
     def slopes(self, x: np.ndarray) -> list[Coefficients]:
@@ -144,8 +181,8 @@ class FieldMap(Map):
             for k, own in enumerate(slopes):
                 for name, slope in own.items():
                     block[k] += by[name].T * (slope[colour, cells] * rates[k, cells])[:, None]
-            if not self.per_cell:
-                members = membership(self.index[cells]).T
+            if not self.per_cell or self.backdrop is not None:
+                members = self.members[cells].T
                 block = np.array([members @ part for part in block])
             return block.reshape(-1, block.shape[2]).T
 
@@ -158,7 +195,7 @@ class FieldMap(Map):
         image = self.image(x)
         where = namespace(x).where
         changed = {
-            field.name: where(self.free, field.values(image[k]), field.start)
+            field.name: where(self.changing, field.values(image[k]), field.start)
             for k, field in enumerate(self.fitted)
         }
         return self.fixed | changed

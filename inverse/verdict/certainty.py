@@ -25,10 +25,15 @@ def sensitivity(findings: Findings) -> np.ndarray | None:
     x = findings.point.x
     if not isinstance(unknowns, FieldMap):
         return None
-    seen = recovered(plan.linear, plan.system.squares, findings.covariance, x)
+    squares = plan.system.squares
+    if unknowns.backdrop is not None:
+        squares = squares.apart_from(unknowns.is_level)
+        x = x[~unknowns.is_level]
+        unknowns = unknowns.region_alone
+    seen = recovered(plan.linear, squares, findings.covariance, x)
     if unknowns.per_cell and findings.shows_change:
         spots = Spots.of(problem.subject.mesh, unknowns.free, problem.detail)
-        clear = _clear(plan.system.squares, unknowns, spots, np.abs(spots.means(x)).max() / 2)
+        clear = _clear(squares, unknowns, spots, np.abs(spots.means(x)).max() / 2)
         seen[unknowns.free] = np.minimum(seen[unknowns.free], clear)
     return seen
 
@@ -42,12 +47,12 @@ def recovered(
     details as strong as those of x, and of the size that the probe resolves.
     """
     problem = linear.problem
-    unknowns = problem.unknowns
-    assert isinstance(unknowns, FieldMap)
+    assert isinstance(problem.unknowns, FieldMap)
+    unknowns = problem.unknowns.region_alone
     # A level is far easier to see than a detail, and so says nothing of how faint one could be.
     shown = details(problem, x) if unknowns.per_cell and unknowns.free.all() else x
     expected = np.abs(shown).max() ** 2 * (2 * problem.detail) ** problem.subject.mesh.dim
-    variance = max(expected, _least_variance(linear, covariance, unknowns))
+    variance = max(expected, _least_variance(linear, covariance))
     spread = 1 / unknowns.metric
     power, axes = linalg.eigh(squares.gram(spread, np.zeros((len(x), 0))), driver="evd")
     filters = 1 / (np.maximum(power, 0) + safe_weight(1 / variance, power[-1]))
@@ -56,7 +61,7 @@ def recovered(
     return np.asarray(np.clip(unknowns.image(shares).max(axis=0), 0, 1))
 
 
-def _least_variance(linear: Linearized, covariance: Covariance, unknowns: FieldMap) -> float:
+def _least_variance(linear: Linearized, covariance: Covariance) -> float:
     """Of a prior, per volume, under which a change would be clear of the noise.
 
     So an empty image still tells where one would have shown. Errors that were set aside may hide
@@ -64,7 +69,7 @@ def _least_variance(linear: Linearized, covariance: Covariance, unknowns: FieldM
     """
     noise = linear.problem.errors.noise_alone(covariance)
     plain = linear.whitening(noise, linear.point.x)
-    loudest = _loudest(linear.squares(plain), 1 / unknowns.metric)
+    loudest = _loudest(linear.squares(plain), 1 / linear.problem.unknowns.metric)
     hidden = 1 + covariance.shared.sum() / noise.scatter.sum()
     return 1 / (NEGLIGIBLE**2 * loudest * hidden + 1e-100)
 

@@ -68,7 +68,7 @@ def advice(problem: Problem, cause: str | None = None) -> str:
     unknowns = problem.unknowns
     is_short = not unknowns.per_cell or len(unknowns.start) < len(problem.subject.start)
     remedies = [own[name] for name in sorted(own, key=lambda name: name != cause)]
-    remedies += ["robust=True for bad channels"] * (not problem.misfit.robust)
+    remedies += ["robust=True for bad channels"] * (problem.options.robust is False)
     remedies += ['noise="auto"'] * bool(cause is None and problem.rows.stated.any())
     remedies += ["wider bounds"] * bool(problem.options.bounds)
     remedies += ["more unknowns"] * is_short

@@ -78,6 +78,8 @@ def details(problem: Problem, x: np.ndarray) -> np.ndarray:
     """x without the level of each field."""
     if not isinstance(problem.unknowns, FieldMap):
         return x
+    if problem.unknowns.backdrop is not None:
+        return x * ~problem.unknowns.is_level
     fields = x.reshape(len(problem.unknowns.names), -1)
     return (fields - np.median(fields, axis=1, keepdims=True)).ravel()
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from forward.support.errors import warn
+from inverse.assumptions import MATERIAL
 from inverse.problem.objective import Point, Problem
 from inverse.support import DataWarning, RegionWarning
 from inverse.verdict import doubts
@@ -53,7 +54,9 @@ def judge(findings: Findings, failure: str | None) -> Verdict:
         summary = f"No change stands out from the noise{hidden}. {summary}"
     if not problem.is_relative and not problem.rows.stated.all():
         summary += " Without a reference, the noise includes the model's own error."
-    return Verdict(True, f"Converged. {summary}")
+    if not (problem.unknowns.free.all() or problem.subject.sees_outside):
+        summary += " This model gives no light outside the region, so that was not checked."
+    return Verdict(True, f"Converged. {summary}{_hint(findings)}")
 
 
 def warn_of_the_model(problem: Problem, point: Point) -> None:
@@ -65,6 +68,16 @@ def warn_of_the_model(problem: Problem, point: Point) -> None:
             warn(doubt.text, doubt.category)
 
 
+def _hint(findings: Findings) -> str:
+    """The remedy for the largest error, if that is a fair share of the signal."""
+    problem = findings.problem
+    error, cause = findings.set_aside or (0.0, "")
+    remedy = problem.subject.remedies(problem.rows.reading, problem.options).get(cause)
+    return f" Against those errors, try {remedy}." * bool(
+        remedy and error > MATERIAL * findings.signal
+    )
+
+
 def _summary(findings: Findings) -> str:
     problem = findings.problem
     misfit = problem.mean_square(findings.point, findings.covariance)
@@ -72,4 +85,4 @@ def _summary(findings: Findings) -> str:
     if findings.set_aside is None:
         return summary
     error, cause = findings.set_aside
-    return f"{summary} Errors of {error:.2%}, mostly in {cause}, were set aside."
+    return f"{summary} Errors of {100 * error:.3g}%, mostly in {cause}, were set aside."

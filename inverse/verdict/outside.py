@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from forward.support.arrays import batches
-from inverse.assumptions import SIGNIFICANT
+from inverse.assumptions import MATERIAL, SIGNIFICANT
 from inverse.evidence.terms import Belief, Term
 from inverse.linear import low_rank
 from inverse.problem.plan import Plan
@@ -33,9 +33,9 @@ def change_outside(findings: Findings) -> str | None:
     choice = 0.0 if findings.shows_change else 2 * np.log(len(places))
     for columns, price in ((_compressed(effects), 0.0), (effects[:, [rival]], choice)):
         gain, inside, beyond = _with_term(plan, columns)
-        share = np.sum(beyond**2) / max(np.sum((inside + beyond) ** 2), 1e-300)
+        share = np.linalg.norm(beyond) / (np.linalg.norm(inside + beyond) + 1e-300)
         # Any image blurs over a tight region's edge. That is little of its signal.
-        if (gain - price) * min(share, 1) > SIGNIFICANT / 2:
+        if gain - price > SIGNIFICANT / 2 and share > MATERIAL:
             place = ", ".join(f"{axis:.3g}" for axis in places[np.abs(beyond @ white).argmax()])
             return f"The data point to a change outside the region, near ({place}) mm: widen roi."
     return None
@@ -55,7 +55,7 @@ def _effects(findings: Findings) -> tuple[np.ndarray, np.ndarray] | None:
     linear = findings.plan.linear
     rows = problem.rows
     cells = np.flatnonzero(~problem.unknowns.free)
-    if not len(cells):
+    if not (len(cells) and problem.subject.sees_outside):
         return None
     centers = problem.subject.mesh.centers[cells]
     members = membership(boxes(centers, problem.detail))
@@ -68,8 +68,6 @@ def _effects(findings: Findings) -> tuple[np.ndarray, np.ndarray] | None:
             mask = np.zeros(len(problem.unknowns.free), bool)
             mask[cells[some]] = True
             slopes = problem.subject.outside_rows(colour, light, pairs, mask)
-            if slopes is None:
-                return None
             by_box = as_rows(rows, readings, by_reading, slopes @ members[some])
             effects[rows.of_readings(readings)] += by_box
     return effects, members.T @ centers / members.sum(axis=0)[:, None]

@@ -25,17 +25,23 @@ def too_large(largest: np.ndarray) -> str | None:
 def set_aside(
     linear: Linearized, covariance: Covariance, y: np.ndarray, explained: np.ndarray
 ) -> str | None:
-    """The frames y `(rows, times)` clearly change, and the image `explained` next to none of it."""
+    """The frames y `(rows, times)` clearly change, and the image `explained` next to none of it.
+
+    That is the strongest image's effect. A jolt in a few frames is no such change, and neither is
+    what the user asked to have fitted apart.
+    """
     errors = linear.problem.errors
-    plain = Whitening.of(errors.noise_alone(covariance).scatter ** -0.5, linear.free)
-    sizes = np.linalg.norm(plain(y), axis=0)
-    if np.linalg.norm(plain(explained)) >= NEGLIGIBLE * sizes.max():
+    asked = covariance.patterns[:, np.isin(covariance.owners, errors.announced)]
+    free = np.hstack([linear.free, asked])
+    plain = Whitening.of(errors.noise_alone(covariance).scatter ** -0.5, free)
+    size = np.quantile(np.linalg.norm(plain(y), axis=0), 1 - NEGLIGIBLE)
+    if np.linalg.norm(plain(explained)) >= NEGLIGIBLE * size:
         return None
     causes = [name for name in dict.fromkeys(covariance.owners) if name not in errors.announced]
     if not causes and not _varies(plain(y)):
         return None
     return (
-        f"Nearly all of the change was put down to {' and '.join(causes) or 'noise'}, not to the "
+        f"Nearly all of the change was put down to {', and '.join(causes) or 'noise'}, not to the "
         "image. Do not trust its size: try another region, noise or beta."
     )
 

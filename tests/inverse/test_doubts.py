@@ -156,3 +156,19 @@ def test_the_model_doubts_only_the_pairs_that_count_and_those_once():
     assert sum("0.1 " in text for text in every) == 1
     others = heard(ot.calibrate, model, np.where(np.eye(4), np.nan, data), TISSUE, **options)[1]
     assert not any("0.1 " in text for text in others)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_phase_of_the_wrong_sign(seed):
+    case = small(200)
+    gains = np.exp(1j * np.add.outer(*np.random.default_rng(seed).uniform(-3, 3, (2, 8))))
+    data, reference = gains * measure(case.clean, seed), gains * case.reference
+    assert_trusted(heard(case.reconstruct, data, reference=reference))
+    said = heard(case.reconstruct, data.conj(), reference=reference.conj())[1]
+    assert sum("phase runs against the model's" in text for text in said) == 1
+
+
+def test_a_power_that_drifted_is_given_its_remedy():
+    case = small()
+    drifted = case.reconstruct(0.8 * case.data)
+    assert "Against those errors, try fit_gains=" in drifted.message

@@ -31,8 +31,9 @@ def test_wavelengths_are_matched_by_value_and_not_by_place():
     options = {"parameters": SPECTRA, "unknowns": ("mua",), "fit_gains": False, "progress": False}
     fit = ot.calibrate(model, file, SPECTRA.media(), **options)
     assert (*fit.parameters["HbO"], *fit.parameters["Hb"]) == pytest.approx((0.04, 0.01), rel=0.01)
+    other = measurements([red, red], wavelengths=[690, 850])
     with pytest.raises(ot.InputError, match="the chromophores are for"):
-        ot.calibrate(model, measurements([red, red], wavelengths=[690, 850]), TISSUE, **options)
+        ot.calibrate(model, other, SPECTRA.media(), **options)
 
 
 @pytest.mark.parametrize(
@@ -69,3 +70,20 @@ def test_a_recording_brings_its_times_and_its_mean():
     assert abs(inside.mean()) < 0.01 * inside.std()
     with pytest.raises(ot.InputError, match="Call reconstruct_series"):
         case.reconstruct(recording)
+
+
+def test_a_block_average_is_imaged_from_its_baseline():
+    case = small()
+    probe, times = case.model.probe, np.arange(-10, 20.0)
+    frames = case.blank * (case.clean / case.blank) ** (0.02 * (times > 2))[:, None, None]
+    frames = ot.add_noise(frames, 2e-4, seed=0)
+    recording = ot.Recording(frames[:, None], times, [830], probe.sources, probe.detectors)
+    course = ot.reconstruct_series(case.model, recording, TISSUE).change["mua"].sum(axis=1)
+    assert abs(course[:10].mean()) < 0.02 * course[-10:].mean()
+
+
+def test_a_reference_at_another_wavelength_is_refused():
+    case = small()
+    data, reference = (measurements(case.data, wavelengths=[nm]) for nm in (785, 830))
+    with pytest.raises(ot.InputError, match="at the same wavelength"):
+        case.reconstruct(data, reference=reference)

@@ -142,3 +142,10 @@ def test_a_fibre_that_slips_does_not_take_the_response_with_it(gaps):
     slipped = course(series(frames))
     assert np.polyfit(WAVE, slipped, 1)[0] > 0.75 * np.polyfit(WAVE, still, 1)[0] > 1e-4
     assert np.corrcoef(slipped, WAVE)[0, 1] > 0.95
+
+
+def test_a_jolt_in_a_few_frames_casts_no_doubt_on_the_rest():
+    frames = recording().copy()
+    frames[100:103, 3] *= 0.6
+    calm = np.r_[:100, 103 : len(TIMES)]
+    assert np.corrcoef(course(series(frames))[calm], WAVE[calm])[0, 1] > 0.98

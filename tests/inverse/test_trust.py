@@ -191,3 +191,13 @@ def test_sensitivity_is_low_where_scattering_could_pass_for_absorption(seed):
     )
     cell = model.mesh.locate([CENTRE])
     assert both[cell] < 0.5 < alone[cell]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_fall_is_not_put_down_to_gains(seed):
+    fine = disc(2)
+    data = ot.add_noise(
+        fine(TISSUE.paint(fine.mesh.circle(CENTRE, 12), mua=0.002)), 0.01, seed=seed
+    )
+    result = fit("one", data=data)
+    assert result.converged and result.medium.mua[result.mesh.circle(CENTRE, 9)].mean() < 0.003

@@ -68,11 +68,13 @@ class Emission(Subject):
     def readings(self, given: Array) -> Array:
         return self._emitter.quietly(given)[None]
 
+    @property
+    def sees_outside(self) -> bool:
+        return self.roi is None
+
     def outside_rows(
         self, colour: int, light: Light, readings: np.ndarray, cells: np.ndarray
-    ) -> np.ndarray | None:
-        if self.roi is not None:
-            return None
+    ) -> np.ndarray:
         return light.rows(self.name, readings, cells) * self.start[self.name].max()
 
     def checked(self, options: Options) -> Options:

@@ -6,12 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from forward.support.arrays import namespace
+from forward.support.errors import warn
+from inverse.assumptions import NEGLIGIBLE
 from inverse.data.channels import Channels
 from inverse.data.checks import noise_level
 from inverse.data.model import ForwardModel
 from inverse.data.reading import Reading
 from inverse.options import Options
-from inverse.support import Array, constant
+from inverse.support import Array, DataWarning, constant
 
 _TURNS = np.linspace(-2, 2, 33)  # trial trends of the phase error, over the longest distance
 
@@ -29,6 +31,21 @@ class Phasors(Reading):
 
     def brightness(self, observed: Array) -> Array:
         return abs(observed)
+
+    def within_model(
+        self, channels: Channels, data: np.ndarray, start: np.ndarray, signed: bool
+    ) -> np.ndarray:
+        usable = super().within_model(channels, data, start, signed)
+        as_given, turned = (
+            _incoherence(np.angle(each) - np.angle(start), usable) for each in (data, data.conj())
+        )
+        if turned < NEGLIGIBLE * as_given:
+            warn(
+                "The data's phase runs against the model's: light must lag more the further it "
+                "goes. Pass amplitude * exp(-1j * radians(lag)), or the readings' conjugate.",
+                DataWarning,
+            )
+        return usable
 
     def logarithm(
         self, channels: Channels, first: np.ndarray, gain_scope: bool | str
@@ -70,6 +87,14 @@ class Phasors(Reading):
 
     def gained(self, channels: Channels) -> np.ndarray:
         return np.tile([1, 1j], (len(channels.pair), 1))
+
+
+def _incoherence(errors: np.ndarray, usable: np.ndarray) -> float:
+    """How far phase errors `(wavelengths, sources, detectors)` are from one at each optode."""
+    phasors = np.exp(1j * np.where(usable, errors, 0)) * usable
+    best, found = (np.linalg.svd(x, compute_uv=False)[:, 0].sum() for x in (1.0 * usable, phasors))
+    # Where offsets can explain any phase, rounding must not decide.
+    return float(best - found + 1e-9 * best)
 
 
 def _instruments_share(channels: Channels, errors: np.ndarray, scope: bool | str) -> np.ndarray:
