@@ -4,10 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
+from inverse.unknowns import quantities
+from inverse.unknowns.choices import Chromophores, starting_fields
+from inverse.unknowns.quantities import Quantity
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,9 +42,11 @@ class Result:
         media: The reconstruction at every wavelength.
         parameters: Fitted values by name: per cell, per region, or as the user's map has them.
         std: Their standard deviations, if `uncertainty=True`; otherwise None.
+        deviations: By name `(count, cells)`, whose products give the covariances for `quantity`.
+            None without `std`, and for a `Parametric` map or a regulariser of your own.
+        chromophores, initial_chromophores: Those that were found, per cell, and those given.
         sensitivity: `(cells,)`, from 0 where the probe is blind to 1 where the image can follow a
-            change: the share of a broad change that a linear image would recover. It is 0 outside
-            `roi`, and None for a `Parametric` map or an unfinished run.
+            change. It is 0 outside `roi`, and None for a `Parametric` map or an unfinished run.
         residual: log(data / fit), shaped as the data, NaN where a reading was left out. With
             phase it is complex, and its imaginary part is in radians.
         noise: Relative amplitude noise of one reading, as estimated from the residual. With
@@ -83,6 +89,41 @@ class Result:
     emission: np.ndarray | None = None
     pair_gains: np.ndarray | None = None
     delays_ns: np.ndarray | None = None
+    chromophores: Chromophores | None = None
+    initial_chromophores: Chromophores | None = None
+    deviations: dict[str, np.ndarray] | None = None
+
+    def quantity(self, name: str, over: ArrayLike | None = None) -> Quantity:
+        """A quantity's `value` and, after `uncertainty=True`, its `std`.
+
+        Args:
+            name: one of `quantities`. "HbT" is total haemoglobin, and "StO2" its oxygenated share.
+            over: a mask `(cells,)` for one mean by volume, or labels for one each, by increasing
+                label. By default there is a value for each cell.
+        """
+        fields = self._fields()
+        deviations = self.deviations
+        if deviations is not None:
+            # What was not fitted is certain. The coefficients of chromophores get no error bar.
+            given = fields if self.chromophores is None else starting_fields(self.chromophores)
+            still = np.zeros_like(next(iter(deviations.values())))
+            deviations = {key: deviations.get(key, still) for key in given}
+            if "mus" in deviations:
+                deviations["musp"] = deviations["mus"] * (1 - self.medium.g)
+        return quantities.quantity(name, fields, deviations, self.mesh, over)
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names that `quantity`, `plot` and `score` take."""
+        return quantities.names_of(self._fields())
+
+    def _fields(self) -> dict[str, np.ndarray]:
+        fields = {name: getattr(self.medium, name) for name in ("mua", "mus", "musp", "g")}
+        if self.emission is not None:
+            fields = {self.settings["emission"]: self.emission}
+        elif self.chromophores is not None:
+            fields |= starting_fields(self.chromophores)
+        return {name: np.broadcast_to(x, self.mesh.volumes.shape) for name, x in fields.items()}
 
     @property
     def iterations(self) -> int:
@@ -172,3 +213,32 @@ class Series:
             f"Series({', '.join(self.change)}: {len(self.misfit):,} frames, "
             f"misfit {np.nanmean(self.misfit):.3g}, beta {self.beta:.3g})"
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PointSpread:
+    """What `point_spread` returns. A point's spot is all that reaches half of its image's peak.
+
+    Attributes:
+        images: `(points, cells)`, the relative change of `unknown` that each point is imaged as.
+        points: `(points, dim)` in mm, the centres of the cells that changed.
+        width: `(points,)` in mm, the diameter of a ball as large as the spot.
+        shift: `(points, dim)` in mm, from the point to the spot's centroid.
+        depth_shift: `(points,)`, its part into the body, as seen from the nearest optode.
+        signal_to_noise: `(points,)`, the change of all readings together, in standard deviations.
+            Below about 4 the point is lost in the noise, whatever its mean image.
+    """
+
+    images: np.ndarray
+    points: np.ndarray
+    width: np.ndarray
+    shift: np.ndarray
+    depth_shift: np.ndarray
+    signal_to_noise: np.ndarray
+    unknown: str
+    mesh: Mesh
+    probe: Probe
+
+    def __repr__(self) -> str:
+        widths, shifts = (np.round(x, 1).tolist() for x in (self.width, self.depth_shift))
+        return f"PointSpread({self.unknown}: widths {widths} mm, shifts in depth {shifts} mm)"

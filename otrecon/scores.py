@@ -10,6 +10,7 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.errors import InputError
 from inverse.result import Result
+from inverse.unknowns.choices import Chromophores
 from otrecon.support import cell_values, image_of, pieces
 
 
@@ -42,10 +43,10 @@ class Scores:
 
 def score(
     result: Result,
-    truth: Medium | ArrayLike,
+    truth: Medium | Chromophores | ArrayLike,
     *,
     truth_mesh: Mesh | None = None,
-    background: Medium | ArrayLike | None = None,
+    background: Medium | Chromophores | ArrayLike | None = None,
     quantity: str | None = None,
 ) -> Scores:
     """Score a reconstruction, on the truth's mesh.
@@ -53,8 +54,9 @@ def score(
     Args:
         truth_mesh: the mesh of `truth` and `background`, if it is not the result's.
         background: the truth without its targets; by default the result's initial medium.
-        quantity: "mua" (the default), "mus" or "musp". For emitted light the yield or power is
-            scored, and `truth` and `background` are arrays; the default background is 0.
+        quantity: "mua" (the default), or another of `result.quantities`. For a chromophore, "HbT"
+            or "StO2", `truth` and `background` are `Chromophores`. For emitted light the yield or
+            power is scored, and they are arrays; the default background is 0.
     """
     if not isinstance(result, Result):
         raise InputError(f"result is a {type(result).__name__}; expected what reconstruct returns.")

@@ -14,6 +14,8 @@ from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
 from inverse.result import Result
 from inverse.support import neighbours
+from inverse.unknowns.choices import Chromophores, starting_fields
+from inverse.unknowns.quantities import value_of
 from otrecon.io.writing import require_writable
 
 UNITS = {"mua": "1/mm", "mus": "1/mm", "musp": "1/mm", "g": ""}
@@ -21,13 +23,17 @@ EMITTED = ("yield", "power", "flow")
 
 
 def cell_values(medium: Any, quantity: str, mesh: Mesh, name: str = "medium") -> np.ndarray:
-    """One coefficient of a medium in every cell, `(cells,)`. A yield, power or flow is an array."""
-    if isinstance(medium, Medium):
+    """A quantity of a Medium or of Chromophores, `(cells,)`. A yield, power or flow is an array."""
+    if isinstance(medium, Chromophores):
+        fields = starting_fields(medium)
+        first = medium.media()[0]
+        values = np.asarray(value_of(quantity, fields | {"mua": first.mua, "musp": first.musp}))
+    elif isinstance(medium, Medium):
         values = np.asarray(getattr(medium, choice(quantity, "quantity", UNITS)), dtype=float)
     elif quantity in EMITTED:
         values = real_array(medium, name)
     else:
-        raise InputError(f"{name} is a {type(medium).__name__}; expected a Medium.")
+        raise InputError(f"{name} is a {type(medium).__name__}; expected a Medium or Chromophores.")
     if values.shape not in ((), mesh.volumes.shape):
         remedy = " as truth_mesh" if name == "truth" else ""
         raise InputError(
@@ -39,13 +45,11 @@ def cell_values(medium: Any, quantity: str, mesh: Mesh, name: str = "medium") ->
 
 def image_of(result: Result, quantity: str) -> tuple[np.ndarray, np.ndarray]:
     """A quantity `(cells,)` as it was found, and its background. Emitted light has none."""
-    if result.emission is None:
-        found, start = (
-            cell_values(m, quantity, result.mesh) for m in (result.medium, result.initial)
-        )
-        return found, start
-    choice(quantity, "quantity", [result.settings["emission"]])
-    return result.emission, 0 * result.emission
+    found = np.asarray(result.quantity(quantity).value)
+    if result.emission is not None:
+        return found, 0 * found
+    start = result.initial if quantity in UNITS else result.initial_chromophores
+    return found, cell_values(start, quantity, result.mesh)
 
 
 def pieces(mesh: Mesh, kinds: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from inverse.problem.plan import Plan, plan, replan
 from inverse.problem.setup import Setup
 from inverse.result import Result
 from inverse.unknowns.maps import UserMap
-from inverse.verdict.certainty import deviations, sensitivity
+from inverse.verdict.certainty import error_bars, sensitivity
 from inverse.verdict.findings import Findings
 from inverse.verdict.judgement import judge, warn_of_the_model
 
@@ -101,7 +101,7 @@ class Loop:
             best = self._best.point
             findings = Findings(best, last)
             verdict = judge(findings, failure)
-            std = deviations(last, best.x) if self._controls.uncertainty else None
+            bars = error_bars(last, best.x) if self._controls.uncertainty else {}
             seen = sensitivity(findings)
         except KeyboardInterrupt:
             if self._iterations < 0:
@@ -111,7 +111,7 @@ class Loop:
         warn_of_the_model(self._problem, best)
         if verdict.warning:
             warn(verdict.message, verdict.warning)
-        return replace(self._result(verdict.converged, verdict.message), std=std, sensitivity=seen)
+        return replace(self._result(verdict.converged, verdict.message), sensitivity=seen, **bars)
 
     def _iterate(self, bar: Bar) -> str | None:
         """Step until the minimum is near. Returns None then, or else what went wrong."""

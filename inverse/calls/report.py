@@ -1,5 +1,6 @@
 """From a problem and a point to the fields of a Result."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from inverse.options import plain
 from inverse.problem.objective import Point, Problem, Tuning
 from inverse.problem.setup import Setup
 from inverse.unknowns.choices import Chromophores
+from inverse.unknowns.laws import SCATTERING
+from inverse.unknowns.maps import FieldMap
 
 
 def settings(setup: Setup) -> dict[str, object]:
@@ -35,7 +38,18 @@ def describe(problem: Problem, point: Point, tuning: Tuning, found: np.ndarray) 
         "residual": problem.misfit.log_residual(fit),
         "noise": noise,
         "phase_noise": phase_noise,
+        **_chromophores(problem, point),
         **problem.subject.describe(point.coefficients),
         **problem.misfit.instrument(point.prediction, fit),
         **problem.errors.shifts(problem.subject, fit, tuning.covariance),
     }
+
+
+def _chromophores(problem: Problem, point: Point) -> dict[str, Chromophores]:
+    given = problem.options.parameters
+    if not (isinstance(given, Chromophores) and isinstance(problem.unknowns, FieldMap)):
+        return {}
+    fields = problem.unknowns.fields(point.x)
+    scattering = {name: fields.pop(name) for name in SCATTERING}
+    found = replace(given, concentrations=fields, labels=None, **scattering)
+    return {"chromophores": found, "initial_chromophores": given}

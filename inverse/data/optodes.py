@@ -56,14 +56,21 @@ def blur(mesh: Mesh, channels: Channels) -> np.ndarray:
     return (UNRESOLVED_CELLS * typical_cell(mesh) / _lengths(channels)) ** 3
 
 
-def tangents(mesh: Mesh, channels: Channels) -> np.ndarray:
-    """`(optodes, dim - 1, dim)`, unit vectors along the boundary at the sources, then detectors."""
+def normals(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
+    """`(optodes, dim)`, unit vectors out of the body at these positions."""
     faces = mesh.faces
-    positions = np.vstack([channels.probe.sources, channels.probe.detectors])
     cell, face = np.divmod(faces.boundary, faces.areas.shape[1])
     walls = faces.normals[cell, face] * faces.areas[cell, face, None]
-    nearest = KDTree(mesh.centers[cell]).query(positions, min(2 ** (mesh.dim - 1), len(cell)))[1]
-    return np.linalg.svd(walls[nearest].sum(axis=1, keepdims=True))[2][:, 1:]
+    count = min(2 ** (mesh.dim - 1), len(cell))
+    nearest = KDTree(mesh.centers[cell]).query(positions, range(1, count + 1))[1]
+    outwards = walls[nearest].sum(axis=1)
+    return outwards / (np.linalg.norm(outwards, axis=1, keepdims=True) + 1e-300)
+
+
+def tangents(mesh: Mesh, channels: Channels) -> np.ndarray:
+    """`(optodes, dim - 1, dim)`, unit vectors along the boundary at the sources, then detectors."""
+    positions = np.vstack([channels.probe.sources, channels.probe.detectors])
+    return np.linalg.svd(normals(mesh, positions)[:, None])[2][:, 1:]
 
 
 def _lengths(channels: Channels) -> np.ndarray:

@@ -62,6 +62,26 @@ class Quadratic:
             solved[:, some] += self._inverse(right[:, some])
         return solved
 
+    def draws(self, random: np.random.Generator, count: int) -> np.ndarray | None:
+        """`(size, count)`, each with the covariance H⁻¹; None unless `matrix` is sparse.
+
+        That matrix is a sum of squares: of jumps between two entries, and of single ones. Noise on
+        each square has the matrix as its covariance, and so its solve has the inverse.
+        """
+        if not sparse.issparse(self.matrix):
+            return None
+        edges = sparse.triu(self.matrix, 1).tocoo()
+        jumps = sparse.eye_array(len(self.diagonal), format="csc")
+        jumps = (jumps[:, edges.row] - jumps[:, edges.col]) * np.sqrt(np.abs(edges.data))
+        singles = np.sqrt(np.maximum(self.matrix.sum(axis=1), 0))
+        draws = self.cheap / np.sqrt(self.price) @ random.normal(size=(len(self.price), count))
+        for some in batches(count, len(singles) + edges.nnz, 1 << 22):
+            width = draws[:, some].shape[1]
+            right = jumps @ random.normal(size=(edges.nnz, width))
+            right += singles[:, None] * random.normal(size=(len(singles), width))
+            draws[:, some] += self._inverse(right)
+        return draws
+
     @cached_property
     def _inverse(self) -> Operator:
         size = len(self.diagonal)

@@ -159,7 +159,7 @@ class FieldMap(Map):
         return np.array(slopes) * self.changing
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        fields = self._fields(x)
+        fields = self.fields(x)
         return {name: self._reported(fields[name]) for name in self.names}
 
     def spreads(self, x: np.ndarray, deviations: np.ndarray) -> dict[str, np.ndarray]:
@@ -168,7 +168,7 @@ class FieldMap(Map):
 
     def slopes(self, x: np.ndarray) -> list[Coefficients]:
         """For each fitted field, the slopes of the coefficients by it."""
-        fields = self._fields(x)
+        fields = self.fields(x)
         return [self.law.slopes(fields, name) for name in self.names]
 
     def chain(self, x: np.ndarray) -> Chain:
@@ -189,9 +189,10 @@ class FieldMap(Map):
         return chained
 
     def _everywhere(self, x: Array) -> Coefficients:
-        return self.law.coefficients(self._fields(x))
+        return self.law.coefficients(self.fields(x))
 
-    def _fields(self, x: Array) -> dict[str, Array]:
+    def fields(self, x: Array) -> dict[str, Array]:
+        """Each of the law's, `(cells,)`, fitted or not."""
         image = self.image(x)
         where = namespace(x).where
         changed = {

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -93,12 +95,22 @@ def _clear(squares: Squares, unknowns: FieldMap, spots: Spots, strength: float) 
     return np.asarray(squared / (squared + SIGNIFICANT))[spots.of_cell]
 
 
-def deviations(plan: Plan, x: np.ndarray) -> dict[str, np.ndarray]:
-    """The standard deviation of each fitted value, by Laplace's approximation."""
+def error_bars(plan: Plan, x: np.ndarray) -> dict[str, Any]:
+    """A Result's `std` and `deviations`, by Laplace's approximation."""
     linear = plan.linear
+    unknowns = linear.problem.unknowns
     visible = Visible.of(linear.jacobian, linear.problem.penalty.bound(linear.point.x))
-    variance = Spectrum.of(visible, plan.whiten).variance(plan.system.weight)
-    return linear.problem.unknowns.spreads(x, widening(plan) * np.sqrt(variance))
+    spectrum = Spectrum.of(visible, plan.whiten)
+    std = widening(plan) * np.sqrt(spectrum.variance(plan.system.weight))
+    root = spectrum.root(plan.system.weight) if isinstance(unknowns, FieldMap) else None
+    if root is None or not isinstance(unknowns, FieldMap):
+        return {"std": unknowns.spreads(x, std)}
+    # The draws give the correlations. Each entry's own size is known more closely.
+    root *= std / (np.linalg.norm(root, axis=0) + 1e-300)
+    rates = unknowns.rates(x)
+    by_cell = np.stack([(rates * unknowns.image(row)).astype(np.float32) for row in root], axis=1)
+    deviations = dict(zip(unknowns.names, by_cell, strict=True))
+    return {"std": unknowns.spreads(x, std), "deviations": deviations}
 
 
 def _loudest(squares: Squares, variances: np.ndarray) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from forward.support.errors import InputError
 from otrecon._version import __version__
-from otrecon.cli import demo, info, layers, measured, studies
+from otrecon.cli import demo, export, info, layers, measured, studies
 from otrecon.cli.console import show_warning, with_flags
 
 
@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"otrecon {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, measured, layers, studies, info):
+    for module in (demo, measured, layers, studies, export, info):
         module.add_commands(commands)
     for command in commands.choices.values():
         command.allow_abbrev = False  # Or each new option would break somebody's script.

@@ -10,14 +10,16 @@ from forward.medium import Medium
 from forward.mesh import Mesh, PlaneLayers
 from forward.probe import Probe, Sinusoids
 from forward.support.errors import InputError
-from inverse.result import Fits, Result, Series
+from inverse.result import Fits, PointSpread, Result, Series
+from inverse.unknowns.choices import Chromophores
 
 # These tags and field names are the file format: add to them, but never rename one.
 _RESULT = (
     "medium", "converged", "message", "history", "mesh", "probe", "initial", "roi", "unknowns",
     "beta", "interrupted", "settings", "media", "parameters", "std", "sensitivity", "residual",
     "noise", "phase_noise", "source_gains", "detector_gains", "source_shifts", "detector_shifts",
-    "state", "emission", "pair_gains", "delays_ns",
+    "state", "emission", "pair_gains", "delays_ns", "chromophores", "initial_chromophores",
+    "deviations",
 )  # fmt: skip
 _SERIES = (
     "change", "times", "misfit", "mesh", "probe", "initial", "roi", "sensitivity", "beta", "noise",
@@ -27,10 +29,19 @@ _FITS = (
     "parameters", "std", "converged", "misfit", "mesh", "probe", "gains", "messages", "is_map",
     "settings",
 )  # fmt: skip
+_CHROMOPHORES = (
+    "wavelengths", "extinction", "concentrations", "scatter_amplitude", "scatter_power", "labels",
+)  # fmt: skip
+_SPREAD = (
+    "images", "points", "width", "shift", "depth_shift", "signal_to_noise", "unknown", "mesh",
+    "probe",
+)  # fmt: skip
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "medium": (Medium, ("mua", "mus", "g", "n")),
     "layers": (PlaneLayers, ("thicknesses",)),
     "sinusoids": (Sinusoids, ("frequencies", "light")),
+    "chromophores": (Chromophores, _CHROMOPHORES),
+    "point-spread": (PointSpread, _SPREAD),
     "fits": (Fits, _FITS),
     "mesh": (Mesh, ("points", "cells")),
     "probe": (Probe, ("sources", "detectors", "width", "light")),

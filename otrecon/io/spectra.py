@@ -8,6 +8,7 @@ import numpy as np
 
 from forward.support.checks import choice, frozen, number
 from forward.support.errors import InputError, UnitWarning, warn
+from inverse.unknowns.blood import SYNONYMS
 from otrecon.io.archive import PathLike
 from otrecon.io.blood_spectra import check_haemoglobin
 from otrecon.io.headings import Column
@@ -27,10 +28,6 @@ from otrecon.io.text import Row, Text, is_data, is_missing
 from otrecon.io.units import WAVELENGTH, given_base, letters
 
 _COLUMNS = {"wavelength": Column("(wavelengths?|wl|lambda|λ){1,2}|nm", WAVELENGTH)}
-_SYNONYMS = {
-    "hbo": r"hbo2?|o2hb|oxy(hb|ha?emoglobin)",
-    "hbr": r"hbr?|hhb|deoxy(hb|ha?emoglobin)",
-}
 _WIDEST_STEP = 5.0
 
 
@@ -214,11 +211,11 @@ def _blood(table: Extinction) -> dict[str, np.ndarray]:
     spectra = {}
     for name, spectrum in zip(table.names, table.coefficients.T, strict=True):
         unit = table.concentration_units.get(name, "mM")
-        if _key(name) in _SYNONYMS and unit in MOLAR:
+        if _key(name) in SYNONYMS and unit in MOLAR:
             spectra[_key(name)] = spectrum * MOLAR["mM"] / MOLAR[unit]
     return spectra
 
 
 def _key(name: str) -> str:
     spelt = letters(name)
-    return next((key for key, other in _SYNONYMS.items() if re.fullmatch(other, spelt)), spelt)
+    return next((key for key, other in SYNONYMS.items() if re.fullmatch(other, spelt)), spelt)

@@ -1,6 +1,7 @@
 """Meshes and fields for ParaView, as a VTK unstructured grid."""
 
 import base64
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -10,6 +11,7 @@ import numpy as np
 from forward.light.optodes import nearest_points
 from forward.mesh import Mesh
 from forward.support.errors import InputError
+from inverse.result import Result
 from otrecon.io.archive import PathLike
 from otrecon.io.writing import atomic_write
 
@@ -22,9 +24,10 @@ _TYPES = {
 }
 
 
-def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
+def write_vtu(path: PathLike, mesh: Mesh | Result, /, **cell_fields: Any) -> None:
     """Write a `.vtu` file, atomically: `write_vtu("image.vtu", mesh, mua=medium.mua)`.
 
+    A `Result` in the mesh's place brings all of its quantities, their `_std` and its sensitivity.
     Each field is one number, `(cells,)`, or `(count, cells)` such as a fluence, whose rows
     become `name_0`, `name_1` and so on. A complex field becomes `name_real` and `name_imag`.
     Cells keep their order. In 3D each is a hexahedron, whose corners outside the body are drawn
@@ -32,8 +35,11 @@ def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
     """
     if Path(path).suffix.lower() != ".vtu":
         raise InputError(f"ParaView finds the format by the suffix .vtu, got {path}.")
+    if isinstance(mesh, Result):
+        cell_fields = result_fields(mesh) | cell_fields
+        mesh = mesh.mesh
     if not isinstance(mesh, Mesh):
-        raise InputError(f"Expected a Mesh, got {type(mesh).__name__}. Pass result.mesh.")
+        raise InputError(f"Expected a Mesh or a Result, got {type(mesh).__name__}.")
     count, corners = mesh.cells.shape
     root = Element(
         "VTKFile",
@@ -59,6 +65,16 @@ def write_vtu(path: PathLike, mesh: Mesh, /, **cell_fields: Any) -> None:
     indent(root)
     with atomic_write(path) as partial:
         ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+
+
+def result_fields(result: Result, names: Sequence[str] | None = None) -> dict[str, Any]:
+    """Some or all of a result's quantities by name, with how far to trust them."""
+    fields = {}
+    for name in names or result.quantities:
+        fields[name], std = result.quantity(name)
+        if std is not None and np.any(std):
+            fields[f"{name}_std"] = std
+    return fields if result.sensitivity is None else fields | {"sensitivity": result.sensitivity}
 
 
 def _corners(mesh: Mesh) -> np.ndarray:

@@ -19,7 +19,8 @@ from forward.probe import Probe
 from forward.solution import Solution
 from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
-from inverse.result import Fits, Result, Series
+from inverse.result import Fits, PointSpread, Result, Series
+from inverse.unknowns.choices import Chromophores
 from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
 from otrecon.plots.canvas import Canvas
@@ -30,6 +31,7 @@ from otrecon.plots.layers import draw_on_layers
 from otrecon.plots.readings import plot_readings
 from otrecon.plots.results import plot_result
 from otrecon.plots.series import plot_series
+from otrecon.plots.spread import plot_spread
 
 
 def plot(
@@ -51,8 +53,9 @@ def plot(
     |                            |           | change                                  |
     | `Series`                   |           | quantity, time, limits                  |
     | `Fits`                     |           | quantity, limits                        |
+    | `PointSpread`              |           | index                                   |
     | `Mesh` or `Model`          |           |                                         |
-    | `Medium`                   | its mesh  | quantity, limits, log                   |
+    | `Medium` or `Chromophores` | its mesh  | quantity, limits, log                   |
     | values `(cells,)`          | the mesh  | label, limits, log                      |
     | `Solution`                 |           | source, limits, log                     |
     | `Jacobian`                 |           | source, detector, quantity, part, gate  |
@@ -67,7 +70,8 @@ def plot(
         point: in mm. A 3D body is shown as three slices through it; by default through the
             strongest change. For a series in any dimension, it is the place of the time course.
         ax: one Axes, which gets the main panel (in 3D, the slice at one z), or one for each panel.
-        options: `quantity` is "mua", "mus", "musp" or "g", or "history" for a result; `part` is
+        options: `quantity` is "mua", "mus", "musp" or "g", a chromophore, "HbT" or "StO2"; for a
+            result also a list of those, or "history"; `index` numbers a point; `part` is
             "amplitude" or "phase"; `limits` are the ends of the colour scale; `change=True` shows
             the change from the initial medium, in percent; `fit` is readings to draw as lines,
             with their residual, and a Result brings its own; `gate` numbers a gate or a moment.
@@ -130,7 +134,9 @@ def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
         return plot_series, what
     if isinstance(what, Fits):
         return plot_fits, what
-    if isinstance(what, Medium):
+    if isinstance(what, PointSpread):
+        return plot_spread, what
+    if isinstance(what, Medium | Chromophores):
         return fields.plot_medium, what
     if isinstance(what, Mesh | Model):
         return fields.plot_mesh, what

@@ -12,6 +12,7 @@ from forward.mesh import Mesh
 from forward.solution import PulsedSolution, Solution
 from forward.support.checks import choice
 from forward.support.errors import InputError
+from inverse.unknowns.choices import Chromophores
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import (
     DETECTOR,
@@ -35,6 +36,19 @@ LABELS = {name: f"${symbol}$ (1/mm)" for name, symbol in SYMBOLS.items()} | {
     "power": "emitted power per volume",
     "flow": "flow $D_B$ (mm²/s)",
 }
+
+
+_SPECTRAL = {
+    "HbT": "total haemoglobin",
+    "StO2": "oxygen saturation",
+    "scatter_amplitude": "scattering amplitude (1/mm)",
+    "scatter_power": "scattering power",
+}
+
+
+def label_of(quantity: str) -> str:
+    """A chromophore is in the user's own unit, and under the user's own name."""
+    return LABELS.get(quantity) or _SPECTRAL.get(quantity) or caption(quantity)
 
 
 def plot_mesh(canvas: Canvas, scene: Scene, _: object) -> None:
@@ -76,14 +90,14 @@ def plot_values(
 def plot_medium(
     canvas: Canvas,
     scene: Scene,
-    medium: Medium,
+    medium: Medium | Chromophores,
     *,
     quantity: str = "mua",
     limits: Limits = None,
     log: bool = False,
 ) -> None:
     values = cell_values(medium, quantity, scene.mesh)
-    plot_values(canvas, scene, values, label=LABELS[quantity], limits=limits, log=log)
+    plot_values(canvas, scene, values, label=label_of(quantity), limits=limits, log=log)
 
 
 def plot_fluence(

@@ -1,5 +1,6 @@
 """Pictures of a reconstruction: the truth, the image and the convergence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +17,10 @@ from forward.mesh import Mesh
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Result
+from inverse.unknowns.choices import Chromophores
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile, name_panels
-from otrecon.plots.fields import LABELS, Limits
+from otrecon.plots.fields import Limits, label_of
 from otrecon.plots.sections import Section
 from otrecon.scores import targets
 from otrecon.support import UNITS, cell_values, image_of
@@ -62,11 +64,13 @@ class View:
         least = _LEAST_SPAN * max(result.noise or 0, 1e-4)
         if change:
             top = max(np.abs(both).max(), 100 * least)
-            label = f"change in {LABELS[name].removesuffix(' (1/mm)')} (%)"
+            label = f"change in {label_of(name).removesuffix(' (1/mm)')} (%)"
             return cls(image, true, inclusions, label, (-top, top), DIVERGING)
         low, high = both.min(), both.max()
         margin = max(least * abs(high) - (high - low) / 2, 0)
-        return cls(image, true, inclusions, LABELS[name], (low - margin, high + margin), "viridis")
+        return cls(
+            image, true, inclusions, label_of(name), (low - margin, high + margin), "viridis"
+        )
 
 
 def _percent(values: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -78,9 +82,9 @@ def plot_result(
     scene: Scene,
     result: Result,
     *,
-    truth: Medium | ArrayLike | None = None,
+    truth: Medium | Chromophores | ArrayLike | None = None,
     truth_mesh: Mesh | None = None,
-    quantity: str | None = None,
+    quantity: str | Sequence[str] | None = None,
     limits: Limits = None,
     change: bool = False,
 ) -> None:
@@ -92,10 +96,12 @@ def plot_result(
         raise InputError(f"A {known[0]} has no background to change from. Leave change out.")
     if quantity is None:
         quantities = [name for name in result.unknowns if name in known] or known[:1]
-    elif choice(quantity, "quantity", [*known, "history"]) == "history":
+    elif isinstance(quantity, list | tuple) and quantity:
+        quantities = [choice(name, "each quantity", result.quantities) for name in quantity]
+    elif choice(quantity, "quantity", [*result.quantities, "history"]) == "history":
         return draw_history(canvas.ax(), result)
     else:
-        quantities = [quantity]
+        quantities = [str(quantity)]
     if canvas.single:
         quantities = quantities[:1]
 

@@ -16,7 +16,7 @@ FORWARD = [
     *("model", "emission", "correlation", "accuracy"),
 ]
 INVERSE = [
-    *("support", "assumptions", "result", "linear", "evidence", "unknowns", "priors", "options"),
+    *("support", "assumptions", "linear", "evidence", "unknowns", "result", "priors", "options"),
     *("data", "problem", "optimizers", "verdict", "calls"),
 ]
 ORDERS = {"forward": FORWARD, "inverse": INVERSE}

@@ -88,7 +88,7 @@ def test_files_of_the_second_release_still_open():
     assert_same(ot.load(STORED / "series-format-2.npz"), series_of_format_2())
 
 
-@pytest.mark.parametrize("tag", ["result", "series"])
+@pytest.mark.parametrize("tag", ["result", "series", "fits", "chromophores", "point-spread"])
 def test_the_format_names_every_field(tag):
     kind, names = RECORDS[tag]
     assert sorted(names) == sorted(field.name for field in fields(kind))

@@ -162,9 +162,13 @@ class Flow(Subject):
     def readings(self, given: Array) -> Array:
         return self._correlation(given)[None]
 
+    @property
+    def sees_outside(self) -> bool:
+        return True
+
     def outside_rows(
         self, colour: int, light: Light, readings: np.ndarray, cells: np.ndarray
-    ) -> np.ndarray | None:
+    ) -> np.ndarray:
         return light.rows(FLOW, readings, cells) * self.start[FLOW].max()
 
     def checked(self, options: Options) -> Options:
