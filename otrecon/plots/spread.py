@@ -38,8 +38,8 @@ def plot_spread(
 
 def _summary(spread: PointSpread, k: int) -> str:
     shift = spread.depth_shift[k]
-    way = "deeper" if shift > 0 else "shallower"
+    way = f"{abs(shift):.1f} mm {'deeper' if shift > 0 else 'shallower'}"
     return (
         f"At {show(np.round(spread.points[k], 1))}, {spread.signal_to_noise[k]:.3g} × the noise\n"
-        f"{spread.width[k]:.0f} mm wide, {abs(shift):.1f} mm {way}"
+        f"{spread.width[k]:.0f} mm wide, {way if round(shift, 1) else 'at its depth'}"
     )
