@@ -74,7 +74,7 @@ def test_more_light_than_any_absorption_lets_through(seed):
     rise = np.asarray(jacobian.mua) @ (-0.05 * case.mesh.circle(case.centre, 8))
     data = ot.add_noise(case.blank * np.exp(rise / jacobian.readings), 0.002, seed=seed)
     options = {"reference": case.blank, "reference_noise_ratio": 0, "noise": "auto"}
-    assert_doubted(heard(case.reconstruct, data, **options), "A reference should cancel")
+    assert_doubted(heard(case.reconstruct, data, **options), "No plausible image")
 
 
 @pytest.mark.parametrize("seed", SEEDS)
