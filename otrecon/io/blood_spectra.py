@@ -6,13 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from forward.support.errors import UnitWarning, warn
+from otrecon.io.standard_spectra import COEFFICIENTS, WAVELENGTHS
 
-# Per mm and mM, to the base e: Scott Prahl's compilation, rounded.
-_NM = (650, 700, 725, 750, 775, 800, 850, 900, 950, 1000)
-_KNOWN = {
-    "hbo": (0.085, 0.067, 0.085, 0.12, 0.16, 0.19, 0.24, 0.28, 0.28, 0.24),
-    "hbr": (0.86, 0.41, 0.28, 0.32, 0.27, 0.18, 0.16, 0.18, 0.14, 0.048),
-}
+_INFRARED_NM = (650, 1000)
+_KNOWN = {"hbo": COEFFICIENTS[:, 0], "hbr": COEFFICIENTS[:, 1]}
 _NAMES = {"hbo": "HbO", "hbr": "HbR"}
 _PLAUSIBLE = (0.01, 1.2)
 # The smallest slip is the base, a factor of 2.3. Published spectra differ by some tenths.
@@ -29,10 +26,10 @@ def check_haemoglobin(
         spectra: `(wavelengths,)` per mm and mM, for those of "hbo" and "hbr" that the file has.
         is_bare: whether nothing states a unit or a base, so that even a small factor is a doubt.
     """
-    infrared = (wavelengths >= _NM[0]) & (wavelengths <= _NM[-1])
+    infrared = (wavelengths >= _INFRARED_NM[0]) & (wavelengths <= _INFRARED_NM[1])
     found = {name: values[infrared] for name, values in spectra.items()}
     found = {name: values for name, values in found.items() if not np.isnan(values).all()}
-    known = {name: np.interp(wavelengths[infrared], _NM, _KNOWN[name]) for name in found}
+    known = {name: np.interp(wavelengths[infrared], WAVELENGTHS, _KNOWN[name]) for name in found}
     ratios = np.array([np.nanmedian(found[name] / known[name]) for name in found])
     both_slipped = len(found) == 2 and (
         (ratios > _FACTOR_OF_A_SLIP).all() or (ratios < 1 / _FACTOR_OF_A_SLIP).all()

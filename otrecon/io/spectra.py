@@ -9,6 +9,7 @@ import numpy as np
 from forward.support.checks import choice, frozen, number
 from forward.support.errors import InputError, UnitWarning, warn
 from inverse.unknowns.blood import SYNONYMS
+from otrecon.io import standard_spectra
 from otrecon.io.archive import PathLike
 from otrecon.io.blood_spectra import check_haemoglobin
 from otrecon.io.headings import Column
@@ -46,6 +47,15 @@ class Extinction:
     wavelengths: np.ndarray
     coefficients: np.ndarray
     concentration_units: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def standard(cls) -> "Extinction":
+        """Published spectra from 600 to 1000 nm: "HbO" and "Hb" per mM, and pure "water" and "fat".
+
+        They are NIRFAST's, every 5 nm, with haemoglobin from Scott Prahl's compilation.
+        """
+        units = dict(standard_spectra.UNITS)
+        return cls(tuple(units), standard_spectra.WAVELENGTHS, standard_spectra.COEFFICIENTS, units)
 
     def at(self, wavelength: float) -> np.ndarray:
         """The coefficients `(chromophores,)` at a row's wavelength, or between rows 5 nm apart."""

@@ -1,22 +1,26 @@
 """Ready phantoms. Lengths are in mm and coefficients in 1/mm.
 
-The tissues' values are round numbers of the usual size in the near infrared, not measurements.
+But for the breast's, the tissues' values are round numbers of the usual size in the near infrared.
 `inclusions=None` gives a phantom its own example, and `inclusions=[]` none.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from forward.support.checks import length, real_array
+from forward.support.checks import length, positive, real_array
 from forward.support.errors import InputError
 from otrecon.phantoms.phantom import Inclusion, Phantom
-from otrecon.phantoms.shapes import Blocks, Cylinder, Rings
+from otrecon.phantoms.shapes import Blocks, Breast, Cylinder, Rings
+from otrecon.phantoms.spectral import SpectralPhantom, Tumour, coefficients
 
 __all__ = [
     "Inclusion",
     "Phantom",
+    "Tumour",
     "block",
+    "breast",
     "cylinder",
     "disc",
     "finger",
@@ -27,6 +31,9 @@ __all__ = [
 ]
 
 _CLEAR = (0.001, 0.01)
+# HbO and Hb in mM, water, and the scattering's amplitude and power. See `breast` for the sources.
+_FAT = (0.0138, 0.0048, 0.2, 0.596, 0.96)
+_GLAND = (0.0190, 0.0065, 0.4, 0.648, 0.96)
 
 
 def disc(
@@ -54,24 +61,36 @@ def random(
     musp: float = 1,
     g: float = 0,
     n: float = 1,
+    dim: int = 2,
 ) -> Phantom:
-    """A disc with `count` absorbers of 2 to 4 times `mua` that touch neither rim nor each other."""
+    """A disc with `count` absorbers of 2 to 4 times `mua` that touch neither rim nor each other.
+
+    With `dim=3` it is a `cylinder`, 1.5 times as high as its radius. The absorbers are then balls,
+    centred between its outer rings of optodes.
+    """
     if not 1 <= count <= 6 or seed < 0:
         raise InputError(f"count is {count} and seed {seed}; expected 1 to 6, and 0 or more.")
+    if dim not in (2, 3):
+        raise InputError(f"dim is {dim!r}; expected 2 for a disc, or 3 for a cylinder.")
     radius = length(radius, "radius")
+    height = 1.5 * radius
     rng = np.random.default_rng(seed)
     while True:
         sizes = radius * rng.uniform(0.12, 0.2, count)
         reach = (0.9 * radius - sizes) * np.sqrt(rng.uniform(size=count))
-        centers = reach * np.exp(2j * np.pi * rng.uniform(size=count))
-        gaps = np.abs(centers[:, None] - centers) - sizes[:, None] - sizes
+        in_plane = reach * np.exp(2j * np.pi * rng.uniform(size=count))
+        centers = np.c_[in_plane.real, in_plane.imag]
+        if dim == 3:
+            centers = np.c_[centers, height / 5 * rng.uniform(-1, 1, count)]
+        gaps = np.linalg.norm(centers[:, None] - centers, axis=-1) - sizes[:, None] - sizes
         if (gaps[np.triu_indices(count, 1)] > 0.15 * radius).all():
             break
     inclusions = [
-        Inclusion((center.real, center.imag), size, mua=mua * rng.uniform(2, 4))
+        Inclusion(center, size, mua=mua * rng.uniform(2, 4))
         for center, size in zip(centers, sizes, strict=True)
     ]
-    return disc(radius=radius, mua=mua, musp=musp, g=g, n=n, inclusions=inclusions)
+    body = disc if dim == 2 else partial(cylinder, height=height)
+    return body(radius=radius, mua=mua, musp=musp, g=g, n=n, inclusions=inclusions)
 
 
 def head(
@@ -206,6 +225,34 @@ def layered_head(
         radius = min(x, y, z - brain) / 4
         inclusions = [Inclusion((0.55 * x, 0.45 * y, brain + radius), radius, mua=0.045)]
     return Phantom("layered_head", shape, _head_tissues(clear), g, n, tuple(inclusions))
+
+
+def breast(
+    *,
+    thickness: float = 45,
+    wavelength_nm: float = 785,
+    g: float = 0,
+    n: float = 1.4,
+    inclusions: Sequence[Inclusion] | None = None,
+) -> SpectralPhantom:
+    """A breast between plates at z = 0 and `thickness`: fat (label 0) round a gland (1).
+
+    It is 120 mm wide about x = 0, and reaches 68 mm from the chest wall at y = 0. A grid of sources
+    at z = 0 faces a grid of detectors. The example is a `Tumour` 15 mm across, in the gland.
+
+    `medium` and `background` are at `wavelength_nm`, and `chromophores` gives the phantom at any
+    wavelengths. The tissues' haemoglobin and scattering are those of DigiBreast (Deng and Fang,
+    2015). Their water spans what Shah et al. found in healthy breasts (doi:10.1117/1.1695560).
+    """
+    shape = Breast(length(thickness, "thickness"))
+    wavelength_nm = positive(wavelength_nm, "wavelength_nm")
+    if inclusions is None:
+        inclusions = [Tumour((11, 29, shape.thickness / 2), min(7.5, shape.thickness / 4))]
+    compositions = (_FAT, _GLAND)
+    tissues = tuple(coefficients(each, wavelength_nm) for each in compositions)
+    return SpectralPhantom(
+        "breast", shape, tissues, g, n, tuple(inclusions), compositions, wavelength_nm
+    )
 
 
 def _head_tissues(clear: float) -> tuple[tuple[float, float], ...]:

@@ -12,7 +12,7 @@ from forward.mesh.plane import show
 from forward.probe import Probe, require_few_optodes
 from forward.support.checks import length, positive, real_array
 from forward.support.errors import InputError
-from otrecon.phantoms.shapes import Blocks, Cylinder, Rings
+from otrecon.phantoms.shapes import Shape
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,33 @@ class Inclusion:
     def __post_init__(self) -> None:
         center = tuple(real_array(self.center, "An inclusion's center").ravel().tolist())
         vars(self).update(center=center, radius=length(self.radius, "An inclusion's radius"))
+        self._check_values()
+
+    def _check_values(self) -> None:
         if self.mua is None and self.musp is None:
-            raise InputError(f"The inclusion at {center} changes nothing. Give it mua or musp.")
+            raise InputError(
+                f"The inclusion at {self.center} changes nothing. Give it mua or musp."
+            )
         for name in ("mua", "musp"):
             if getattr(self, name) is not None:
                 positive(getattr(self, name), f"An inclusion's {name}", or_zero=True)
+
+    def _share(self, mesh: Mesh) -> np.ndarray:
+        """The share of each cell, `(cells,)`, that lies inside."""
+        share = np.clip(mesh.average(self._covers), 0, 1)
+        if not share.any():
+            raise InputError(f"{self} is too small to show on {mesh}. Use smaller cells.")
+        return share
+
+    def _painted(self, medium: Medium, mesh: Mesh) -> Medium:
+        share = self._share(mesh)
+        mua = medium.mua
+        mus = medium.mus
+        if self.mua is not None:
+            mua = mua + share * (self.mua - mua)
+        if self.musp is not None:
+            mus = mus + share * (self.musp / (1 - medium.g) - mus)
+        return medium.replace(mua=mua, mus=mus)
 
     def _covers(self, *coordinates: np.ndarray) -> np.ndarray:
         squares = sum((x - c) ** 2 for x, c in zip(coordinates, self.center, strict=True))
@@ -43,11 +65,12 @@ class Phantom:
     """Known anatomy, with `inclusions` to be found. The functions of `phantoms` make one."""
 
     _name: str
-    _shape: Rings | Blocks | Cylinder
+    _shape: Shape
     _tissues: tuple[tuple[float, float], ...]  # (mua, musp) by label
     _g: float
     _n: float
     inclusions: tuple[Inclusion, ...]
+    _is_spectral = False
 
     def __post_init__(self) -> None:
         for mua, musp in self._tissues:
@@ -55,6 +78,11 @@ class Phantom:
         for inclusion in self.inclusions:
             if not isinstance(inclusion, Inclusion):
                 raise InputError(f"inclusions holds {inclusion!r}; expected Inclusion objects.")
+            if inclusion.mua is None and inclusion.musp is None and not self._is_spectral:
+                raise InputError(
+                    f"The {self._name} phantom has no chromophores, so it cannot hold {inclusion}. "
+                    "Give it an Inclusion with mua or musp."
+                )
             center, dim = np.array(inclusion.center), self._shape.dim
             if len(center) != dim or not self._shape.holds(center):
                 raise InputError(
@@ -64,7 +92,7 @@ class Phantom:
                 )
 
     def mesh(self, cell: float, *, boundary_cell: float | None = None) -> Mesh:
-        """A mesh of `cell` mm whose cells follow the anatomy, but not the inclusions."""
+        """A mesh of `cell` mm whose cells follow layers, but neither a gland nor the inclusions."""
         if boundary_cell is not None:
             boundary_cell = length(boundary_cell, "boundary_cell")
         return self._shape.mesh(length(cell, "cell"), boundary_cell)
@@ -94,17 +122,10 @@ class Phantom:
 
     def medium(self, mesh: Mesh) -> Medium:
         """The truth. A cell that an inclusion covers in part gets that share of its values."""
-        background = self.background(mesh)
-        mua, mus = background.mua, background.mus
+        medium = self.background(mesh)
         for inclusion in self.inclusions:
-            share = np.clip(mesh.average(inclusion._covers), 0, 1)
-            if not share.any():
-                raise InputError(f"{inclusion} is too small to show on {mesh}. Use smaller cells.")
-            if inclusion.mua is not None:
-                mua = mua + share * (inclusion.mua - mua)
-            if inclusion.musp is not None:
-                mus = mus + share * (inclusion.musp / (1 - self._g) - mus)
-        return background.replace(mua=mua, mus=mus)
+            medium = inclusion._painted(medium, mesh)
+        return medium
 
     def __repr__(self) -> str:
         places = " ".join(show(np.array(item.center)) for item in self.inclusions)

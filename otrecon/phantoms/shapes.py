@@ -53,11 +53,7 @@ class Cylinder:
     dim = 3
 
     def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
-        if boundary_cell is not None:
-            raise InputError(
-                f"boundary_cell is {boundary_cell:g}, but a grid cannot be graded towards a "
-                "curved wall. Leave it out, and choose a smaller cell."
-            )
+        _refuse_grading(boundary_cell)
         return Mesh.cylinder(self.radius, self.height, cell)
 
     def labels(self, points: np.ndarray) -> np.ndarray:
@@ -118,15 +114,74 @@ class Blocks:
         return Probe(positions[::2], positions[1::2], width, light)
 
     def _grids(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Sources and detectors, each on the squarest grid that has `count` places."""
+        """Sources and detectors, each on a grid."""
         size = np.array([cuts[-1] for cuts in self.cuts])
-        rows = max(k for k in range(1, isqrt(count) + 1) if count % k == 0)
-        shape = np.array([count // rows, rows] if size[0] >= size[1] else [rows, count // rows])
-        pitch = np.r_[size[:2] / (shape + 1), 0]
-        grid = pitch * (1 + np.array(list(np.ndindex(*shape, 1))))
+        grid, pitch = _grid(size[:2], count)
         if self.one_sided:
             return grid - pitch / 4, grid + pitch / 4
         return grid, grid + size * [0, 0, 1]
+
+
+@dataclass(frozen=True)
+class Breast:
+    """Half an ellipse between plates at z = 0 and `thickness`, with its chest wall at y = 0.
+
+    The free edge bulges between the plates. Label 0 is fat, and 1 an ellipsoid of gland within it.
+    """
+
+    thickness: float
+    dim = 3
+    # In mm. The half axes are along x and y, half way between the plates.
+    HALF_AXES = (60.0, 68.0)
+    BULGE = 8.0
+
+    def mesh(self, cell: float, boundary_cell: float | None) -> Mesh:
+        _refuse_grading(boundary_cell)
+        across, out = cell * np.ceil(np.divide(self.HALF_AXES, cell))
+        return Mesh.implicit(self._beyond, (-across, 0, 0), (across, out, self.thickness), cell)
+
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        center = np.array([0, 28, self.thickness / 2])
+        half_axes = np.array([34, 22, 0.3 * self.thickness])
+        return (np.linalg.norm((points - center) / half_axes, axis=1) < 1).astype(int)
+
+    def holds(self, point: np.ndarray) -> bool:
+        x, y, z = point
+        return bool(y >= 0 and 0 <= z <= self.thickness and self._beyond(x, y, z) <= 0)
+
+    def probe(self, count: int, width: float, light: str) -> Probe:
+        # Whatever their count, the optodes span one rectangle, where the plates touch the skin.
+        span = np.array([54.0, 36.0, 0.0])
+        grid, pitch = _grid(span[:2], count)
+        reach = span - 2 * pitch
+        stretch = np.divide(span, reach, out=np.zeros(3), where=reach > 0)
+        sources = (grid - span / 2) * stretch + [0, 27, 0]
+        return Probe(sources, sources + np.array([0, 0, self.thickness]), width, light)
+
+    def _beyond(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """About how far a point lies outside the free edge, in mm; negative inside."""
+        inset = self.BULGE * (2 * z / self.thickness - 1) ** 2
+        across, out = (half_axis - inset for half_axis in self.HALF_AXES)
+        return (np.hypot(x / across, y / out) - 1) * across
+
+
+Shape = Rings | Cylinder | Blocks | Breast
+
+
+def _refuse_grading(boundary_cell: float | None) -> None:
+    if boundary_cell is not None:
+        raise InputError(
+            f"boundary_cell is {boundary_cell:g}, but a grid cannot be graded towards a "
+            "curved wall. Leave it out, and choose a smaller cell."
+        )
+
+
+def _grid(size: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The squarest grid `(count, 3)` at z = 0, a pitch inside a rectangle; and its pitch `(3,)`."""
+    rows = max(k for k in range(1, isqrt(count) + 1) if count % k == 0)
+    shape = np.array([count // rows, rows] if size[0] >= size[1] else [rows, count // rows])
+    pitch = np.r_[size / (shape + 1), 0]
+    return pitch * (1 + np.array(list(np.ndindex(*shape, 1)))), pitch
 
 
 def _circle(radius: float, count: int) -> np.ndarray:
