@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forward.medium import Medium
-from forward.mesh.cell_map import CellMap
-from forward.model import Model
+from forward.model import DerivedModel, Model
 from forward.support.errors import InputError
 
 
@@ -16,8 +15,8 @@ from forward.support.errors import InputError
 class DiscretisationError:
     """How far each reading moves, relative to its refined value, `(sources, detectors)`.
 
-    `cells` is for halving every cell, and `directions` for doubling their number. For modulated
-    light a move of 0.01 is 1% in amplitude or 0.57 degrees in phase.
+    `cells` is for halving every cell of the solver's, and `directions` for doubling their number.
+    For modulated light a move of 0.01 is 1% in amplitude or 0.57 degrees in phase.
     """
 
     cells: np.ndarray
@@ -32,7 +31,7 @@ class DiscretisationError:
 
 
 def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
-    """Refine cells and directions in turn, and report how much the readings move.
+    """Refine the solver's cells and directions in turn, and report how much the readings move.
 
     The outline and the medium stay as they are on `model.mesh`, so the error of drawing them on
     that mesh is not included. It costs about fifteen solves.
@@ -43,15 +42,14 @@ def discretisation_error(model: Model, medium: Medium) -> DiscretisationError:
             "model with each of its media."
         )
     model.settings.require_probe()
-    coefficients = model.coefficients(medium)
-    finer = model.replace(mesh=model.mesh.refine(), engine="nested")
-    mua, mus, g = CellMap.between(model.mesh, finer.mesh).spread(coefficients.T).T
-    refined = Medium(mua, mus, g, medium.n)
-    denser = model.replace(directions=2 * model.settings.direction_count, engine="nested")
-    finer.prepare(refined)  # refuse what will not fit before any solve
+    nested = model if model.engine == "nested" else model.replace(engine="nested")
+    finer = DerivedModel(nested.solver.refined(model.optics(medium)), model.report)
+    finer.prepare(medium)  # refuse what will not fit before any solve
+    solution = model.solve(medium)
+    denser = nested.replace(directions=2 * len(solution.directions))
     denser.prepare(medium)
-    readings = np.asarray(model(medium))
     moves = []
-    for better in (np.asarray(finer(refined)), np.asarray(denser(medium))):
-        moves.append(abs(readings - better) / np.maximum(abs(better), np.finfo(float).tiny))
+    for better in (np.asarray(finer(medium)), np.asarray(denser(medium))):
+        change = abs(solution.readings - better)
+        moves.append(change / np.maximum(abs(better), np.finfo(float).tiny))
     return DiscretisationError(*moves)

@@ -52,6 +52,9 @@ class Model:
             `(times_ns, counts)`. Counts may be `(sources, detectors, times)`. Its scale is ignored.
         moments: read a pulse's total, mean time in ns and variance in ns², as `(sources,
             detectors, 3)`.
+        split: the cells that the solver makes for itself within the mesh's, where the light needs
+            them: "auto", "fine" for smaller errors at several times the cost, or False. The default
+            is False, and "auto" in 3D. Media, fluence and Jacobians stay per cell of the mesh.
     """
 
     mesh: Mesh
@@ -66,6 +69,7 @@ class Model:
     gates_ns: np.ndarray | None
     irf: Any
     moments: bool
+    split: str | bool
     roi: Any = None
     background: Medium | None = None
     settings: Settings
@@ -87,6 +91,7 @@ class Model:
         gates_ns: ArrayLike | None = None,
         irf: Any = None,
         moments: bool = False,
+        split: str | bool | None = None,
     ) -> None:
         given = dict(locals())
         del given["self"]
@@ -127,7 +132,7 @@ class Model:
         return self if self.report is ignore else DerivedModel(self.solver, ignore, self._born)
 
     def adapted(self, medium: Medium) -> Model:
-        """A model whose faces keep the degrees that `angular="auto"` chooses for this medium.
+        """A model that keeps the cells, directions and degrees that it chooses for this medium.
 
         Otherwise that choice follows each medium, and readings jump a little where it changes. A
         restricted model is adapted to its background already, and a model is adapted only once.

@@ -23,13 +23,16 @@ def reflectance(cosine: np.ndarray, n: float) -> np.ndarray:
 
 
 def reflection(
-    normals: np.ndarray, leaving: np.ndarray, flux: np.ndarray, n: float
+    normals: np.ndarray, leaving: np.ndarray, flux: np.ndarray, n: float, exact: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Per wall: the matrix `(N, N)` from outflow to reflected inflow, and the share `(N,)` let out.
 
     `leaving` `(walls, N, dim)` are the directions that leave through walls with outward `normals`,
     and `flux` `(walls, N)` their weights in the power. The reflected power is a symmetric matrix
     with exact row sums, so energy is conserved and uniform radiance stays uniform.
+
+    Uniform radiance gets out by the true share of the directions' flux. That flux is itself up to
+    2.4% off the true 1/4, so with `exact` it gets out by the true amount.
     """
     cosines = np.einsum("wpd,wd->wp", leaving, normals)
     reflected, links = reflectance(cosines, n), np.eye(flux.shape[1])
@@ -39,7 +42,8 @@ def reflection(
     share = np.maximum(1 - reflected, 0)
     share += ~share.any(axis=1, keepdims=True) * (cosines == cosines.max(axis=1, keepdims=True))
     # The critical angle falls between directions: restore the exact total.
-    share *= (diffuse_transmittance(n) * flux.sum(axis=1) / (share * flux).sum(axis=1))[:, None]
+    arriving_in_all = 0.25 if exact else flux.sum(axis=1)
+    share *= (diffuse_transmittance(n) * arriving_in_all / (share * flux).sum(axis=1))[:, None]
     share = np.minimum(share, 1)
     return _balance(links, (1 - share) * flux) / flux[..., None], share
 

@@ -1,4 +1,5 @@
-"""Directions on the whole sphere that have the symmetry of a cube, and none along its faces."""
+"""Directions on the whole sphere, none of them along a voxel's faces. The usual ones have the
+symmetry of a cube."""
 
 from functools import cache
 from itertools import permutations, product
@@ -44,3 +45,14 @@ def sphere_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     values = (vectors[..., None] ** powers).mean(axis=1)
     change = np.linalg.lstsq(values.T, 1 / (powers + 1) - values.mean(axis=0))[0]
     return vectors, 1 / count + change
+
+
+def layer_rule(axis: int, levels: int, azimuths: int) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors `(2 × levels × azimuths, 3)` and weights for a layer across an `axis`: Gauss
+    points in the cosine to it on either side, which come near to grazing."""
+    nodes, weights = np.polynomial.legendre.leggauss(levels)
+    cosines = np.r_[1 + nodes, -1 - nodes].repeat(azimuths) / 2
+    turns = np.tile(np.arange(azimuths) + 0.5, 2 * levels) * 2 * np.pi / azimuths
+    sines = np.sqrt(1 - cosines**2)
+    vectors = np.c_[cosines, sines * np.cos(turns), sines * np.sin(turns)]
+    return np.roll(vectors, axis, axis=1), np.tile(weights, 2).repeat(azimuths) / (4 * azimuths)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forward.angles.harmonics import Harmonics
+from forward.cells.clear import ClearElement
 from forward.cells.collision import Collision
 from forward.cells.element import Element
 from forward.cells.groups import Group
@@ -49,7 +50,8 @@ class Condensed:
     ) -> None:
         self.group, size, walls = group, group.inner, rule.walls
         collision = rule.collision(group.cells, size, coefficients, names)
-        self.element = rule.element(rule.shapes.select(group.cells, group.faces), collision)
+        element = ClearElement if group.clear else rule.element
+        self.element = element(rule.shapes.select(group.cells, group.faces), collision)
         grow = ((0, 0), (0, group.walls + 1), (0, group.walls + 1))
         whole = self.element.energy(group.slots).map(lambda x: np.pad(x, grow))
         value, self._inner = whole.value, (1 + group.walls) * size

@@ -48,39 +48,49 @@ class Element:
     def energy(self, sizes: Sequence[int]) -> Dual:
         """The matrix `(C, Σ sizes, Σ sizes)` on the first `sizes` harmonics of each slot."""
         shapes = self.shapes
-        collision = self.collision
-        count = len(shapes.volumes)
-        size = collision.size
+        size = self.collision.size
         squares = shapes.depths[..., None] ** 2
-        volumes = shapes.volumes[:, None, None, None]
 
         # Each term is a matrix between slots times one between harmonics.
         per_face = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
         if shapes.normals.shape[2] == 3:
             per_face += self._isotropy()
-        weighted = self.streaming.mT[:, None] * collision.resist[:, None, None, None]
-        stream = (weighted @ self.streaming).map(lambda x: x.reshape(count, -1, size, size))
-        mean = collision.even[:, None, None] * np.eye(size)
-        anisotropic = 0 * mean + np.diag(np.arange(size) > 0)
-        between_harmonics = join([per_face[0], per_face[1], stream, mean, anisotropic], axis=1)
+        bulk_slots, bulk = self.bulk_terms()
+        anisotropic = 0 * bulk[:, :1] + np.diag(np.arange(size) > 0)
+        between_harmonics = join([per_face[0], per_face[1], bulk, anisotropic], axis=1)
 
         conductance = (shapes.areas / shapes.depths)[:, None, None]
         step = shapes.step.T
         rest = (shapes.step - shapes.linear).mT
         gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
-        crossed = gradients[:, :, None, :, None] * gradients[:, None, :, None, :]
-        own = np.arange(len(sizes)) == 0
         between_slots = np.concatenate(
             [
                 conductance * step[:, None] * step,
                 conductance * rest[:, :, None] * rest[:, None],
-                volumes * crossed.reshape(*crossed.shape[:3], -1),
-                volumes * np.outer(own, own)[..., None],
+                bulk_slots,
                 (shapes.skews[:, None, None] * gradients @ gradients.mT)[..., None],
             ],
             axis=3,
         )
-        return between_harmonics.map(lambda terms: _kronecker_sum(between_slots, terms, sizes))
+        return between_harmonics.map(lambda terms: kronecker_sum(between_slots, terms, sizes))
+
+    def bulk_terms(self) -> tuple[np.ndarray, Dual]:
+        """V (Ω·∇u)ᵀ C⁻¹ (Ω·∇u) + V ūᵀ E ū, as `kronecker_sum` takes its terms."""
+        shapes = self.shapes
+        collision = self.collision
+        count = len(shapes.volumes)
+        size = collision.size
+        weighted = self.streaming.mT[:, None] * collision.resist[:, None, None, None]
+        stream = (weighted @ self.streaming).map(lambda x: x.reshape(count, -1, size, size))
+        mean = collision.even[:, None, None] * np.eye(size)
+
+        gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
+        crossed = gradients[:, :, None, :, None] * gradients[:, None, :, None, :]
+        crossed = crossed.reshape(*crossed.shape[:3], -1)
+        own = np.zeros_like(crossed[..., :1])
+        own[:, 0, 0] = 1
+        between_slots = shapes.volumes[:, None, None, None] * np.concatenate([crossed, own], axis=3)
+        return between_slots, join([stream, mean], axis=1)
 
     def _isotropy(self) -> Dual:
         """Changes `(2, C, F, N, N)` to O and Q, under which diffuse light fades alike in all
@@ -132,7 +142,7 @@ class Element:
         return even, -self.collision.resist.value[rows, :, None] * slope
 
 
-def _kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+def kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
     """Σ slots ⊗ harmonics, from `(C, S, S, terms)` and `(C, terms, N, N)`, cut to `sizes`."""
     count, terms = harmonics.shape[:2]
     runs = []

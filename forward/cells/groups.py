@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from forward.cells.shapes import Shapes
 from forward.mesh import Faces
-from forward.support.arrays import distinct, members
+from forward.support.arrays import distinct, members, ramps
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Group:
     The mean and the walls have `inner` unknowns each, which are eliminated inside the cell. The
     other faces keep `sizes`. After those, the cell's matrix has *terminals*, through which light is
     given and read: one for each wall, and one for the cell itself. Cells with one `pattern` `(C,)`
-    differ only in their medium.
+    differ only in their medium. `clear` cells take the element of that name.
     """
 
     cells: np.ndarray
@@ -29,6 +30,7 @@ class Group:
     walls: int
     inner: int
     sizes: tuple[int, ...]
+    clear: bool
 
     @property
     def slots(self) -> tuple[int, ...]:
@@ -45,17 +47,22 @@ class Group:
 
 
 def group_cells(
-    shapes: Shapes, cells: np.ndarray, sizes: np.ndarray, faces: Faces, pairs: int
+    shapes: Shapes,
+    cells: np.ndarray,
+    sizes: np.ndarray,
+    clear: np.ndarray,
+    faces: Faces,
+    pairs: int,
 ) -> list[Group]:
-    """`sizes` are `(all cells, F)`. A cell at the surface keeps every direction inside; any other
-    keeps as many harmonics as its richest face."""
+    """`sizes` are `(all cells, F)`, and `clear` is a mask of all cells. A cell at the surface keeps
+    every direction inside; any other keeps as many harmonics as its richest face."""
     wall_slot, is_open = faces.slots, faces.open
     rank = np.where(wall_slot[cells] >= 0, pairs + 1 + is_open[wall_slot[cells]], sizes[cells])
     pattern = distinct(shapes.kinds[cells], *rank.T)[1]
     order = np.argsort(-rank, axis=1, kind="stable")
     rank = np.take_along_axis(rank, order, 1)
     groups = []
-    for rows in members(distinct(*rank.T)[1]):
+    for rows in members(distinct(*rank.T, clear[cells])[1]):
         own = rank[rows[0]][rank[rows[0]] > 0].tolist()
         walls = sum(size > pairs for size in own)
         inner = pairs if pairs + 1 in own else max(own[walls:], default=1)
@@ -67,16 +74,32 @@ def group_cells(
                 walls,
                 inner,
                 tuple(own[walls:]),
+                bool(clear[cells[rows[0]]]),
             )
         )
     return groups
 
 
+class Ends(NamedTuple):
+    """Each side of each face between cells, `(ends,)`: its half-face among those of some cells,
+    the first of its unknowns, their number, and its share of that half-face's area."""
+
+    halves: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+    shares: np.ndarray
+
+
 class Numbering:
     """The rows of a vector on some `cells`: the faces' `unknowns`, then the terminals of their
-    `walls`, then those of the cells.
+    `walls`, then those of the cells, and last the *joints*.
+
+    A joint is a coarse face that meets several fine ones. It has no unknowns: its values are the
+    mean of theirs, and its load is shared among them alike. So a cell's matrix is the same whatever
+    its neighbours, and the sum of all is still symmetric and conserves energy.
 
     Attributes:
+        means: `(joints' rows, unknowns)`, from the unknowns to the values on the joints.
         walls: the sorted places of these cells' walls among all the mesh's.
         wall_cells: the place in `cells` of each of those.
         rows: for each group, `(C, width)`: where its matrices' rows go.
@@ -87,7 +110,7 @@ class Numbering:
         self,
         cells: np.ndarray,
         groups: list[Group],
-        starts: np.ndarray,
+        ends: Ends,
         unknowns: int,
         wall_slot: np.ndarray,
     ) -> None:
@@ -95,7 +118,11 @@ class Numbering:
         own, face = np.nonzero(wall_slot[cells] >= 0)
         order = np.argsort(wall_slot[cells[own], face])
         self.walls, self.wall_cells = wall_slot[cells[own], face][order], own[order]
-        self.size = unknowns + len(self.walls) + len(cells)
+        self.terminals = slice(unknowns, unknowns + len(self.walls) + len(cells))
+        self.means, first_rows = _joints(ends, unknowns, self.terminals.stop)
+        self.size = self.terminals.stop + self.means.shape[0]
+        starts = np.zeros((len(cells), wall_slot.shape[1]), np.intp)
+        starts.flat[ends.halves] = first_rows
         self.group, self.place = np.empty((2, len(cells)), np.intp)
         self.rows = []
         for index, group in enumerate(groups):
@@ -107,11 +134,32 @@ class Numbering:
             terminals = np.c_[np.searchsorted(self.walls, slots), len(self.walls) + local]
             self.rows.append(np.hstack([*faces, unknowns + terminals]))
 
+    def on_unknowns(self, loads: Any) -> Any:
+        """From `loads` `(rows, columns)`, dense or sparse, to `(unknowns, columns)`."""
+        own = loads[: self.unknowns]
+        return own + self.means.T @ loads[self.terminals.stop :] if self.means.nnz else own
+
+    def vector(self, values: np.ndarray, *terminals: np.ndarray) -> np.ndarray:
+        """`(rows, columns)`, from the `values` of the unknowns and the terminals' strengths."""
+        return np.concatenate([values, *terminals, self.means @ values])
+
     @cached_property
     def adder(self) -> sparse.csr_array:
         """Adds up the rows of all groups' cells, in turn, into those of the faces' unknowns."""
         rows = np.concatenate([rows.ravel() for rows in self.rows])
-        (kept,) = np.nonzero(rows < self.unknowns)
-        return sparse.csr_array(
-            (np.ones(len(kept)), (rows[kept], kept)), (self.unknowns, len(rows))
-        )
+        at = rows, np.arange(len(rows))
+        return self.on_unknowns(sparse.csr_array((np.ones(len(rows)), at), (self.size, len(rows))))
+
+
+def _joints(ends: Ends, unknowns: int, first: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """`Numbering.means`, and the first row `(ends,)` of each end's half-face, if the joints' rows
+    begin at `first`."""
+    joined = np.bincount(ends.halves)[ends.halves] > 1
+    halves, starts, sizes, shares = (part[joined] for part in ends)
+    leaders, joint = distinct(halves)
+    begins = (np.cumsum(sizes[leaders]) - sizes[leaders])[joint]
+    at = begins.repeat(sizes) + ramps(sizes), starts.repeat(sizes) + ramps(sizes)
+    means = sparse.csr_array((shares.repeat(sizes), at), (sizes[leaders].sum(), unknowns))
+    rows = ends.starts.copy()
+    rows[joined] = first + begins
+    return means, rows

@@ -28,10 +28,12 @@ class Shapes:
         gradients: `(C, F, dim)`; a linear function's gradient is their sum weighted by its means
             on the faces.
         lines: `(C, F)`, one number for all the faces that are parallel.
+        whole: `(C, F)`, in 3D the share of its voxel's face that each face has; 0 for a cut wall.
         volumes: `(C,)`.
         widths: `(C,)`, the volume over the largest face.
         skews: `(C,)`, the weight of the skew term: 0 for a cell with a centre of symmetry.
         kinds: `(C,)`, one number for all the cells that are translates of each other.
+        sides: `(C, dim)`, of the box round each cell: in 3D, its voxel.
     """
 
     areas: np.ndarray
@@ -40,10 +42,12 @@ class Shapes:
     depths: np.ndarray
     gradients: np.ndarray
     lines: np.ndarray
+    whole: np.ndarray
     volumes: np.ndarray
     widths: np.ndarray
     skews: np.ndarray
     kinds: np.ndarray
+    sides: np.ndarray
 
     @classmethod
     def of(cls, mesh: Mesh) -> Shapes:
@@ -52,7 +56,10 @@ class Shapes:
         widths = volumes / areas.max(axis=1)
         depths = np.einsum("cfd,cfd->cf", normals, offsets)
         gradients = normals * (areas / volumes[:, None])[..., None]
+        whole = np.zeros_like(areas)
         if mesh.dim == 3:
+            voxel_faces = mesh.sides.prod(axis=1, keepdims=True) / mesh.sides
+            whole[:, :6] = areas[:, :6] / voxel_faces.repeat(2, axis=1)
             # A cut wall is not quite flat. Restore linear functions, unless it is too crumpled.
             defect = offsets.mT @ gradients - np.eye(3)
             mended = np.linalg.norm(defect, axis=(1, 2), keepdims=True) < _CRUMPLED
@@ -68,12 +75,15 @@ class Shapes:
         lines = distinct(*rounded.T)[1].reshape(areas.shape)
         outline = (offsets / widths[:, None, None]).reshape(len(areas), -1)
         kinds = distinct(*np.c_[outline, np.log(widths)].round(11).T, *lines.T)[1]
-        return cls(areas, normals, offsets, depths, gradients, lines, volumes, widths, skews, kinds)
+        of_faces = areas, normals, offsets, depths, gradients, lines, whole
+        return cls(*of_faces, volumes, widths, skews, kinds, mesh.sides)
 
     def select(self, cells: np.ndarray, faces: np.ndarray) -> Shapes:
         """Some `cells`, each with its `faces` `(cells, any)` in that order."""
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Shapes(*(x[cells] if x.ndim == 1 else x[cells[:, None], faces] for x in arrays))
+        *arrays, sides = (getattr(self, field.name) for field in fields(self))
+        chosen = [x[cells] if x.ndim == 1 else x[cells[:, None], faces] for x in arrays]
+        chosen.append(sides[cells])
+        return Shapes(*chosen)
 
     @property
     def linear(self) -> np.ndarray:

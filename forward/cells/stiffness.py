@@ -111,7 +111,8 @@ class Stiffness:
         """The sum of the cells' matrices, times `values` `(unknowns, columns)` on the faces."""
         numbering = self.numbering
         products = []
-        padded = np.pad(values, ((0, numbering.size - len(values)), (0, 0)))
+        dark = np.zeros((numbering.terminals.stop - len(values), values.shape[1]))
+        padded = numbering.vector(values, dark)
         for index, (group, rows) in enumerate(zip(numbering.groups, numbering.rows, strict=True)):
             table = self._table(index)
             cells = np.searchsorted(numbering.cells, group.cells)
@@ -203,5 +204,5 @@ class Stiffness:
             at = rows[:, last, None] - numbering.unknowns, rows[:, None]
             parts.append([x.ravel() for x in np.broadcast_arrays(values, *at)])
         values, row, column = map(np.concatenate, zip(*parts, strict=True))
-        shape = numbering.size - numbering.unknowns, numbering.size
+        shape = numbering.terminals.stop - numbering.unknowns, numbering.size
         return sparse.csr_array((values, (row, column)), shape)

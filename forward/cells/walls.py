@@ -29,7 +29,8 @@ class Walls:
         echo: `(kinds, pairs)`. The power that escapes is (load @ passed) · u − echo · given.
     """
 
-    def __init__(self, mesh: Mesh, harmonics: Harmonics, n: float) -> None:
+    def __init__(self, mesh: Mesh, harmonics: Harmonics, n: float, exact: bool = False) -> None:
+        """`reflection` explains `exact`."""
         faces, pairs = mesh.faces, len(harmonics)
         self.slot = faces.slots
         self.areas = faces.areas.ravel()[faces.boundary]
@@ -44,7 +45,7 @@ class Walls:
 
             def reflect(part: slice) -> None:
                 some = closed[part]
-                found = reflection(normals[some], leaving[some], self.flux[some], n)
+                found = reflection(normals[some], leaving[some], self.flux[some], n, exact)
                 mirror[some], self.passed[some] = found
 
             closed = np.flatnonzero(~faces.open[first])

@@ -149,22 +149,22 @@ class NodeLinearization(Linearization):
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
         own = self._cell_map.spread(cells)
-        place = np.cumsum(own) - 1
-        require_rows(int(pairs.sum()), int(own.sum()), self.readings.itemsize)
+        place = self._cell_map.spread(np.cumsum(cells) - 1)
+        require_rows(int(pairs.sum()), int(cells.sum()), self.readings.itemsize)
         adjoint = self._each_detector()
         self._prepare([name], adjoint)
-        matrix = np.zeros((own.sum(), pairs.sum()), self.readings.dtype)
+        matrix = np.zeros((cells.sum(), pairs.sum()), self.readings.dtype)
         for members, tangent, rows in self._by_group(name):
             chosen = np.flatnonzero(own[members])
             for part in batches(len(chosen), pairs.size + rows.shape[1] * pairs.shape[1]):
                 some = chosen[part]
                 every_pair = tangent[some].mT @ adjoint.vector[rows[some]]
-                matrix[place[members[some]]] = every_pair[:, pairs]
+                self._cell_map.add(matrix, place[members[some]], every_pair[:, pairs])
         segment, detector = np.nonzero(pairs[self._ray_source] & own[self._ray_cell, None])
         pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
         at = place[self._ray_cell[segment]], pair
         np.add.at(matrix, at, adjoint.rays[name][segment, detector])
-        return self._cell_map.total(matrix, cells).T
+        return matrix.T
 
     def _by_group(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each group's cells, its −dK x, and its rows `(C, width)` in a vector."""

@@ -27,6 +27,8 @@ class Graph:
     Attributes:
         cell: `(ends,)`, whose each is, in rising order.
         sizes, at: `(ends,)`. Each has so many unknowns, from that row of its cell's matrix.
+        shares: `(ends,)`. Where several ends have the same rows, those stand for their mean, with
+            these weights. Any other end has 1.
         pairs: `(faces, 2)`, the two ends of each face, the lower first.
         ports: the ends that are in no pair, in the order of their unknowns.
         widths: `(cells,)`, the rows of each matrix. Engines ignore those beyond the ends'.
@@ -36,6 +38,7 @@ class Graph:
     cell: np.ndarray
     sizes: np.ndarray
     at: np.ndarray
+    shares: np.ndarray
     pairs: np.ndarray
     ports: np.ndarray
     widths: np.ndarray
@@ -120,4 +123,6 @@ def assemble(
     values = matrices.pool[
         (matrices.base[cell] + at * graph.widths[cell]).repeat(each) + at[column]
     ]
+    shares = graph.shares.repeat(sizes)
+    values *= shares.repeat(each) * shares[column]
     return sparse.csr_array((values, (number.repeat(each), number[column])), (unknowns,) * 2)

@@ -24,7 +24,8 @@ class Child(NamedTuple):
     `source` `(fronts,)` is its cell if it is a `leaf`, and otherwise where its matrix starts in the
     pool of the level below. That matrix has `width` rows, and `at` `(fronts, any)` picks those of
     the front's inner unknowns, then those that stay open. A `large` patch has those rows in order,
-    but for the inner ones, and if it is symmetric holds its upper triangle alone.
+    but for the inner ones, and if it is symmetric holds its upper triangle alone. A leaf's rows
+    count with their ends' `shares`, which are None if all are 1.
     """
 
     leaf: bool
@@ -32,6 +33,7 @@ class Child(NamedTuple):
     source: np.ndarray
     width: np.ndarray
     at: np.ndarray
+    shares: np.ndarray | None
 
 
 class Fronts(NamedTuple):
@@ -123,6 +125,8 @@ def dissect(graph: Graph) -> Dissection:
             x.repeat(sizes[mine]) + ramp for x in (at[mine], own[mine], within)
         )
 
+        share_each = graph.shares[mine].repeat(sizes[mine])
+
         coarse = np.where(large[:, None], counts, np.ceil(2 * np.log2(counts + 1)))
         level = []
         offset = 0
@@ -135,9 +139,11 @@ def dissect(graph: Graph) -> Dissection:
                 ramp = np.arange(most[k])
                 last = counts[nodes, k, None] - 1
                 stay = begins[nodes, k, None] + np.minimum(ramp, last)
-                picked = at_each[np.hstack([begins[nodes, 2 + k, None] + np.arange(most[2]), stay])]
-                kind = kinds[nodes[0], k::2].tolist()
-                children.append(Child(kind[0], kind[1], source[begin], width[begin], picked))
+                rows = np.hstack([begins[nodes, 2 + k, None] + np.arange(most[2]), stay])
+                leaf, is_large = kinds[nodes[0], k::2].tolist()
+                shares = _unless_ones(share_each[rows]) if leaf else None
+                child = Child(leaf, is_large, source[begin], width[begin], at_each[rows], shares)
+                children.append(child)
                 stays.append(np.where(ramp <= last, stay, -1))
             stay = np.hstack(stays)
             runs = []
@@ -168,8 +174,13 @@ def dissect(graph: Graph) -> Dissection:
     number = np.r_[(starts + second * (unknowns + 1)).repeat(sizes) + ramps(sizes), unknowns]
     levels = [[fronts._replace(outer=number[fronts.outer]) for fronts in level] for level in levels]
     on_ports = at[graph.ports].repeat(ports) + ramps(ports)
-    root = Child(not levels, bool(was_large[0]), source[:1], width[:1], on_ports[None])
+    shares = None if levels else _unless_ones(graph.shares[graph.ports].repeat(ports)[None])
+    root = Child(not levels, bool(was_large[0]), source[:1], width[:1], on_ports[None], shares)
     return Dissection(order, levels, root, starts, unknowns)
+
+
+def _unless_ones(shares: np.ndarray) -> np.ndarray | None:
+    return None if (shares == 1).all() else shares
 
 
 def _by_closing(

@@ -107,6 +107,8 @@ class Merger:
             inner: np.ndarray | slice = slice(n)
             if not child.large:
                 matrix = matrix.take(at, 0).take(at, 1)
+                if child.shares is not None:
+                    matrix *= np.outer(child.shares[front], child.shares[front])
                 parts.append(matrix[:n, :n])
             elif not parts:
                 # The first child's order is the front's, and Cholesky reads one triangle.
@@ -148,7 +150,10 @@ class Merger:
         """Small patches' matrices, in the order of `child.at`."""
         (pool, start), at = self._pool(child, part), child.at[part]
         first = start[:, None] + at * child.width[part, None]
-        return pool.take(first[..., None] + at[:, None], mode="wrap")
+        matrices = pool.take(first[..., None] + at[:, None], mode="wrap")
+        if child.shares is not None:
+            matrices *= child.shares[part, :, None] * child.shares[part, None]
+        return matrices
 
     def _whole(self, matrix: np.ndarray) -> np.ndarray:
         """Both triangles of a large patch's matrix, or of a block on its diagonal."""

@@ -33,6 +33,11 @@ class Optics(NamedTuple):
         check_values(*leaves)
         return cls(np.array(leaves), medium.n)
 
+    def equals(self, other: Optics) -> bool:
+        return np.array_equal(self.n, other.n) and np.array_equal(
+            self.coefficients, other.coefficients
+        )
+
 
 def cell_leaves(mesh: Mesh, medium: Medium) -> list[np.ndarray | jax.Array]:
     """mua, mus and g, each `(cells,)` in 64 bits. JAX may be tracing them."""

@@ -51,6 +51,7 @@ class Settings:
         if self.basis == "xy" and mesh.dim == 2:
             check_cartesian(mesh, self.probe is not None and self.probe.light == "collimated")
         self.angular = _angular(given["angular"], mesh.dim)
+        self.split = _split(given["split"], mesh)
         self.frequency_mhz = _frequency(given["frequency_mhz"], report)
         edges = given["gates_ns"]
         self.gates_ns = None if edges is None else gate_edges(edges, report)
@@ -149,6 +150,13 @@ class Settings:
             raise InputError(f"This needs a model on Mesh.layers, and got one on {self.mesh}.")
         return self.mesh
 
+    @property
+    def follows_optodes(self) -> bool:
+        """Whether the solver works from the optodes outwards, in 3D. If not, it treats all walls
+        alike and as releases without `split` did, whose files so give the readings that they gave.
+        """
+        return bool(self.split) and self.probe is not None and self.mesh.dim == 3
+
     def require_probe(self) -> Probe:
         if self.probe is None:
             raise InputError(
@@ -181,6 +189,14 @@ def _angular(value: object, dim: int) -> str | int:
         if degree >= 0 and degree % 2 == 0:
             return degree
     return choice(value, "angular", ("all", "auto"), ", or an even degree such as 2")
+
+
+def _split(value: object, mesh: Mesh) -> str | bool:
+    if value is None:
+        return False
+    if value is False or value is np.False_:
+        return False
+    return choice(value, "split", ("auto", "fine"), ", or False")
 
 
 def _frequency(value: float, report: Report) -> float:

@@ -111,6 +111,9 @@ class Solver(Protocol):
     def adapted(self, optics: Optics) -> Solver:
         """A solver that keeps what it chooses for this medium."""
 
+    def refined(self, optics: Optics) -> Solver:
+        """A solver for the whole body, with the cells that it has for this medium all halved."""
+
     def restrict(self, region: Region) -> Solver:
         """A solver that is adapted to the background, and for media that the region admits."""
 
@@ -130,6 +133,8 @@ class NodeSolver(Solver, Protocol):
         """The same for s = `laplace` in 1/ns. As one of many, it frees its factors after use."""
 
     def adapted(self, optics: Optics) -> NodeSolver: ...
+
+    def refined(self, optics: Optics) -> NodeSolver: ...
 
     def restrict(self, region: Region) -> NodeSolver: ...
 
@@ -170,4 +175,9 @@ def require_room(settings: Settings, needed: float) -> None:
         remedy += ', or engine="nested"'
     cells = len(settings.mesh.volumes)
     what = f"A model of {cells:,} cells and {settings.direction_count} directions"
+    if settings.probe is not None:
+        sources, detectors = settings.reading_shape[:2]
+        what += f", with {sources:,} sources and {detectors:,} detectors,"
+        if sources + detectors > cells:
+            remedy = "Use fewer optodes: they outnumber the cells"
     require_memory(needed, what, remedy + ".")

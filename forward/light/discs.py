@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from forward.light.rays import Launch
 from forward.mesh import Mesh, plane
 from forward.support.arrays import batches, distinct, sum_by
+from forward.support.graphs import point_tree
 
 # The walls that share a piece's load, and the fall of their weight with the squared distance in
 # cells. The ridge keeps the shares small where they lie on one side only, as at an edge.
@@ -24,13 +24,18 @@ class Discs:
 
     They are in pieces, one for each triangle that they cover: `optode` is whose it is, and `slot`
     its wall.
+
+    The cells take the values on walls for the means of a smooth function. So a source on walls h
+    wide acts as if its variance were less by h² / 6 along each axis: that is Sheppard's correction.
+    With `sheppard`, each optode of a pair makes up half, by leaving out the walls' own h² / 12.
     """
 
-    def __init__(self, mesh: Mesh, centers: np.ndarray, widths: np.ndarray) -> None:
+    def __init__(self, mesh: Mesh, centers: np.ndarray, widths: np.ndarray, sheppard: bool) -> None:
         assert mesh.faces.surface is not None
         self._mesh = mesh
         self._surface = mesh.faces.surface
         self._centers = centers
+        self._sheppard = sheppard
         self._radius = widths / 2
         optode, triangle = self._surface.near(centers, self._radius)
         frames = plane.frames(self._surface.vectors[triangle] / self._surface.areas[triangle, None])
@@ -74,9 +79,10 @@ class Discs:
         middles = surface.mean(surface.nodes.mean(axis=0))
         arms = surface.nodes - middles[surface.slot]
         spreads = surface.mean((arms[..., None] * arms[..., None, :]).mean(axis=0))
+        spreads *= not self._sheppard
         areas = faces.areas.flat[faces.boundary]
         normals = faces.normals.reshape(-1, 3)[faces.boundary]
-        near = KDTree(middles).query(middles[slot], min(_NEIGHBOURS, len(middles)))[1]
+        near = point_tree(middles).query(middles[slot], min(_NEIGHBOURS, len(middles)))[1]
         near = near.reshape(len(slot), -1)
         sides = self._mesh.sides[faces.boundary[slot] // faces.areas.shape[1]]
         tangents = plane.frames(normals[slot])[:, 1:]

@@ -57,20 +57,32 @@ class Optodes:
         return (self.strengths[self.walls].T @ escaping).T
 
 
-def cover(mesh: Mesh, probe: Probe) -> tuple[Patches, Patches]:
-    """The patches of the sources, and those of the detectors."""
+def cover(
+    mesh: Mesh, probe: Probe, strict: bool = True, sheppard: bool = False
+) -> tuple[Patches, Patches]:
+    """The `patches` of the sources, and those of the detectors."""
     return (
-        patches(mesh, probe.sources, probe.widths[0], "sources"),
-        patches(mesh, probe.detectors, probe.widths[1], "detectors"),
+        patches(mesh, probe.sources, probe.widths[0], "sources", strict, sheppard),
+        patches(mesh, probe.detectors, probe.widths[1], "detectors", strict, sheppard),
     )
 
 
-def patches(mesh: Mesh, positions: ArrayLike, width: ArrayLike, name: str) -> Patches:
+def patches(
+    mesh: Mesh,
+    positions: ArrayLike,
+    width: ArrayLike,
+    name: str,
+    strict: bool = True,
+    sheppard: bool = False,
+) -> Patches:
     """Centre a patch on the boundary point nearest to each position. Its `width` in mm is one
-    number, or `(count,)`."""
+    number, or `(count,)`.
+
+    If `strict`, it refuses positions far from the boundary. `Discs` explains `sheppard`.
+    """
     positions = coordinates(positions, mesh.dim, name)
     widths = np.full(len(positions), width, float)
-    nearest, slots = _nearest(mesh, positions)
+    nearest, slots = nearest_walls(mesh, positions)
     distances = np.linalg.norm(nearest - positions, axis=1)
     areas = mesh.faces.areas
     # A point on a curve stands off the mesh's chord, by 4% of the diameter on an octagon. The
@@ -83,7 +95,8 @@ def patches(mesh: Mesh, positions: ArrayLike, width: ArrayLike, name: str) -> Pa
         reach = np.clip(0.3 * areas.flat[halves], 0.015 * diameter, 0.05 * diameter)
     else:  # the grid bevels sharp edges, too
         reach = np.maximum(0.5 * mesh.sides[halves // areas.shape[1]].max(axis=1), 0.015 * diameter)
-    if (far := np.flatnonzero(distances > reach)).size:
+    far = np.flatnonzero(distances > reach)
+    if strict and far.size:
         k = far[0]
         raise InputError(
             f"{name}[{k}] at {plane.show(positions[k])} is {distances[k]:.3g} mm from the "
@@ -91,7 +104,11 @@ def patches(mesh: Mesh, positions: ArrayLike, width: ArrayLike, name: str) -> Pa
             f"far). The nearest boundary point is {plane.show(nearest[k])}"
             ". Move it there, or check that probe and mesh share an origin and are both in mm."
         )
-    found = Discs(mesh, nearest, widths) if mesh.dim == 3 else Strips(mesh, positions, widths)
+    found: Patches
+    if mesh.dim == 3:
+        found = Discs(mesh, nearest, widths, sheppard)
+    else:
+        found = Strips(mesh, positions, widths)
     lost = np.delete(widths, found.optode)
     if lost.size:
         raise InputError(f"width {lost[0]:g} mm is lost in rounding on this mesh. Widen it.")
@@ -100,11 +117,12 @@ def patches(mesh: Mesh, positions: ArrayLike, width: ArrayLike, name: str) -> Pa
 
 def nearest_points(mesh: Mesh, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The boundary point `(count, dim)` that is nearest to each position, and its distance."""
-    nearest = _nearest(mesh, positions)[0]
+    nearest = nearest_walls(mesh, positions)[0]
     return nearest, np.linalg.norm(nearest - positions, axis=1)
 
 
-def _nearest(mesh: Mesh, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def nearest_walls(mesh: Mesh, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The boundary point `(count, dim)` that is nearest to each position, and its wall."""
     if mesh.faces.surface:
         return mesh.faces.surface.nearest(positions)
     slots, fractions, _ = nearest_boundary(mesh, positions)

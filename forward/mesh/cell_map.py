@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from forward.mesh.mesh import Mesh
+from forward.mesh.split import SplitMesh
 from forward.support.arrays import sum_by
 from forward.support.checks import frozen
+from forward.support.graphs import point_tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +34,12 @@ class CellMap:
         count = len(mesh.volumes)
         if fine is mesh:
             return cls(frozen(np.arange(count)), frozen(np.ones(count)), count, same=True)
-        parents = mesh.locate(fine.centers)
-        astray = parents < 0  # just beyond a curved wall
-        parents[astray] = KDTree(mesh.centers).query(fine.centers[astray])[1]
+        if isinstance(fine, SplitMesh):
+            parents = fine.boxes.parents
+        else:
+            parents = mesh.locate(fine.centers)
+            astray = parents < 0  # just beyond a curved wall
+            parents[astray] = point_tree(mesh.centers).query(fine.centers[astray])[1]
         shares = fine.volumes / np.bincount(parents, fine.volumes)[parents]
         return cls(frozen(parents), frozen(shares), count, same=False)
 
@@ -59,6 +63,13 @@ class CellMap:
         place = np.cumsum(cells) - 1
         return sum_by(place[self.parents[self.spread(cells)]], values, int(cells.sum()))
 
+    def add(self, totals: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
+        """Add the `values` of some fine cells to their parents' `rows` of `totals`."""
+        if not self.same:
+            rows, parent = np.unique(rows, return_inverse=True)
+            values = sum_by(parent, values, len(rows))
+        totals[rows] += values
+
     def mean(self, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
         """The mean in each parent, as of a fluence `(fine cells, columns)`. `cells` is as for
         `total`."""
@@ -66,3 +77,18 @@ class CellMap:
             return values
         shares = self.shares if cells is None else self.shares[self.spread(cells)]
         return self.total(shares[:, None] * values, cells)
+
+
+def wall_parents(mesh: Mesh, fine: Mesh, parents: np.ndarray) -> np.ndarray:
+    """For each wall of `fine`, whose cells lie in those `parents`, the wall of `mesh` that it is
+    part of: of its parent's walls, the one that faces most its way."""
+    cell, face = np.divmod(fine.faces.boundary, fine.faces.areas.shape[1])
+    slots = mesh.faces.slots[parents[cell]]
+    normals = mesh.faces.normals[parents[cell]]
+    facing = np.einsum("wfd,wd->wf", normals, fine.faces.normals[cell, face])
+    found = slots[np.arange(len(cell)), np.where(slots >= 0, facing, -2).argmax(axis=1)]
+    # Where the surface only touches a voxel, a part of it may have a wall that the whole has not.
+    astray = found < 0
+    walls = mesh.faces.centers.reshape(-1, mesh.dim)[mesh.faces.boundary]
+    found[astray] = point_tree(walls).query(fine.faces.centers[cell, face][astray])[1]
+    return found

@@ -4,6 +4,9 @@ Each face is clipped where the level function, linear along the edges, changes s
 closed by a seventh face, whose area vector is minus the sum of the others'.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from forward.mesh.faces import Faces, in_order
@@ -18,13 +21,24 @@ _NORMALS = np.kron(np.eye(3, dtype=int), [[-1], [1]])
 # Walls and triangles under this share of a voxel's face are rounding error.
 _NOTHING = 1e-12
 
+# From the faces `(C, F)` that have an area: the pairs among them, and which would be open walls.
+Neighbours = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray, Faces]:
-    """The centroids `(C, 3)`, volumes `(C,)` and faces of the `voxels` `(C, 3)`."""
+
+def cut_voxels(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray, Faces]:
+    """`cut_cells` for the `voxels` `(C, 3)` of a lattice."""
     low = lattice.position(voxels)
-    count = len(voxels)
     sides = lattice.position(voxels + 1) - low
-    levels = lattice.level[tuple(np.moveaxis(voxels[:, None] + CORNERS, 2, 0))]
+    neighbours = partial(_neighbours, lattice, voxels)
+    return cut_cells(low, sides, lattice.corner_levels(voxels), neighbours)
+
+
+def cut_cells(
+    low: np.ndarray, sides: np.ndarray, levels: np.ndarray, neighbours: Neighbours
+) -> tuple[np.ndarray, np.ndarray, Faces]:
+    """The centroids `(C, 3)`, volumes `(C,)` and faces of boxes with the lowest corners `low` and
+    the `sides` `(C, 3)`, and with `levels` `(C, 8)` at their corners."""
+    count = len(low)
     cut = np.flatnonzero((levels >= 0).any(axis=1))
 
     # All is worked out in the unit cube, and then stretched.
@@ -60,7 +74,7 @@ def cut_cells(lattice: Lattice, voxels: np.ndarray) -> tuple[np.ndarray, np.ndar
     vectors = vectors[:, :faces] * (sides.prod(axis=1)[:, None] / sides)[:, None]
     areas = np.linalg.norm(vectors, axis=2)
     normals = vectors / np.where(areas > 0, areas, 1)[..., None]
-    pairs, beyond = _neighbours(lattice, voxels, areas > 0)
+    pairs, beyond = neighbours(areas > 0)
     is_wall = areas > 0
     is_wall.flat[pairs] = False
     boundary = np.flatnonzero(is_wall)
@@ -115,18 +129,23 @@ def _measure(polygons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return areas, first[:, :, 0] + moments / np.where(areas > 0, areas, 1)[..., None]
 
 
+def joined(contacts: list[tuple[np.ndarray, np.ndarray]], present: np.ndarray) -> np.ndarray:
+    """`Faces.pairs`, from the cells below and above each of the `contacts` across x, y and z, and
+    the faces that are `present` `(C, F)`."""
+    count = present.shape[1]
+    tops = np.concatenate([count * below + 2 * k + 1 for k, (below, _) in enumerate(contacts)])
+    bottoms = np.concatenate([count * above + 2 * k for k, (_, above) in enumerate(contacts)])
+    met = present.flat[tops] & present.flat[bottoms]
+    return in_order(tops[met], bottoms[met])
+
+
 def _neighbours(
     lattice: Lattice, voxels: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs among the faces that are `present` `(C, F)`, and which face a voxel that is left
-    out."""
+    """A face is open towards a voxel that is left out."""
     index = np.pad(np.full(lattice.keep.shape, -2), 1, constant_values=-1)
     index[tuple(voxels.T + 1)] = np.arange(len(voxels))
     across = np.full(present.shape, -1)
     across[:, :6] = index[tuple(np.moveaxis(voxels[:, None] + 1 + _NORMALS, 2, 0))]
-    # Each pair is found from its face +x, +y or +z, and the opposite face comes just before that.
-    count = present.shape[1]
-    cell, face = np.nonzero(present & (across >= 0) & (np.arange(count) % 2 == 1))
-    opposite = across[cell, face] * count + face - 1
-    met = present.flat[opposite]
-    return in_order((cell * count + face)[met], opposite[met]), across == -2
+    contacts = [(np.flatnonzero(above >= 0), above[above >= 0]) for above in across.T[1:6:2]]
+    return joined(contacts, present), across == -2

@@ -16,7 +16,7 @@ from forward.support.errors import InputError
 # A voxel's corners, in VTK's order.
 CORNERS = np.array([(*xy, z) for z in (0, 1) for xy in ((0, 0), (1, 0), (1, 1), (0, 1))])
 # A vertex within this share of an edge from the surface is moved onto it, to leave no slivers.
-_SNAP = 1e-3
+SNAP = 1e-3
 # Most of the voxels round a body may be empty.
 _VOXELS_PER_CELL = 20
 
@@ -52,7 +52,7 @@ class Lattice:
             own, beside = np.moveaxis(highest, axis, 0), np.moveaxis(level, axis, 0)
             own[1:] = np.maximum(own[1:], beside[:-1])
             own[:-1] = np.maximum(own[:-1], beside[1:])
-        return cls(nodes, np.where((level < 0) & (level > -_SNAP * highest), 0.0, level), keep)
+        return cls(nodes, np.where((level < 0) & (level > -SNAP * highest), 0.0, level), keep)
 
     @classmethod
     def sample(
@@ -83,6 +83,10 @@ class Lattice:
     def position(self, vertices: np.ndarray) -> np.ndarray:
         """Of grid indices `(..., 3)`, in mm."""
         return np.stack([axis[vertices[..., k]] for k, axis in enumerate(self.nodes)], axis=-1)
+
+    def corner_levels(self, voxels: np.ndarray) -> np.ndarray:
+        """`(count, 8)`, at the `CORNERS` of `voxels` `(count, 3)`."""
+        return self.level[tuple(np.moveaxis(voxels[:, None] + CORNERS, 2, 0))]
 
     def level_at(self, points: np.ndarray) -> np.ndarray:
         return RegularGridInterpolator(self.nodes, self.level, bounds_error=False, fill_value=None)(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from forward.mesh import plane, refine, structured, voxels
-from forward.mesh.cut import cut_cells
+from forward.mesh.cut import cut_voxels
 from forward.mesh.explicit import checked_arrays, oriented
 from forward.mesh.faces import Faces, interval_faces, quadrilateral_faces
 from forward.mesh.lattice import CORNERS, Lattice
@@ -327,7 +327,7 @@ class VoxelMesh(Mesh):
         corners = np.ravel_multi_index(tuple((occupied[:, None] + CORNERS).T), shape).T
         used, cells = np.unique(corners, return_inverse=True)
         points = lattice.position(np.transpose(np.unravel_index(used, shape)))
-        centers, volumes, faces = cut_cells(lattice, occupied)
+        centers, volumes, faces = cut_voxels(lattice, occupied)
         vars(self).update(
             points=frozen(points),
             cells=frozen(cells.reshape(-1, 8)),

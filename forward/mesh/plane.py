@@ -3,9 +3,9 @@
 from itertools import chain
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from forward.support.errors import InputError
+from forward.support.graphs import point_tree
 
 
 def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -58,7 +58,7 @@ def pairs_within(
     points: np.ndarray, centers: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Indices `(center, point)` of every point that lies within a centre's radius."""
-    found = KDTree(points).query_ball_point(centers, radii)
+    found = point_tree(points).query_ball_point(centers, radii)
     counts = np.fromiter(map(len, found), int, len(found))
     return np.repeat(np.arange(len(found)), counts), np.fromiter(chain.from_iterable(found), int)
 

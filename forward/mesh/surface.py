@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from forward.support.arrays import sum_by
+from forward.support.graphs import point_tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Surface:
         closed = np.flatnonzero(~self.open)
         centers = self.triangles[closed].mean(axis=1)
         radii = np.linalg.norm(self.triangles[closed] - centers[:, None], axis=2).max(axis=1)
-        return closed, KDTree(centers), radii
+        return closed, point_tree(centers), radii
 
     def near(self, points: np.ndarray, reach: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a point and a closed triangle, among them all that are within `reach` mm."""

@@ -33,7 +33,7 @@ def gauss_points(
     nodes, weights = np.polynomial.legendre.leggauss(3)
     unit = np.array(list(product((1 + nodes) / 2, repeat=3)))
     blend = np.where(CORNERS[:, None], unit, 1 - unit).prod(axis=2)
-    inside = lattice.level[tuple(np.moveaxis(voxels[:, None] + CORNERS, 2, 0))] @ blend < 0
+    inside = lattice.corner_levels(voxels) @ blend < 0
     inside[:, 0] |= ~inside.any(axis=1)
     weights = inside * np.prod(list(product(weights, repeat=3)), axis=1)
     mean = weights @ unit / weights.sum(axis=1, keepdims=True)

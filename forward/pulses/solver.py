@@ -70,6 +70,9 @@ class PulsedSolver:
         first = self._first.adapted(optics)
         return self if first is self._first else PulsedSolver(self.timing, first)
 
+    def refined(self, optics: Optics) -> PulsedSolver:
+        return PulsedSolver(self.timing, self._first.refined(optics))
+
     def restrict(self, region: Region) -> PulsedSolver:
         return PulsedSolver(self.timing, self._first.restrict(region))
 

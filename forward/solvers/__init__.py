@@ -9,7 +9,8 @@ from forward.mesh import PlaneLayers
 from forward.pulses.solver import PulsedSolver
 from forward.solvers.layers import LayersSolver
 from forward.solvers.mesh import MeshSolver
-from forward.stages.choice import Chooser, Layout
+from forward.stages.choice import Layout
+from forward.stages.chooser import Chooser
 
 
 def solver_for(settings: Settings) -> Solver:
@@ -20,5 +21,5 @@ def solver_for(settings: Settings) -> Solver:
         judged_at = laplace if timing is None else timing.laplace[0]
         body = LayersSolver(Refiner(settings, judged_at), laplace)
     else:
-        body = MeshSolver(Chooser(Layout.on(settings.mesh, settings)), laplace)
+        body = MeshSolver(Chooser(Layout.of(settings)), laplace)
     return body if timing is None else PulsedSolver(timing, body.at(timing.laplace[0]))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from forward.interface.optics import Optics, Region
 from forward.interface.settings import Settings
 from forward.interface.solver import Boundary, Light, Memory, Saved, require_room
 from forward.light.optodes import COLUMNS_AT_ONCE
-from forward.stages.choice import Choice, Chooser, Layout
+from forward.stages.choice import Choice, Layout
+from forward.stages.chooser import Chooser, refined, splits
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.online import OnlineStage
@@ -27,9 +28,12 @@ from forward.stages.subdomain import Subdomain, border
 from forward.stages.system import System, table_batch
 from forward.support.arrays import batches
 from forward.support.doubts import Doubt, Report
+from forward.support.memory import fits_in_memory
 
 # A slab has so few inflows that tabulating them all is the fastest online stage.
 _FEW_INFLOWS = 64
+# Cells split only while so many times their memory is there, as a Jacobian or a fit needs more.
+_HEADROOM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +60,33 @@ class MeshSolver:
     def settings(self) -> Settings:
         return self.chosen.layout.settings
 
-    def choice(self, optics: Optics) -> Choice:
-        return self.chosen if isinstance(self.chosen, Choice) else self.chosen.choose(optics)
+    def choice(self, optics: Optics, inflows: bool = False) -> Choice:
+        if isinstance(self.chosen, Choice):
+            return self.chosen
+        return self.chosen.choose(optics, partial(self._fits, inflows=inflows))
 
     def memory(self, optics: Optics | None, inflows: bool = False) -> Memory:
-        choice = self._foregone() if optics is None else self.choice(optics)
+        if isinstance(self.chosen, Chooser) and not fits_in_memory(self.chosen.least_bytes):
+            return Memory(0, self.chosen.least_bytes)
+        choice = self._foregone() if optics is None else self.choice(optics, inflows)
         if choice is None:
             return Memory(0, 0)
-        parts = self.parts or (choice.whole,)
+        return self._memory(choice, self.parts or (choice.whole,), inflows)
+
+    def _fits(
+        self,
+        choice: Choice,
+        inflows: bool = False,
+        divided: Callable[[Choice], tuple[Subdomain, ...]] | None = None,
+    ) -> bool:
+        """Whether there is memory to spare for a choice, whole or as it is `divided`."""
+        if not fits_in_memory(_HEADROOM * choice.least_bytes):
+            return False
+        parts = (choice.whole,) if divided is None else divided(choice)
+        each = self._memory(choice, parts, inflows)
+        return fits_in_memory(_HEADROOM * (self.settings.terms * each.kept + each.passing))
+
+    def _memory(self, choice: Choice, parts: tuple[Subdomain, ...], inflows: bool) -> Memory:
         kept = sum(part.entries(self._columns()) for part in parts)
         passing = sum(part.plan.entries() for part in parts)
         if inflows:
@@ -74,7 +97,7 @@ class MeshSolver:
         return Memory(self.settings.itemsize * kept, self.settings.itemsize * passing)
 
     def doubts(self, optics: Optics, pairs: np.ndarray | None, whole: bool) -> Iterator[Doubt]:
-        return medium_doubts(self.chosen, optics, pairs, whole)
+        return medium_doubts(self.choice(optics), self._fixed, optics, pairs, whole)
 
     def solve(self, optics: Optics, report: Report) -> MeshSolution:
         light = Light(batch=self.settings.reading_shape[:1])
@@ -82,10 +105,10 @@ class MeshSolver:
 
     def linearize(self, optics: Optics, derivatives: bool = True) -> NodeLinearization:
         # JAX keeps this result for as long as the solver lives, so it must not refer to the solver.
-        foresee = partial(medium_doubts, self.chosen, optics, whole=True)
+        choice = self.choice(optics)
+        foresee = partial(medium_doubts, choice, self._fixed, optics, whole=True)
         online = OnlineStage(self.offline(optics))
-        layout = self.choice(optics).layout
-        linear = NodeLinearization(online, layout, foresee, self.memory(optics))
+        linear = NodeLinearization(online, choice.layout, foresee, self.memory(optics))
         if self.lean:
             linear.lean(derivatives, ahead=adjoints_ahead(*linear.readings.shape))
         return linear
@@ -142,11 +165,23 @@ class MeshSolver:
         choice = self.choice(optics)
         return self if choice is self.chosen else replace(self, chosen=choice)
 
+    def refined(self, optics: Optics) -> MeshSolver:
+        return MeshSolver(refined(self.choice(optics), optics), self.laplace, self.lean)
+
     def restrict(self, region: Region, saved: Saved = None) -> MeshSolver:
         """Case II, offline."""
-        choice = self.choice(region.optics)
-        parts = choice.divide(choice.layout.cell_map.spread(region.roi))
-        planned = replace(self, chosen=choice, region=region, parts=parts, exterior=None)
+
+        @cache
+        def divided(choice: Choice) -> tuple[Subdomain, ...]:
+            return choice.divide(choice.layout.cell_map.spread(region.roi))
+
+        fits = partial(self._fits, divided=divided)
+        choice = self.chosen
+        if isinstance(choice, Choice) and splits(self.settings) and not fits(choice):
+            choice = Chooser(Layout.of(self.settings))  # it was adapted with no region in mind
+        if isinstance(choice, Chooser):
+            choice = choice.choose(region.optics, fits)
+        planned = replace(self, chosen=choice, region=region, parts=divided(choice), exterior=None)
         require_room(self.settings, planned.memory(region.optics).peak)
         return planned._with_exterior(saved)
 
@@ -159,16 +194,26 @@ class MeshSolver:
         return not isinstance(plan, NestedPlan) or ports**3 / 3 < plan.operations()
 
     def state(self) -> dict[str, Any]:
-        sizes = self.chosen.sizes if isinstance(self.chosen, Choice) else None
-        if self.region is None:
-            return {"sizes": sizes}
-        factors = self.exterior.system.export() if self.exterior and not self.lean else None
-        return {"sizes": sizes, "exterior": factors}
+        state: dict[str, Any] = {"sizes": None}
+        if isinstance(self.chosen, Choice) and splits(self.settings):
+            state["choice"] = self.chosen.record()
+        elif isinstance(self.chosen, Choice):
+            state["sizes"] = self.chosen.sizes
+        if self.region is not None:
+            exterior = None if self.lean else self.exterior
+            state["exterior"] = exterior.system.export() if exterior else None
+        return state
 
     def restored(self, state: Mapping[str, Any], region: Region | None) -> MeshSolver:
         solver = self
-        if state["sizes"] is not None:
-            solver = replace(self, chosen=Choice(self.chosen.layout, state["sizes"]))
+        layout = self.chosen.layout
+        if "choice" in state:
+            solver = replace(self, chosen=Choice.from_record(layout, state["choice"]))
+        elif state["sizes"] is not None:
+            solver = replace(self, chosen=Choice.plain(layout, state["sizes"]))
+        elif state.get("factored") and isinstance(self.chosen, Chooser):
+            optics = Optics.of(self.settings.mesh, state["medium"])
+            self.chosen.remember(optics, Choice.from_record(layout, state["factored"]))
         return solver if region is None else solver.restrict(region, state["exterior"])
 
     def _with_exterior(self, saved: Saved) -> MeshSolver:
@@ -188,8 +233,12 @@ class MeshSolver:
         return layout.discretisation(n).at(self.laplace)
 
     def _foregone(self) -> Choice | None:
-        """The choice, if no medium has a say in it."""
-        return self.chosen if isinstance(self.chosen, Choice) else self.chosen.foregone()
+        """The choice, if no medium has a say in it; or one that needs no more memory."""
+        return self.chosen if isinstance(self.chosen, Choice) else self.chosen.unsplit
+
+    @property
+    def _fixed(self) -> bool:
+        return isinstance(self.chosen, Choice)
 
     def _columns(self) -> int:
         """How many fields are solved for at once, on the way to a gradient."""
@@ -216,9 +265,10 @@ class MeshFactored:
     @property
     def boundary(self) -> Boundary:
         directions = self.offline.discretisation.directions
-        walls = self.offline.discretisation.rule.walls
-        entering = np.where(walls.leaves[walls.kind], directions.minus, directions.plus)
-        return Boundary(self.layout.mesh.faces, directions, entering)
+        faces = self.layout.settings.mesh.faces
+        normals = faces.normals.reshape(-1, directions.dim)[faces.boundary]
+        leaves = self.offline.discretisation.rule.harmonics.cosines(normals) > 0
+        return Boundary(faces, directions, np.where(leaves, directions.minus, directions.plus))
 
     def solve(self, light: Light, report: Report) -> MeshSolution:
         return MeshSolution(self.offline, self.layout, light, report)

@@ -3,12 +3,14 @@ that is kept can outlive the choice that it came from."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from forward.angles.degrees import EVERY_DIRECTION, face_degrees
+from forward.angles.degrees import Reach, face_degrees
 from forward.angles.directions import Directions, choose
 from forward.angles.harmonics import Harmonics
 from forward.cells.shapes import Shapes
@@ -17,8 +19,11 @@ from forward.interface.optics import Optics
 from forward.interface.settings import Settings
 from forward.interface.solver import require_room
 from forward.light.optodes import Patches, cover
+from forward.light.paths import Paths
 from forward.mesh import Mesh
-from forward.mesh.cell_map import CellMap
+from forward.mesh.boxes import Boxes
+from forward.mesh.cell_map import CellMap, wall_parents
+from forward.mesh.split import SplitMesh
 from forward.stages.discretisation import Discretisation
 from forward.stages.subdomain import Subdomain, divide
 from forward.support.checks import frozen
@@ -30,6 +35,7 @@ class Layout:
 
     Attributes:
         settings: what the user asked for.
+        paths: of the light through the user's cells.
         mesh: the solver's cells.
         cell_map: from the user's cells to those.
         directions: a set, or how many there are in the default one.
@@ -37,6 +43,7 @@ class Layout:
     """
 
     settings: Settings
+    paths: Paths
     mesh: Mesh
     cell_map: CellMap
     directions: int | Directions
@@ -44,13 +51,22 @@ class Layout:
     _by_index: dict[float, Discretisation] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def on(cls, mesh: Mesh, settings: Settings) -> Layout:
-        """For the user's own mesh, or one whose cells each lie within one of the user's."""
-        cell_map = CellMap.between(settings.mesh, mesh)
+    def of(cls, settings: Settings) -> Layout:
+        """On the user's own cells."""
+        mesh = settings.mesh
+        paths = Paths(mesh, settings.probe)
+        cell_map = CellMap.between(mesh, mesh)
+        return cls(settings, paths, mesh, cell_map, settings.directions, _cover(mesh, settings))
+
+    def on(self, mesh: Mesh, directions: int | Directions) -> Layout:
+        """For a mesh whose cells each lie within one of the user's."""
+        if mesh is self.mesh:
+            return self if directions == self.directions else replace(self, directions=directions)
+        cell_map = CellMap.between(self.settings.mesh, mesh)
         if not np.bincount(cell_map.parents, minlength=cell_map.count).all():
             raise ValueError("The solver's mesh leaves some of the user's cells empty.")
-        patches = None if settings.probe is None else cover(mesh, settings.probe)
-        return cls(settings, mesh, cell_map, settings.directions, patches)
+        patches = _cover(mesh, self.settings)
+        return Layout(self.settings, self.paths, mesh, cell_map, directions, patches)
 
     @cached_property
     def shapes(self) -> Shapes:
@@ -60,6 +76,14 @@ class Layout:
     def harmonics(self) -> Harmonics:
         """For counting: the refractive index moves directions in 1D, but not their degrees."""
         return Harmonics(choose(self.directions, self.mesh.dim))
+
+    @property
+    def optodes(self) -> np.ndarray:
+        """The half-faces where light enters or is read: without a probe, every wall."""
+        walls = self.mesh.faces.boundary
+        if self.patches is None:
+            return walls
+        return walls[np.concatenate([patches.slot for patches in self.patches])]
 
     def discretisation(self, n: float) -> Discretisation:
         """For steady light in a body of refractive index `n`."""
@@ -74,6 +98,14 @@ class Layout:
         """mua, mus and g in the solver's cells, `(3, cells)`."""
         return self.cell_map.spread(optics.coefficients.T).T
 
+    def on_walls(self, values: np.ndarray) -> np.ndarray:
+        """From `values` `(walls, ...)` on the user's walls to those on the solver's."""
+        return values if self.cell_map.same else values[self._wall_parents]
+
+    @cached_property
+    def _wall_parents(self) -> np.ndarray:
+        return wall_parents(self.settings.mesh, self.mesh, self.cell_map.parents)
+
     def sizes(self, degrees: np.ndarray | int) -> np.ndarray:
         """How many harmonics `(cells, F)` the faces keep, from the `degrees` of their pairs: one,
         or `(P,)`. Walls have 0."""
@@ -81,71 +113,99 @@ class Layout:
         sizes = np.zeros(faces.areas.size, np.intp)
         counts = np.broadcast_to(self.harmonics.count(np.asarray(degrees)), len(faces.pairs))
         np.maximum.at(sizes, faces.pairs.ravel(), counts.repeat(2))
+        # Fine faces keep as many as the coarse one that they meet.
+        sizes[faces.pairs] = sizes[faces.pairs].max(axis=1, keepdims=True)
         return sizes.reshape(faces.areas.shape)
 
-    def needed_sizes(self, optics: Optics) -> np.ndarray:
+    def needed_sizes(self, optics: Optics, reach: Reach) -> np.ndarray:
         """The `sizes` that `angular="auto"` gives a medium."""
-        optodes = self.mesh.faces.boundary
-        if self.patches is not None:
-            optodes = optodes[np.concatenate([patches.slot for patches in self.patches])]
-        return self.sizes(face_degrees(self.mesh, self.coefficients(optics), optodes))
+        return self.sizes(face_degrees(self.mesh, self.coefficients(optics), self.optodes, reach))
+
+
+def _cover(mesh: Mesh, settings: Settings) -> tuple[Patches, Patches] | None:
+    if settings.probe is None:
+        return None
+    # The user's cells say how far off the surface an optode may be, and not the solver's.
+    return cover(mesh, settings.probe, mesh is settings.mesh, settings.follows_optodes)
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """All that the solver chose: a `layout`, and how many harmonics each face keeps, `sizes`
-    `(cells, F)`."""
+    """All that the solver chose.
+
+    Attributes:
+        layout: its cells and directions.
+        sizes: `(cells, F)`, how many harmonics each face keeps.
+        clear: a mask of the cells that take the `ClearElement`.
+        spared: whether it is less than the light needs, for want of memory.
+    """
 
     layout: Layout
     sizes: np.ndarray
+    clear: np.ndarray
+    spared: bool = False
 
     def __post_init__(self) -> None:
         frozen(self.sizes)
+        frozen(self.clear)
 
     @cached_property
     def whole(self) -> Subdomain:
         """All cells, with their order of elimination."""
         return self.divide(np.ones(len(self.sizes), bool))[0]
 
+    @property
+    def least_bytes(self) -> float:
+        """A lower bound on the memory, from the cells' own matrices. It needs no plan."""
+        return self.layout.settings.itemsize * float((self.sizes.sum(axis=1) ** 2).sum()) / 4
+
     def divide(self, roi: np.ndarray) -> tuple[Subdomain, ...]:
         """The solver's cells in the mask `roi`, and then the others if there are any."""
         layout = self.layout
-        settings = layout.settings
-        # The cells' own matrices are a lower bound, and planning needs memory too.
-        entries = float((self.sizes.sum(axis=1) ** 2).sum()) / 4
-        require_room(settings, settings.itemsize * entries)
-        engine = settings.engine
+        require_room(layout.settings, self.least_bytes)  # planning needs memory too
+        engine = layout.settings.engine
         if isinstance(engine, Layered):
             engine = Layered(layout.cell_map.spread(np.asarray(engine.first)))
-        return divide(layout.mesh, layout.shapes, roi, self.sizes, len(layout.harmonics), engine)
+        pairs = len(layout.harmonics)
+        return divide(layout.mesh, layout.shapes, roi, self.sizes, self.clear, pairs, engine)
 
+    def equals(self, other: Choice) -> bool:
+        return (
+            self.layout is other.layout
+            and self.spared == other.spared
+            and np.array_equal(self.sizes, other.sizes)
+            and np.array_equal(self.clear, other.clear)
+        )
 
-class Chooser:
-    """Makes a `Choice` for each medium. The latest serves again while it would be the same, since
-    planning its elimination takes long."""
+    def record(self) -> dict[str, Any]:
+        """What a file holds of it. These names are the format: add to them, but rename none."""
+        mesh = self.layout.mesh
+        cells: Any = None if self.layout.cell_map.same else mesh
+        if isinstance(mesh, SplitMesh):
+            cells = mesh.boxes.parents, mesh.boxes.starts, mesh.boxes.spans
+        directions: Any = self.layout.directions
+        if isinstance(directions, Directions):
+            directions = directions.vectors, directions.weights
+        return {
+            "cells": cells,
+            "directions": directions,
+            "sizes": self.sizes,
+            "clear": self.clear,
+            "spared": self.spared,
+        }
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self._latest: tuple[np.ndarray, Choice] | None = None
-        self._foregone: Choice | None = None
+    @classmethod
+    def from_record(cls, base: Layout, record: Mapping[str, Any]) -> Choice:
+        """The inverse of `record`, given the layout on the user's cells."""
+        cells = record["cells"] or base.mesh
+        mesh = cells if isinstance(cells, Mesh) else SplitMesh(base.mesh, Boxes(*cells))
+        directions = record["directions"]
+        layout = base.on(
+            mesh, Directions(*directions) if isinstance(directions, tuple) else directions
+        )
+        return cls(layout, record["sizes"], record["clear"], record["spared"])
 
-    def foregone(self) -> Choice | None:
-        """The choice, if no medium has a say in it."""
-        angular = self.layout.settings.angular
-        if self._foregone is None and angular != "auto":
-            degree = angular if isinstance(angular, int) else EVERY_DIRECTION
-            self._foregone = Choice(self.layout, self.layout.sizes(degree))
-        return self._foregone
-
-    def choose(self, optics: Optics) -> Choice:
-        foregone = self.foregone()
-        if foregone is not None:
-            return foregone
-        latest = self._latest  # read once, as another thread may replace it
-        if latest and np.array_equal(latest[0], optics.coefficients):
-            return latest[1]
-        choice = Choice(self.layout, self.layout.needed_sizes(optics))
-        if latest and np.array_equal(latest[1].sizes, choice.sizes):
-            choice = latest[1]
-        self._latest = optics.coefficients.copy(), choice
-        return choice
+    @classmethod
+    def plain(cls, layout: Layout, sizes: np.ndarray) -> Choice:
+        """With the usual element in every cell."""
+        return cls(layout, sizes, np.zeros(len(sizes), bool))

@@ -51,7 +51,7 @@ class Discretisation:
     ) -> Discretisation:
         """For steady light, on the solver's `mesh`."""
         harmonics = Harmonics(directions)
-        walls = Walls(mesh, harmonics, n)
+        walls = Walls(mesh, harmonics, n, exact=settings.follows_optodes)
         element: Callable[[Shapes, Collision], Element] = Element
         if not settings.symmetric:
             element = partial(Collocation, basis=settings.basis, matching=settings.matching)

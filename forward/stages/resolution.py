@@ -6,35 +6,44 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from forward.angles.degrees import DEGREES, EVERY_DIRECTION, cell_degrees, diffusive_rate, typical
+from forward.angles.degrees import DEGREES, EVERY_DIRECTION, cell_degrees
 from forward.interface.optics import Optics
-from forward.light.optodes import Patches
-from forward.mesh import Mesh
-from forward.stages.choice import Choice, Chooser, Layout
+from forward.stages.cell_errors import ALONG_ORDER, NEAR_ORDER, CellErrors, cell_errors
+from forward.stages.choice import Choice, Layout
+from forward.stages.chooser import degree_reach, light_rate
+from forward.stages.clear_cells import ClearCells
 from forward.support.doubts import Doubt
 from forward.support.errors import UnitWarning
-from forward.timing.base import LIGHT_MM_PER_NS
 
-# Cells of size h miss about this times (κ h)² of the light for each factor e that it fades.
-_ERROR_PER_FADE = 1 / 20
-# Instruments read over so many factors e, and we warn from this error.
-_RANGE, _MOST_ERROR = 16.0, 0.2
-# Light along a surface falls about as this power of the distance, besides what is absorbed. An
-# optode's wall may span so many factors e of both together.
-_SPREADING, _STEEPEST = 2.5, 1.25
+# We warn from this estimate of a reading's error, by the mesh's dimension: in 2D it is that of the
+# worst place in a cell. We name the cells that would bring it down to the second.
+_MOST_ERROR, _ENOUGH = {2: 0.2, 3: 0.15}, 0.07
+# Between so many transport mean free paths, a pair reads light that has scattered only once or
+# twice. That arrives along the directions' rays, unless there are at least so many.
+_FEW_PATHS, _MANY_DIRECTIONS = (0.4, 1.4), 150
 
 
 def medium_doubts(
-    chosen: Choice | Chooser, optics: Optics, pairs: np.ndarray | None, whole: bool
+    chosen: Choice, fixed: bool, optics: Optics, pairs: np.ndarray | None, whole: bool
 ) -> Iterator[Doubt]:
-    """See `Solver.doubts`."""
+    """See `Solver.doubts`. A `fixed` choice may have been made for another medium."""
+    if chosen.spared and whole:
+        yield Doubt(
+            "split less",
+            "The cells and directions that this light needs do not fit in memory, so the solver "
+            "split less: near pairs, and dark or clear tissue, may read far off. Use more memory, "
+            "a smaller body or fewer optodes; or split=False, to keep your own cells.",
+        )
     angular = chosen.layout.settings.angular
     if isinstance(angular, int):
         yield from _low_degree(chosen.layout, optics, angular)
-    elif angular == "auto" and isinstance(chosen, Choice):
+    elif angular == "auto" and fixed:
         yield from _adapted_elsewhere(chosen, optics)
     if whole and pairs is not None and pairs.any():
         yield from _coarse_cells(chosen.layout, optics, pairs)
+        yield from _single_scattering(chosen.layout, optics, pairs)
+    if not isinstance(angular, int) and not chosen.clear.any():
+        yield from _clear_by_an_optode(chosen.layout, optics)
 
 
 def _low_degree(layout: Layout, optics: Optics, degree: int) -> Iterator[Doubt]:
@@ -58,7 +67,9 @@ def _adapted_elsewhere(choice: Choice, optics: Optics) -> Iterator[Doubt]:
     if not rich.any():
         return
     steps = np.unique(layout.harmonics.count(DEGREES))
-    needed = np.searchsorted(steps, layout.needed_sizes(optics)[rich])
+    needed = np.searchsorted(
+        steps, layout.needed_sizes(optics, degree_reach(layout.settings))[rich]
+    )
     kept = np.searchsorted(steps, choice.sizes[rich])
     short = (needed - kept > 1).any(axis=1)
     if short.any():
@@ -70,14 +81,25 @@ def _adapted_elsewhere(choice: Choice, optics: Optics) -> Iterator[Doubt]:
         )
 
 
+def _clear_by_an_optode(layout: Layout, optics: Optics) -> Iterator[Doubt]:
+    """For a choice in which no cell has the clear element."""
+    sharp = ClearCells.of(layout, optics).sharp
+    if sharp.any():
+        remedy = 'Use split="auto"'
+        if layout.settings.split:
+            remedy = "Adapt or restrict to a medium like this one"
+        yield Doubt(
+            "clear by an optode",
+            f"Clear cells lie near the optodes, {sharp.sum():,} of them, and this model passes a "
+            f"checkerboard through them: readings may be several times off, or negative. {remedy}.",
+        )
+
+
 def _coarse_cells(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator[Doubt]:
-    """A pulse is judged as steady light is."""
-    mesh = layout.mesh
-    coefficients = layout.coefficients(optics)
-    omega = 2e-3 * np.pi * layout.settings.frequency_mhz
-    rate = diffusive_rate(coefficients, 1j * omega * optics.n / LIGHT_MM_PER_NS)
+    mesh = layout.settings.mesh
+    rate = light_rate(layout.settings, optics)
     fade = rate.min() * np.ptp(mesh.points, axis=0).max()
-    least_mua = coefficients[0].min()
+    least_mua = optics.coefficients[0].min()
     if least_mua >= 1 and fade > 300:
         yield Doubt(
             "per metre",
@@ -86,58 +108,65 @@ def _coarse_cells(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator
             UnitWarning,
         )
         return
-    probe = layout.settings.require_probe()
-    apart = np.linalg.norm(probe.sources[:, None] - probe.detectors, axis=2)[pairs]
-    if mesh.dim > 1:  # slab cells are exact
-        yield from _thick_cells(mesh, rate, apart.max())
-    if mesh.dim == 3 and layout.patches is not None:
-        lit, seen = (_wall_sizes(mesh, patches) for patches in layout.patches)
-        sizes = np.maximum(lit[:, None], seen)[pairs]
-        yield from _near_pairs(apart, sizes, typical(mesh, rate))
-
-
-def _thick_cells(mesh: Mesh, rate: np.ndarray, farthest: float) -> Iterator[Doubt]:
-    """For light that changes at `rate` `(cells,)` in 1/mm, and is read up to `farthest` mm away."""
-    size = mesh.volumes ** (1 / mesh.dim)
-    usual_rate = typical(mesh, rate)
-    fades = min(usual_rate * farthest, _RANGE)
-    error = _ERROR_PER_FADE * typical(mesh, rate * size) ** 2 * max(fades, 1)
-    if error > _MOST_ERROR:
-        now = typical(mesh, size)
-        enough = 0.8 * now * (_MOST_ERROR / error) ** 0.5
+    if mesh.dim == 1:  # slab cells are exact
+        return
+    most = _MOST_ERROR[mesh.dim]
+    errors = cell_errors(layout, rate, pairs, most)
+    total = errors.near + errors.along
+    poor = total > most
+    near = poor & (errors.near > most / 2)
+    thick = poor & (errors.along > most / 2)
+    if thick.any():
+        worst = np.argmax(total * thick)
+        size = errors.along_size[worst]
+        enough = size * (_ENOUGH / total[worst]) ** (1 / ALONG_ORDER)
         yield Doubt(
             "thick cells",
-            f"Cells of {now:.2g} mm are too thick for this medium, in which light changes over "
-            f"{1 / usual_rate:.2g} mm: far readings may be off by "
-            f"{min(error, 1):.0%} or more. Use cells of {enough:.2g} mm.",
+            f"Cells of {size:.2g} mm are too thick for the light that crosses them: "
+            f"{_off_by(errors, thick)}. Use cells of {enough:.2g} mm.",
             cancels=True,
         )
-
-
-def _wall_sizes(mesh: Mesh, patches: Patches) -> np.ndarray:
-    """The longest side in mm of the walls under each optode, in 3D."""
-    walls = mesh.faces.boundary[patches.slot]
-    sides = mesh.sides[walls // mesh.faces.areas.shape[1]]
-    along = np.sqrt(1 - np.minimum(mesh.faces.normals.reshape(-1, 3)[walls] ** 2, 1))
-    sizes = np.zeros(patches.optode.max() + 1)
-    np.maximum.at(sizes, patches.optode, (sides * along).max(axis=1))
-    return sizes
-
-
-def _near_pairs(apart: np.ndarray, sizes: np.ndarray, rate: float) -> Iterator[Doubt]:
-    """For pairs so many mm `apart`, on walls of those `sizes`.
-
-    In 3D an optode borrows from the walls round it, which fails where light changes fast there: by
-    the medium's own `rate` in 1/mm, and by spreading from the other optode.
-    """
-    # An optode that serves as both reads itself, and nobody uses that.
-    rates = rate + _SPREADING / np.where(apart > 0, apart, np.inf)
-    coarse = rates * sizes > _STEEPEST
-    if coarse.any():
+    if near.any():
+        sizes = errors.near_size[near]
+        enough = (sizes * (_ENOUGH / total[near]) ** (1 / NEAR_ORDER[mesh.dim])).min()
+        otherwise = "" if layout.settings.split else ', or split="auto"'
         yield Doubt(
             "near pairs",
-            f"Cells of {sizes[coarse].max():.2g} mm under the optodes are too coarse for "
-            f"{coarse.sum()} of {coarse.size} pairs, from {apart[coarse].min():.2g} to "
-            f"{apart[coarse].max():.2g} mm apart: they may read 30% off, or far more. Leave them "
-            f"out, or use cells of {0.8 * _STEEPEST / rates[coarse].max():.2g} mm there.",
+            f"Cells of {sizes.max():.2g} mm under the optodes are too coarse: "
+            f"{_off_by(errors, near)}. Leave them out, or use cells of {enough:.2g} mm "
+            f"there{otherwise}.",
+            # In 2D an optode only moves. In 3D its negative shares can swamp the reading.
+            cancels=mesh.dim == 2,
         )
+
+
+def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator[Doubt]:
+    if layout.mesh.dim < 3 or 2 * len(layout.harmonics) >= _MANY_DIRECTIONS:
+        return
+    mua, mus, g = optics.coefficients
+    points, cells = layout.paths.optodes
+    source, detector = np.nonzero(pairs)
+    ends = np.array([source, len(pairs) + detector])
+    apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+    paths = apart * (mua + mus * (1 - g))[cells[ends]].mean(axis=0)
+    few = (paths > _FEW_PATHS[0]) & (paths < _FEW_PATHS[1])
+    if few.any():
+        yield Doubt(
+            "single scattering",
+            f"{_count(apart, few)} lie within about one transport mean free path. Their light has "
+            "hardly scattered, and they may be off by 20% or more. Leave them out, or use "
+            'directions=200 and angular="all".',
+        )
+
+
+def _count(apart: np.ndarray, some: np.ndarray) -> str:
+    apart = apart[some]
+    return (
+        f"{some.sum()} of {some.size} pairs, from {apart.min():.2g} to {apart.max():.2g} mm apart,"
+    )
+
+
+def _off_by(errors: CellErrors, some: np.ndarray) -> str:
+    worst = (errors.near + errors.along)[some].max()
+    size = f"{worst:.0%}" if worst < 1 else "100% or more"
+    return f"{_count(errors.apart, some)} may be off by {size}"

@@ -26,7 +26,8 @@ class MeshSolution(Solution):
     def __init__(self, offline: OfflineStage, layout: Layout, light: Light, report: Report) -> None:
         cell_map = layout.cell_map
         emission = None if light.emission is None else cell_map.divide(light.emission)
-        online = OnlineStage(offline, light.inflow, emission)
+        inflow = None if light.inflow is None else layout.on_walls(light.inflow)
+        online = OnlineStage(offline, inflow, emission)
         self._online: OnlineStage | None = online
         self._layout = layout
         self._batch = light.batch

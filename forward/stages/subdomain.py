@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from forward.cells.groups import Numbering, group_cells
+from forward.cells.groups import Ends, Numbering, group_cells
 from forward.cells.shapes import Shapes
 from forward.engines import Layered
 from forward.engines.base import Graph, Plan
@@ -16,7 +16,7 @@ from forward.mesh import Mesh
 class Subdomain:
     """The sorted `cells` of a mesh whose half-faces keep `sizes` `(all cells, F)` harmonics.
 
-    Its ports are the mesh's half-faces `cut`, in that order.
+    Its ports are the pairs of half-faces `cut` `(ports, 2)`, each with its own first.
     """
 
     def __init__(
@@ -26,12 +26,13 @@ class Subdomain:
         cells: np.ndarray,
         cut: np.ndarray,
         sizes: np.ndarray,
+        clear: np.ndarray,
         pairs: int,
         engine: str | Layered,
     ) -> None:
         faces = sizes.shape[1]
         wall_slot = mesh.faces.slots
-        groups = group_cells(shapes, cells, sizes, mesh.faces, pairs)
+        groups = group_cells(shapes, cells, sizes, clear, mesh.faces, pairs)
         at = np.zeros_like(sizes)
         widths = np.zeros(len(sizes), np.intp)
         for group in groups:
@@ -40,22 +41,25 @@ class Subdomain:
             widths[group.cells] = group.width
         first = (wall_slot[cells] >= 0).any(axis=1) & (mesh.dim > 1)
         if cut.size and mesh.dim > 1:
-            first = np.isin(cells, cut // faces)
+            first = np.isin(cells, cut[:, 0] // faces)
         elif isinstance(engine, Layered):
             first = np.asarray(engine.first)[cells]
 
         local = np.full(len(sizes), -1)
         local[cells] = np.arange(len(cells))
         within = mesh.faces.pairs[(local[mesh.faces.neighbours] >= 0).all(axis=1)]
-        # The graph's ends, as half-faces of the mesh.
-        halves, end = np.unique(np.r_[within.ravel(), cut], return_inverse=True)
-        if len(halves) < len(end):
-            raise ValueError("A face meets several others, and its cell's matrix has rows for one.")
+        # The graph's ends, each as its own half-face of the mesh and the one that it meets.
+        meeting = np.r_[np.c_[within, within[:, ::-1]].reshape(-1, 2), cut]
+        order = np.argsort(meeting[:, 0], kind="stable")
+        end = np.argsort(order)
+        halves = meeting[order, 0]
+        areas = mesh.faces.areas.ravel()[meeting[order]].min(axis=1)
         cell, face = np.divmod(halves, faces)
         self.graph = Graph(
             cell=local[cell],
             sizes=sizes[cell, face],
             at=at[cell, face],
+            shares=areas / np.bincount(halves, areas)[halves],
             pairs=end[: within.size].reshape(-1, 2),
             ports=end[within.size :],
             widths=widths[cells],
@@ -63,10 +67,15 @@ class Subdomain:
             first=first,
         )
         self.plan: Plan = NestedPlan(self.graph) if engine == "nested" else LayeredPlan(self.graph)
-        starts = np.zeros((len(cells), faces), np.intp)
-        starts[local[cell], face] = self.plan.starts
-        self.numbering = Numbering(cells, groups, starts, self.plan.unknowns, wall_slot)
-        self.ports = int(sizes.flat[cut].sum())
+        graph = self.graph
+        ends = Ends(graph.cell * faces + face, self.plan.starts, graph.sizes, graph.shares)
+        self.numbering = Numbering(cells, groups, ends, self.plan.unknowns, wall_slot)
+        self.ports = int(sizes.flat[cut[:, 0]].sum())
+
+    def numbered_as(self, other: Subdomain) -> bool:
+        """Whether both have the same unknowns, so that one's factors can serve the other."""
+        names = ("sizes", "pairs", "centers")
+        return all(np.array_equal(getattr(self.graph, x), getattr(other.graph, x)) for x in names)
 
     def entries(self, columns: int) -> float:
         """About how many numbers it holds besides its factors, with derivatives for so many
@@ -90,13 +99,14 @@ def divide(
     shapes: Shapes,
     roi: np.ndarray,
     sizes: np.ndarray,
+    clear: np.ndarray,
     pairs: int,
     engine: str | Layered,
 ) -> tuple[Subdomain, ...]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
-    inside, outside = border(mesh, roi).T
+    cut = border(mesh, roi)
     return tuple(
-        Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, pairs, engine)
-        for mask, ports in ((roi, inside), (~roi, outside))
+        Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, clear, pairs, engine)
+        for mask, ports in ((roi, cut), (~roi, cut[:, ::-1]))
         if mask.any()
     )

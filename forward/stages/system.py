@@ -42,7 +42,7 @@ class System:
         if (
             earlier is not None
             and isinstance(subdomain.plan, NestedPlan)
-            and np.array_equal(earlier.subdomain.graph.sizes, subdomain.graph.sizes)
+            and earlier.subdomain.numbered_as(subdomain)
         ):
             self.stiffness = Stiffness(rule, self.numbering, coefficients)
             borrowed = (earlier.update or earlier).factors
@@ -107,7 +107,7 @@ class System:
     def tabulate(self) -> None:
         """Solve once for every inflow, so that any face's values are then one product."""
         numbering = self.numbering
-        loads = self.stiffness.inflow_loads[: self.numbering.unknowns]
+        loads = numbering.on_unknowns(self.stiffness.inflow_loads)
         every = np.arange(len(numbering.cells))
         self.table = np.empty(loads.shape, loads.dtype)
         for part in batches(loads.shape[1], loads.shape[0], table_batch(self.table.size)):
@@ -134,8 +134,8 @@ class FaceValues:
         numbering = system.numbering
         stiffness = system.stiffness
         vector = load.vector(stiffness, transpose)
-        self._direct = vector[numbering.unknowns :]
-        self._work = vector[: numbering.unknowns]
+        self._direct = vector[numbering.terminals]
+        self._work = numbering.on_unknowns(vector)
         self._tabulated = system.table is not None and load.inflow is not None
         lit = load.lit(stiffness)
         update = system.update
@@ -172,19 +172,20 @@ class FaceValues:
         return self._values
 
     def vector(self) -> np.ndarray:
-        """`(rows, columns)`: the values of all faces, then the strengths of the terminals."""
+        """`(rows, columns)`: the values of all faces, and the strengths of the terminals."""
         values = self.values()
         diffuse = self.load.diffuse
         cells = self.load.emission
         if cells is None:
             cells = np.zeros((len(self._solved), values.shape[1]))
-        return np.concatenate([values, diffuse, cells])
+        return self.system.numbering.vector(values, diffuse, cells)
 
     def _outputs(self, terminals: np.ndarray, cells: np.ndarray) -> np.ndarray:
         if not len(cells):
             return self._direct[:0]
         rows = self.system.stiffness.terminals(self.transpose)[terminals]
-        return self._direct[terminals] - rows[:, : len(self._work)] @ self.values(cells)
+        on_unknowns = self.system.numbering.on_unknowns(rows.T).T
+        return self._direct[terminals] - on_unknowns @ self.values(cells)
 
     def _escaping(self, walls: np.ndarray) -> np.ndarray:
         """The scattered power `(walls, columns)` that escapes through each of these."""

@@ -19,8 +19,10 @@ from otrecon.io.codec import decode, encode
 
 # A model's arguments are stored under their own names, so never rename one. These stand apart.
 _PULSE = ("gates_ns", "irf", "moments")
+# These have defaults that follow the mesh or the medium. A file says which of them were left so.
+_BY_DEFAULT = ("directions", "angular", "split")
 # All else in a record is an argument. So one from a later release is refused, and not ignored.
-_STAGE = ("sizes", "background", "roi", "exterior", "medium", "interior")
+_STAGE = ("sizes", "choice", "factored", "background", "roi", "exterior", "medium", "interior")
 
 
 def storable(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -46,6 +48,8 @@ def pack(obj: object) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     pulse = {name: record.pop(name) for name in _PULSE}
     if model.settings.timing is not None:
         record["pulse"] = pulse
+    given = model.settings.given()
+    record["defaults"] = [name for name in _BY_DEFAULT if given[name] is None]
     record |= model.solver.state()
     if model.roi is not None:
         record |= {"background": model.background, "roi": model.roi}
@@ -53,6 +57,9 @@ def pack(obj: object) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     if isinstance(obj, Factorization):
         kind = "factorization"
         record |= {"medium": obj.medium, "interior": obj.factored.export()}
+        if model.split and "choice" not in record:
+            # The model goes on choosing for each medium, and these factors are for this choice.
+            record["factored"] = model.adapted(obj.medium).solver.state().get("choice")
     arrays: dict[str, np.ndarray] = {}
     return kind, encode(record, "offline", arrays), arrays
 
@@ -68,7 +75,9 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
         )
         record |= {"angular": None, "sizes": None, "exterior": None, "interior": None}
     record |= record.pop("pulse", {})
-    model = _model({name: value for name, value in record.items() if name not in _STAGE})
+    record.setdefault("split", False)
+    defaults = record.pop("defaults", [])
+    model = _model({name: value for name, value in record.items() if name not in _STAGE}, defaults)
     region = Region.of(model.mesh, record["background"], record["roi"]) if "roi" in record else None
     model = DerivedModel(model.solver.restored(record, region), model.report)
     if region is not None:
@@ -78,10 +87,15 @@ def unpack(kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> 
     return model
 
 
-def _model(arguments: dict[str, Any]) -> Model:
-    """The inverse of `storable`."""
+def _model(arguments: dict[str, Any], defaults: list[str]) -> Model:
+    """The inverse of `storable`. The `defaults` are left open again, if they are still the same."""
     if isinstance(arguments["directions"], tuple):
         arguments["directions"] = Directions(*arguments["directions"])
     if not isinstance(arguments["engine"], str):
         arguments["engine"] = Layered(arguments["engine"])
-    return Model(**arguments)
+    left_open: dict[str, Any] = dict.fromkeys(defaults)
+    model = Model(**arguments | left_open)
+    changed = {
+        name: arguments[name] for name in defaults if getattr(model, name) != arguments[name]
+    }
+    return model.replace(**changed) if changed else model

@@ -54,8 +54,8 @@ def same(found, expected, within=1e-8):
 
 def stages(model, medium):
     """Functions for the elements, and for the factorisation given those."""
-    coefficients = model.coefficients(medium)
     choice = model.solver.choice(model.optics(medium))
+    coefficients = choice.layout.coefficients(model.optics(medium))
     rule = choice.layout.discretisation(medium.n).rule
     whole = choice.whole
     cells = Stiffness(rule, whole.numbering, coefficients)

@@ -71,5 +71,8 @@ def chosen(model, medium=None):
     return model.solver.choice(model.optics(medium or Medium(0.01, 1)))
 
 
-# The small bodies, and the references' rows of detectors, have pairs a few cells apart.
-near_pairs = pytest.mark.filterwarnings("ignore:Cells of .* mm under the optodes")
+# The small bodies, and the references' rows of detectors, have pairs that are a few cells or one
+# free path apart, and clear cells beside them.
+near_pairs = pytest.mark.filterwarnings(
+    "ignore:Cells of .* mm under the optodes|.* within about one transport|Clear cells lie near"
+)

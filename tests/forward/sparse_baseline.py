@@ -12,8 +12,8 @@ class Assembled:
     """`matrix` is on the unknowns of the shared faces. No engine takes part in building it."""
 
     def __init__(self, model, medium):
-        coefficients = model.coefficients(medium)
         choice = chosen(model, medium)
+        coefficients = choice.layout.coefficients(model.optics(medium))
         self.discretisation = choice.layout.discretisation(medium.n).at(model.solver.laplace)
         self.numbering = numbering = choice.whole.numbering
         self.stiffness = Stiffness(self.discretisation.rule, numbering, coefficients)
@@ -24,8 +24,12 @@ class Assembled:
             )
             values, *at = (part.ravel() for part in parts)
             whole = whole + sparse.csr_array((values, at), (numbering.size,) * 2)
-        self.matrix = sparse.csc_matrix(whole[: numbering.unknowns, : numbering.unknowns])
-        self._fluence = whole[-len(numbering.cells) :, : numbering.unknowns]
+        columns = sparse.csr_array(numbering.on_unknowns(whole.T).T)
+        self.matrix = sparse.csc_matrix(numbering.on_unknowns(columns))
+        self._cells = slice(
+            numbering.terminals.stop - len(numbering.cells), numbering.terminals.stop
+        )
+        self._fluence = columns[self._cells]
 
     def _load(self, inflow):
         """From `(batch, boundary faces, directions)`."""
@@ -35,10 +39,10 @@ class Assembled:
         return self.stiffness.inflow_loads @ given.reshape(len(inflow), -1).T
 
     def right_side(self, inflow):
-        return self._load(inflow)[: self.numbering.unknowns]
+        return self.numbering.on_unknowns(self._load(inflow))
 
     def fluence(self, solved, inflow):
-        direct = self._load(inflow)[-len(self.numbering.cells) :]
+        direct = self._load(inflow)[self._cells]
         return (direct - self._fluence @ solved.reshape(-1, len(inflow))).T
 
     def solve(self, inflow):

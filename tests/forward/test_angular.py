@@ -10,10 +10,10 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError, ResolutionWarning
-from tests.forward.problems import PHYSICS, chosen, gap, scattered_region, setup
+from tests.forward.problems import PHYSICS, chosen, gap, near_pairs, scattered_region, setup
 from tests.forward.test_derivatives import loss_of, taylor_order
 
-pytestmark = pytest.mark.filterwarnings("ignore:angular=")
+pytestmark = [near_pairs, pytest.mark.filterwarnings("ignore:angular=")]
 
 
 def layered_setup(physics):

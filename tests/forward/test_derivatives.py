@@ -12,7 +12,9 @@ from forward.stages.offline import OfflineStage
 from forward.stages.system import System
 from forward.support import memory
 from forward.support.errors import InputError
-from tests.forward.problems import PHYSICS, chosen, gap, setup
+from tests.forward.problems import PHYSICS, chosen, gap, near_pairs, setup
+
+pytestmark = near_pairs
 
 
 def loss_of(model):

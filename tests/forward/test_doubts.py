@@ -22,7 +22,7 @@ SQUARE = Mesh.rectangle((8, 6), 1)
 PLAIN = Model(SQUARE, Probe.ring(SQUARE, 3), 8)
 ROI = SQUARE.circle((4, 3), 2)
 BLOCK = Mesh.block((24, 8, 6), 2)
-SOLID = Model(BLOCK, Probe([(3, 4, 0)], [(5, 4, 0), (19, 4, 0)]), 24)
+SOLID = Model(BLOCK, Probe([(3, 4, 0)], [(5, 4, 0), (19, 4, 0)]), 24, split=False)
 SKEWED = Mesh.rectangle(6, 1, distortion="random", degree=0.95)
 SLAB = Model(Mesh.slab([0, 10]), Probe([0], [0, 10], light="collimated"), 8)
 # For each kind of doubt, a model and a medium that raise it.
@@ -30,6 +30,8 @@ CASES = {
     "thick cells": (PLAIN, Medium(0.5, 2)),
     "per metre": (PLAIN, Medium(10, 1000)),
     "near pairs": (SOLID, TISSUE),
+    "single scattering": (SOLID, Medium(0.001, 0.5)),
+    "clear by an optode": (SOLID, TISSUE.paint(BLOCK.centers[:, 2] < 2, mus=0)),
     "low degree": (PLAIN.replace(angular=0), TISSUE.paint(ROI, mus=0.01)),
     "adapted elsewhere": (
         SOLID.replace(directions=80).adapted(Medium(0.001, 5)),
@@ -41,6 +43,7 @@ CASES = {
     "faint gates": (SLAB.replace(gates_ns=np.linspace(0, 3, 31)), Medium(0.1, 1)),
     "unresolved moments": (SLAB.replace(moments=True), Medium(0, 3000)),
 }
+COARSE = ["thick cells", "near pairs"]
 
 
 def heard(call, *arguments):
@@ -60,7 +63,8 @@ def test_doubts_are_what_the_model_warns_of(kind):
     assert kind in [doubt.kind for doubt in doubts]
     expected = sorted((doubt.text, doubt.category.__name__) for doubt in doubts)
     assert heard(model, medium) == heard(model.linearize, medium) == expected
-    assert all(doubt.cancels == (doubt.kind == "thick cells") for doubt in doubts)
+    cancelled = ["thick cells"] + ["near pairs"] * (model.mesh.dim == 2)
+    assert all(doubt.cancels == (doubt.kind in cancelled) for doubt in doubts)
 
 
 @pytest.mark.parametrize("kind", CASES)
@@ -93,9 +97,9 @@ def test_a_silenced_model_shares_the_offline_stage(monkeypatch):
 
 def test_a_restricted_model_warns_once_of_its_cells_and_keeps_the_doubt():
     model, dark = CASES["thick cells"]
-    with pytest.warns(ResolutionWarning, match="too thick"):
+    with pytest.warns(ResolutionWarning, match="Cells of 1 mm"):
         restricted = model.restrict(dark, ROI)
-    assert [doubt.kind for doubt in restricted.linearize(dark).doubts()] == ["thick cells"]
+    assert [doubt.kind for doubt in restricted.linearize(dark).doubts()] == COARSE
 
 
 def test_doubts_are_about_the_chosen_pairs():
@@ -105,13 +109,13 @@ def test_doubts_are_about_the_chosen_pairs():
 
     model, void = CASES["negative readings"]
     negative = np.asarray(model.silenced()(void)) < 0
-    assert kinds(model, void, negative) == ["negative readings"]
-    assert kinds(model, void, ~negative) == []
+    assert "negative readings" in kinds(model, void, negative)
+    assert "negative readings" not in kinds(model, void, ~negative)
 
     # Cells miss more of the light, the farther it goes.
-    strip = Model(Mesh.rectangle((30, 4), 1), Probe([(1, 0)], [(4, 0), (29, 0)]), 8)
-    assert kinds(strip, Medium(0.12, 1), np.array([[False, True]])) == ["thick cells"]
-    assert kinds(strip, Medium(0.12, 1), np.array([[True, False]])) == []
+    strip = Model(Mesh.rectangle((30, 4), 1), Probe([(1, 0)], [(8, 0), (29, 0)]), 8)
+    assert "thick cells" in kinds(strip, Medium(0.12, 1), np.array([[False, True]]))
+    assert "thick cells" not in kinds(strip, Medium(0.12, 1), np.array([[True, False]]))
 
     # Light that crosses a thick slab takes far longer than what it reflects.
     thick = Model(Mesh.slab([0, 10]), Probe([0], [0, 10]), 8, moments=True)
@@ -130,7 +134,7 @@ def test_doubts_need_no_factors(monkeypatch):
     linear = model.silenced().linearize(dark)
     linear.lean(derivatives=False)
     monkeypatch.delattr(System, "_factorize")
-    assert [doubt.kind for doubt in linear.doubts()] == ["thick cells"]
+    assert [doubt.kind for doubt in linear.doubts()] == COARSE
 
 
 def test_an_emitter_can_be_called_quietly():

@@ -14,16 +14,15 @@ from forward.support.errors import InputError
 from tests.forward import boxes
 from tests.forward.problems import gap, near_pairs, scattered_region, setup
 
+pytestmark = near_pairs
 LIGHTS = [{}, {"frequency_mhz": 300}, {"gates_ns": [0, 0.2, 0.5, 2]}]
 
 
-@near_pairs
 def test_fluorescence_against_monte_carlo():
     assert boxes.fluorescence_error() < 0.06
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-@near_pairs
 def test_a_body_that_emits_what_it_absorbs_is_evenly_lit(dim):
     """Kirchhoff's law: with uniform light outside too, the radiance is 1 everywhere."""
     mesh, probe, medium, _ = setup(dim, "anisotropic")

@@ -7,9 +7,10 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from tests.forward.problems import PHYSICS, body, chosen, gap, scattered_region, setup
+from tests.forward.problems import PHYSICS, body, chosen, gap, near_pairs, scattered_region, setup
 from tests.forward.sparse_baseline import Assembled
 
+pytestmark = near_pairs
 ENGINES = ["nested", "layered"]
 
 

@@ -14,8 +14,9 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError
-from tests.forward.problems import gap
+from tests.forward.problems import gap, near_pairs
 
+pytestmark = near_pairs
 MESH = Mesh.disc(8, 3)
 MODEL = Model(MESH, Probe.ring(MESH, 4, 3), 8, 100)
 TISSUE, ROI, ONES = Medium(0.01, 1), MESH.circle((2, 0), 4), np.ones(len(MESH.cells))
@@ -39,6 +40,7 @@ def test_gradients_pass_through_amplitude_and_phase(part):
     assert jax.jit(jax.grad(total))(0.01) == pytest.approx(central, rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Cells of .* are too thick")
 def test_a_batch_of_media_goes_through_vmap():
     values = np.array([0.01, 0.02, 0.05])
     batch = Medium.from_reduced(np.outer(values, ONES), np.outer([1, 1, 1], ONES), g=0.5)

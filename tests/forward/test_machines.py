@@ -14,6 +14,9 @@ from threadpoolctl import ThreadpoolController
 
 import otrecon as ot
 from forward.support import memory, progress, threads
+from tests.forward.problems import near_pairs
+
+pytestmark = near_pairs
 
 
 @pytest.fixture

@@ -14,8 +14,9 @@ from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
 from tests.forward import references
-from tests.forward.problems import PHYSICS, chosen, gap, setup
+from tests.forward.problems import PHYSICS, chosen, gap, near_pairs, setup
 
+pytestmark = near_pairs
 SKEWED = {
     "disc": Mesh.disc(10, 1.5),
     "random": Mesh.rectangle((20, 20), 2, distortion="random"),

@@ -107,7 +107,8 @@ def test_each_optode_may_have_its_own_width(mesh, light):
     lit, seen = [0.3, 2], [3, 0.5, 1]
 
     def read(*probe):
-        return Model(mesh, Probe(*probe, light), 24).silenced().solve(Medium(0.01, 0.3)).readings
+        model = Model(mesh, Probe(*probe, light), 24, split=False)
+        return model.silenced().solve(Medium(0.01, 0.3)).readings
 
     together = read(sources, detectors, (lit, seen))
     for source, detector in ((0, 0), (1, 1), (0, 2)):

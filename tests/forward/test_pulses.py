@@ -16,9 +16,10 @@ from forward.timing.base import Response
 from forward.timing.gates import Gates
 from otrecon import load, save
 from tests.forward import boxes
-from tests.forward.problems import gap, scattered_region, setup
+from tests.forward.problems import gap, near_pairs, scattered_region, setup
 from tests.forward.test_derivatives import taylor_order
 
+pytestmark = near_pairs
 EDGES = np.linspace(0, 3, 61)
 SLAB = Model(Mesh.slab([0, 10, 20]), Probe([0], [0, 20], light="collimated"), 16, gates_ns=EDGES)
 TISSUE = Medium(0.01, 1.0, n=1.4)
@@ -51,7 +52,6 @@ def test_gates_have_the_transform_and_moments_of_other_solves():
     assert mean == pytest.approx(1.4 * path / 299.792458, rel=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:Cells of 2 mm under the optodes")
 def test_moments_against_monte_carlo():
     mean_times, variances = boxes.moment_ratios("homogeneous_collimated")
     assert boxes.rms(mean_times) < 0.02 and abs(variances - 1).max() < 0.05
@@ -92,7 +92,7 @@ def test_a_delay_needs_no_new_solve(options):
 @pytest.mark.parametrize("pulse", PULSES)
 def test_taylor_and_dot_products(dim, pulse):
     mesh, probe, medium, _ = setup(dim, "everything" if dim < 3 else "plain")
-    model = Model(mesh, probe, 8, angular=None if dim < 3 else 2, **PULSES[pulse])
+    model = Model(mesh, probe, 8, angular=None if dim < 3 else 2, split=False, **PULSES[pulse])
     random = np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore", category=ResolutionWarning):
         linear = model.linearize(medium)

@@ -1,7 +1,6 @@
 """Each seam of the solver bears something that today's models do not put on it."""
 
 from dataclasses import FrozenInstanceError, replace
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -20,10 +19,12 @@ from forward.model import DerivedModel, Model
 from forward.probe import Probe
 from forward.pulses.solver import PulsedSolver
 from forward.solvers.mesh import MeshSolver
-from forward.stages.choice import Chooser, Layout
-from forward.stages.subdomain import divide
+from forward.stages.choice import Layout
+from forward.stages.chooser import Chooser
 from forward.support.doubts import ignore
-from tests.forward.problems import chosen, gap, setup
+from tests.forward.problems import chosen, gap, near_pairs, setup
+
+pytestmark = near_pairs
 
 
 def test_a_choice_is_immutable_and_another_shares_nothing_stale():
@@ -52,7 +53,7 @@ def test_on_cells_of_its_own_the_solver_answers_in_the_users(physics, restricted
     mean = children * fine.volumes[:, None] / mesh.volumes
 
     plain = Model(mesh, probe, 8, frequency)
-    solver = MeshSolver(Chooser(Layout.on(fine, plain.settings)), plain.solver.laplace)
+    solver = MeshSolver(Chooser(Layout.of(plain.settings).on(fine, 8)), plain.solver.laplace)
     split = DerivedModel(solver, ignore)
     direct = plain.replace(mesh=fine).silenced()
     refined = Medium(*(children @ x for x in (medium.mua, medium.mus, medium.g)), medium.n)
@@ -140,7 +141,9 @@ def test_engines_solve_where_a_coarse_cell_meets_four_fine_ones(plan):
     at = np.cumsum(sizes) - sizes - (np.cumsum(widths) - widths)[cell]
     centers = np.array([(-1, 0, 0), (0.5, -1, -1), (0.5, -1, 1), (0.5, 1, -1), (0.5, 1, 1)])
     pairs, no_ports = np.argsort(order).reshape(-1, 2), np.zeros(0, int)
-    planned = plan(Graph(cell, sizes, at, pairs, no_ports, widths, centers, np.arange(5) == 1))
+    planned = plan(
+        Graph(cell, sizes, at, np.ones(16), pairs, no_ports, widths, centers, np.arange(5) == 1)
+    )
 
     blocks = [x @ x.T for x in (random.normal(size=(width, 2 * width)) for width in widths)]
     whole = np.zeros((planned.unknowns,) * 2)
@@ -173,14 +176,8 @@ def test_faces_hold_a_coarse_one_that_meets_four():
     assert faces.beyond(np.array([0, 0, 4]), points).tolist() == [3, 2, 0]
 
 
-def test_what_the_cells_cannot_bear_yet_is_refused():
+def test_cells_that_leave_the_users_empty_are_refused():
     mesh = Mesh.rectangle(2, 1)
     settings = Model(mesh, directions=8).settings
     with pytest.raises(ValueError, match="leaves some of the user's cells empty"):
-        Layout.on(Mesh.rectangle(1, 1), settings)
-    choice = chosen(Model(mesh, directions=8))
-    pairs = mesh.faces.pairs
-    hanging = replace(mesh.faces, pairs=np.r_[pairs, [[pairs[0, 0], pairs[-1, 1]]]])
-    body = SimpleNamespace(faces=hanging, dim=2, centers=mesh.centers)
-    with pytest.raises(ValueError, match="meets several others"):
-        divide(body, choice.layout.shapes, np.ones(4, bool), choice.sizes, 4, "nested")
+        Layout.of(settings).on(Mesh.rectangle(1, 1), 8)

@@ -13,9 +13,10 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from tests.forward.problems import chosen, gap, scattered_region, setup, tissue
+from tests.forward.problems import chosen, gap, near_pairs, scattered_region, setup, tissue
 from tests.forward.sparse_baseline import Assembled
 
+pytestmark = near_pairs
 GRID = Mesh.rectangle((5, 4), 1)
 
 

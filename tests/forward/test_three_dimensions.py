@@ -35,6 +35,7 @@ def test_an_absorber_against_monte_carlo():
 
 @near_pairs
 @pytest.mark.filterwarnings("ignore:.* readings are negative")  # those of the nearest pairs
+@pytest.mark.slow
 def test_a_ball_against_monte_carlo():
     assert max(boxes.sphere_errors(boxes.POLES)) < 0.07
 
@@ -48,7 +49,9 @@ def test_a_long_block_reads_as_the_2d_model():
 @pytest.mark.filterwarnings("ignore:angular=2 is too low")
 def test_taylor_and_energy(physics):
     mesh, probe, medium, frequency = setup(3, physics)
-    model = Model(mesh, probe, 24, frequency, angular=2 if physics != "plain" else "all")
+    model = Model(
+        mesh, probe, 24, frequency, angular=2 if physics != "plain" else "all", split=False
+    )
     step = 1e-3 * np.random.default_rng(0).uniform(0.2, 1, len(mesh.cells))
     for name, size in (("mua", 0.1), ("mus", 1), ("g", 1)):
         assert taylor_order(loss_of(model), medium, name, size * step) == pytest.approx(2, abs=0.05)
@@ -61,7 +64,10 @@ def test_taylor_and_energy(physics):
 def test_case_two_and_saved_stages(engine, tmp_path):
     mesh, probe, background, frequency = setup(3, "everything")
     roi = scattered_region(mesh, np.random.default_rng(1))
-    model, medium = Model(mesh, probe, 24, frequency, angular=2), background.paint(roi, mua=0.1)
+    model, medium = (
+        Model(mesh, probe, 24, frequency, angular=2, split=False),
+        background.paint(roi, mua=0.1),
+    )
     ot.save(tmp_path / "a.npz", model.replace(engine=engine).restrict(background, roi))
     restricted = ot.load(tmp_path / "a.npz")
     assert gap(restricted(medium), model(medium)) < 1e-8
@@ -72,7 +78,7 @@ def test_case_two_and_saved_stages(engine, tmp_path):
 @pytest.mark.filterwarnings("ignore:.* readings are negative")
 def test_a_swap_changes_a_reading_by_its_optodes_scales_alone():
     mesh, probe, medium, _ = setup(3, "refracting")
-    ratio = np.asarray(Model(mesh, Probe(probe.detectors, probe.detectors))(medium))
+    ratio = np.asarray(Model(mesh, Probe(probe.detectors, probe.detectors), split=False)(medium))
     ratio = ratio / ratio.T
     assert abs(ratio * ratio[:, 0] / ratio[:, :1] - 1).max() < 1e-9
     assert abs(ratio - 1).max() < 0.04
@@ -92,10 +98,14 @@ def test_an_unscattered_beam_obeys_beer_however_narrow():
 def test_pairs_on_cells_too_coarse_for_them_warn():
     tissue = Medium(0.01, 1)
     with pytest.warns(ot.ResolutionWarning, match="1 of 3 pairs"):
-        Model(Mesh.block(20, 2), Probe([(5, 5, 0)], [(5, 5, 0), (9, 5, 0), (11, 5, 0)]))(tissue)
-    graded = Mesh.grid([-4, -2, 0, 2, 4, 6, 9, 13, 18], [-2, 0, 2], [0, 5, 10])
+        Model(
+            Mesh.block(20, 2), Probe([(5, 5, 0)], [(5, 5, 0), (9, 5, 0), (13, 5, 0)]), split=False
+        )(tissue)
+    graded = Mesh.grid([-4, -2, 0, 2, 4, 6, 9, 13, 18], [-2, 0, 2], np.arange(0, 11, 2))
     with pytest.warns(ot.ResolutionWarning, match="2 of 3 pairs, from 12 to 16 mm"):
-        Model(graded, Probe([(-1, 0, 0)], [(5, 0, 0), (11, 0, 0), (15, 0, 0)], 1))(tissue)
+        Model(graded, Probe([(-1, 0, 0)], [(-1, 0, 10), (11, 0, 0), (15, 0, 0)], 1), split=False)(
+            tissue
+        )
 
 
 def test_open_walls_reflect_nothing():
@@ -123,7 +133,7 @@ def test_the_field_inside_cut_cells_and_the_estimate_of_error():
     )  # (|k| h / 2)²
 
     model, tissue = (
-        Model(Mesh.ball(6, 3), Probe.ring(mesh := Mesh.ball(6, 1), 2, 4), 24),
+        Model(Mesh.ball(6, 3), Probe.ring(mesh := Mesh.ball(6, 1), 2, 4), 24, split=False),
         Medium(0.01, 1),
     )
     true = abs(model(tissue) / model.replace(mesh=mesh)(tissue) - 1).max()

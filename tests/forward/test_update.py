@@ -6,6 +6,8 @@ import pytest
 import otrecon as ot
 from tests.forward.problems import PHYSICS, gap, near_pairs, scattered_region, setup
 
+pytestmark = near_pairs
+
 
 def changed(medium, share, seed=1):
     factors = 1 + share * np.random.default_rng(seed).uniform(-1, 1, (2, len(medium.mua)))
@@ -28,7 +30,6 @@ def one_source(dim, physics, **settings):
     [(2, "normal", physics) for physics in PHYSICS]
     + [(2, "xy", "plain"), (2, "xy", "modulated"), (3, "normal", "everything")],
 )
-@near_pairs
 def test_a_small_change_is_solved_on_the_old_factors(dim, basis, physics):
     model, medium = one_source(dim, physics, basis=basis)
     updated = model.factorize(medium).update(changed(medium, 0.02))
@@ -48,7 +49,7 @@ def test_dim_light_is_as_accurate_as_bright_light():
     assert borrows(updated)
 
 
-@pytest.mark.filterwarnings("ignore:Cells of 1 mm are too thick")  # after the large change
+@pytest.mark.filterwarnings("ignore:Cells of .* mm are too thick")  # after the large change
 def test_it_factorises_for_a_large_change_for_many_inflows_and_in_the_end():
     model, medium = one_source(2, "plain")
     old = model.factorize(medium)
@@ -77,6 +78,7 @@ def test_updates_follow_each_other_and_can_be_saved(tmp_path):
     assert gap(ot.load(tmp_path / "stage.npz").solve().readings, model(last)) < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:Cells of .* mm are too thick")
 def test_other_models_update_too():
     model, medium = one_source(2, "plain")
     roi = scattered_region(model.mesh, np.random.default_rng(0))

@@ -148,7 +148,7 @@ def test_three_chromophores_need_three_wavelengths(frequency, seed):
 def test_the_model_doubts_only_the_pairs_that_count_and_those_once():
     fibres = np.array([(x, y, 0) for x in (4.2, 11.9) for y in (4.3, 11.6)])
     probe = ot.Probe(fibres, fibres + np.array([0.1, 0, 0]), width=1)
-    model = ot.Model(ot.Mesh.block((16, 16, 8), 2), probe)
+    model = ot.Model(ot.Mesh.block((16, 16, 8), 2), probe, split=False)
     data, near = heard(model, TISSUE.replace(mua=0.013))
     assert any("0.1" in text for text in near)
     options = {"unknowns": ("mua",), "fit_gains": False, "progress": False}

@@ -6,7 +6,8 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, small
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The discs are coarse for their nearest pairs, and the model says so.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of .* mm under the optodes")
 EXTINCTION = {"HbO": [0.0636, 0.2243], "Hb": [0.4726, 0.1596]}
 SPECTRA = ot.Chromophores([690, 830], EXTINCTION, {"HbO": 0.03, "Hb": 0.015})
 

@@ -8,7 +8,8 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, centre_error, contrast, leak, measure, paint, small
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The discs are coarse for their nearest pairs, and the model says so.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of .* mm under the optodes")
 
 
 @pytest.mark.parametrize("region", ["given", "restricted", "proposed", "none"])

@@ -8,7 +8,8 @@ import pytest
 import otrecon as ot
 from tests.inverse.cases import TISSUE, measure, small
 
-pytestmark = pytest.mark.filterwarnings("error")
+# The discs are coarse for their nearest pairs, and the model says so.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Cells of .* mm under the optodes")
 EXTINCTION = {"HbO": [0.07, 0.15, 0.24], "Hb": [0.75, 0.21, 0.16]}
 WAVELENGTHS = [660, 785, 850]
 

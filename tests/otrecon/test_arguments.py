@@ -30,6 +30,7 @@ CHANGES = {
     "gates_ns": (GATES, {}),
     "irf": ((np.array([0, 0.01]), np.array([1, 2])), {"gates_ns": GATES}),
     "moments": (True, {}),
+    "split": ("auto", {}),
 }
 each_argument = pytest.mark.parametrize("name", inspect.signature(ot.Model).parameters)
 

@@ -75,3 +75,11 @@ def test_format_1_opens():
     model = ot.Model(ot.Mesh.slab([0, 1, 2, 3]), ot.Probe([0], [0, 3]), 4)
     assert factorization.model.roi.tolist() == [False, True, False]
     assert gap(factorization.solve().readings, model(ot.Medium([0.01, 0.1, 0.01], 1))) < 1e-9
+
+
+def test_what_was_left_to_its_default_still_is_after_loading(tmp_path):
+    model = ot.Model(ot.Mesh.rectangle(4, 1), angular="auto")
+    ot.save(tmp_path / "stage.npz", model.factorize(ot.Medium(0.01, 1)))
+    solid = ot.load(tmp_path / "stage.npz").model.replace(mesh=ot.Mesh.block(4, 2))
+    expected = ot.Model(solid.mesh)
+    assert (solid.directions, solid.split) == (48, expected.split)

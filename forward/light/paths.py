@@ -1,0 +1,141 @@
+"""Where diffuse light goes, roughly and without a solve: along the paths on which it fades least.
+
+Light that changes at the rate κ fades by exp(−∫ κ ds) along a path. That integral is its *fade*.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from forward.light.optodes import nearest_walls
+from forward.mesh import Mesh
+from forward.probe import Probe
+from forward.support.graphs import distances_from
+
+# Each search takes long, so the optodes of one kind are taken in at most so many groups.
+_GROUPS = 4
+
+
+class Field(NamedTuple):
+    """The light between some optodes, in each cell.
+
+    Attributes:
+        fades: `(any, cells)`, from the optodes at either end.
+        detour: `(cells,)`, by how much more light fades on its way through the cell than on the
+            best path between its two optodes.
+    """
+
+    fades: np.ndarray
+    detour: np.ndarray
+
+
+class Step(NamedTuple):
+    """A piece of each of some `paths`: its cell, and its length along each axis in mm."""
+
+    paths: np.ndarray
+    cells: np.ndarray
+    offsets: np.ndarray
+
+
+class Paths:
+    """Paths from centroid to centroid of a `mesh`, between cells that share a vertex. Every `rate`
+    is `(cells,)` in 1/mm."""
+
+    def __init__(self, mesh: Mesh, probe: Probe | None) -> None:
+        self.mesh = mesh
+        self.probe = probe
+
+    @cached_property
+    def optodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sources and then the detectors: their points on the boundary, and their cells."""
+        assert self.probe is not None
+        faces = self.mesh.faces
+        points, slots = nearest_walls(self.mesh, np.r_[self.probe.sources, self.probe.detectors])
+        return points, faces.boundary[slots] // faces.areas.shape[1]
+
+    def fields(self, rate: np.ndarray, farthest: float) -> Iterator[Field]:
+        """Between them, they cover the pairs whose light fades by less than `farthest`.
+
+        Without a probe, light may enter and leave by any wall, and no cell is out of its way.
+        """
+        graph = self._graph(rate)
+        if self.probe is None:
+            faces = self.mesh.faces
+            walls = faces.boundary // faces.areas.shape[1]
+            yield Field(distances_from(graph, walls, 0 * rate[walls])[None], 0 * rate)
+            return
+        cells = self.optodes[1]
+        entry = self._entry(rate)
+        few, many = sorted(np.split(np.arange(len(cells)), [len(self.probe.sources)]), key=len)
+        for group in (few[k::_GROUPS] for k in range(min(_GROUPS, len(few)))):
+            outward = distances_from(graph, cells[group], entry[group])
+            best = outward[cells[many]] + entry[many]
+            read = best < farthest
+            if read.any():
+                # Each starts ahead by its own best fade, so that the sum is a detour.
+                ends = many[read]
+                inward = (
+                    distances_from(graph, cells[ends], entry[ends] + farthest - best[read])
+                    - farthest
+                )
+                yield Field(np.array([outward, inward]), outward + inward)
+
+    def steps(self, rate: np.ndarray, source: int, detectors: np.ndarray) -> Iterator[Step]:
+        """The best paths from a source to some detectors, piece by piece."""
+        assert self.probe is not None
+        points, cells = self.optodes
+        centers = self.mesh.centers
+        ends = len(self.probe.sources) + detectors
+        before = dijkstra(self._graph(rate), indices=cells[source], return_predecessors=True)[1]
+        path = np.arange(len(detectors))
+        here = cells[ends]
+        yield Step(path, here, centers[here] - points[ends])
+        start = np.full(len(path), cells[source])
+        yield Step(path, start, centers[start] - points[source])
+        while (going := before[here] >= 0).any():
+            path = path[going]
+            here = here[going]
+            there = before[here]
+            offsets = centers[there] - centers[here]
+            share = self._share(here, there)[:, None]
+            yield Step(path, here, share * offsets)
+            yield Step(path, there, (1 - share) * offsets)
+            here = there
+
+    def _entry(self, rate: np.ndarray) -> np.ndarray:
+        """The fade from each optode to its cell's centroid."""
+        points, cells = self.optodes
+        return rate[cells] * np.linalg.norm(self.mesh.centers[cells] - points, axis=1)
+
+    def _share(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """How much of the way between two cells lies in the first."""
+        mesh = self.mesh
+        offsets = abs(mesh.centers[other] - mesh.centers[one])
+        own = np.einsum("pd,pd->p", offsets, mesh.sides[one])
+        return own / (own + np.einsum("pd,pd->p", offsets, mesh.sides[other]))
+
+    @cached_property
+    def _links(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """The lengths in mm between cells that share a vertex; and for each of those links its
+        first cell, and the share that lies in it."""
+        mesh = self.mesh
+        owners = np.arange(len(mesh.cells)).repeat(mesh.cells.shape[1])
+        corners = sparse.csr_array((np.ones(mesh.cells.size), (owners, mesh.cells.ravel())))
+        links = corners @ corners.T
+        links.setdiag(0)
+        links.eliminate_zeros()
+        one = np.arange(len(mesh.cells)).repeat(np.diff(links.indptr))
+        links.data = np.linalg.norm(mesh.centers[links.indices] - mesh.centers[one], axis=1)
+        return links, one, self._share(one, links.indices)
+
+    def _graph(self, rate: np.ndarray) -> sparse.csr_array:
+        links, one, share = self._links
+        # A link without a cost would be no link.
+        mean = share * rate[one] + (1 - share) * rate[links.indices] + 1e-9
+        return sparse.csr_array((links.data * mean, links.indices, links.indptr), links.shape)

@@ -1,0 +1,117 @@
+"""An estimate, without a solve, of the error that the solver's cells cause in each reading.
+
+It has two parts. Light that changes by x factors e across the cells under an optode is misread by
+about 0.08 x³, or 0.11 x² in 2D. And on its way it misses about x² / 40 for each factor e that it
+fades, where x is its change across the cells that it crosses.
+`python -m tests.benchmarks.cells sweep` measures how true that is.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forward.light.optodes import Patches
+from forward.stages.choice import Layout
+
+# The factors and the powers of x. In 2D an optode does not borrow from the walls round it.
+_NEAR = {2: 0.11, 3: 0.08}
+NEAR_ORDER = {2: 2, 3: 3}
+_ALONG = 1 / 40
+ALONG_ORDER = 2
+# Light along a surface falls about as this power of the distance, besides what is absorbed.
+_SPREADING = {2: 2.0, 3: 2.5}
+# Each source takes a search through all cells, so the others are judged by so many.
+_SOURCES = 6
+
+
+class CellErrors(NamedTuple):
+    """For each of some pairs: how far `apart` they are, the errors `near` their optodes and `along`
+    the way as shares of the reading, and the size of the cells that cause each. Lengths are in mm.
+    """
+
+    apart: np.ndarray
+    near: np.ndarray
+    near_size: np.ndarray
+    along: np.ndarray
+    along_size: np.ndarray
+
+
+def cell_errors(layout: Layout, rate: np.ndarray, pairs: np.ndarray, least: float) -> CellErrors:
+    """For the mask `pairs`, and light that changes at `rate` in 1/mm in each of the user's cells.
+
+    If no pair's error is likely to reach `least`, that along the way is left at zero.
+    """
+    assert layout.patches is not None
+    dim = layout.mesh.dim
+    source, detector = np.nonzero(pairs)
+    ends = np.array([source, len(pairs) + detector])
+    points, cells = layout.paths.optodes
+    apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+    sizes = np.concatenate([_sizes_under(layout, patches) for patches in layout.patches])[ends]
+    widths = layout.settings.require_probe().each_width[ends]
+    # An optode that serves as both reads itself, and nobody uses that.
+    spreading = _SPREADING[dim] / np.where(apart > 1e-6, apart, np.inf)
+    changes = (rate[cells[ends]] + spreading) * sizes
+    # A wide optode averages out what a few cells get wrong.
+    averaged = np.minimum(1, 2 * sizes / widths)
+    near = _NEAR[dim] * (averaged * changes ** NEAR_ORDER[dim]).mean(axis=0)
+
+    sides = layout.cell_map.mean(_sides(layout))
+    per_mm = _ALONG * rate * (rate * sides.max(axis=1)) ** ALONG_ORDER
+    along = np.zeros(len(apart))
+    along_size = np.zeros(len(apart))
+    # Paths are traced only if a straight one through the worst of the cells would matter.
+    if (near + apart * per_mm.max() > least).any():
+        along, along_size = _along_the_way(layout, rate, sides, source, detector, apart)
+    return CellErrors(apart, near, sizes.max(axis=0), along, along_size)
+
+
+def _sides(layout: Layout) -> np.ndarray:
+    """`(cells, dim)` in mm. A quadrilateral that is turned has a larger box than it is."""
+    mesh = layout.mesh
+    if mesh.dim == 3:
+        return mesh.sides
+    return mesh.sides * np.sqrt(mesh.volumes / mesh.sides.prod(axis=1))[:, None]
+
+
+def _sizes_under(layout: Layout, patches: Patches) -> np.ndarray:
+    """The longest side in mm of the cells under each optode."""
+    faces = layout.mesh.faces
+    cells = faces.boundary[patches.slot] // faces.areas.shape[1]
+    sides = layout.mesh.sides if layout.mesh.dim == 3 else faces.areas
+    sizes = np.zeros(patches.optode.max() + 1)
+    np.maximum.at(sizes, patches.optode, sides[cells].max(axis=1))
+    return sizes
+
+
+def _along_the_way(
+    layout: Layout,
+    rate: np.ndarray,
+    sides: np.ndarray,
+    source: np.ndarray,
+    detector: np.ndarray,
+    apart: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The error of each pair on the path of least fade, and the size of the cells that cause it."""
+    sources = np.unique(source)
+    spaced = np.linspace(0, len(sources) - 1, min(_SOURCES - 1, len(sources))).astype(int)
+    traced = np.union1d(sources[spaced], source[apart.argmax()])
+    errors = np.zeros(len(source))
+    weighted_sizes = np.zeros(len(source))
+    for own in (np.flatnonzero(source == each) for each in traced):
+        for step in layout.paths.steps(rate, source[own[0]], detector[own]):
+            length = np.linalg.norm(step.offsets, axis=1)
+            size = np.linalg.norm(step.offsets * sides[step.cells], axis=1) / (length + 1e-300)
+            error = rate[step.cells] * length * (rate[step.cells] * size) ** ALONG_ORDER
+            errors[own[step.paths]] += error
+            weighted_sizes[own[step.paths]] += error * size
+    sizes = weighted_sizes / (errors + 1e-300)
+
+    # Any other pair is taken for like the traced one that is next in its distance.
+    known = np.flatnonzero(np.isin(source, traced))
+    known = known[np.argsort(apart[known])]
+    like = known[np.minimum(np.searchsorted(apart[known], apart), len(known) - 1)]
+    like[known] = known
+    return _ALONG * errors[like], sizes[like]
