@@ -193,7 +193,7 @@ def _angular(value: object, dim: int) -> str | int:
 
 def _split(value: object, mesh: Mesh) -> str | bool:
     if value is None:
-        return False
+        return "auto" if mesh.lattice else False
     if value is False or value is np.False_:
         return False
     return choice(value, "split", ("auto", "fine"), ", or False")
