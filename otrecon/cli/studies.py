@@ -54,6 +54,7 @@ def run(options: Namespace) -> None:
         raise KeyboardInterrupt("Finished runs are kept: repeat the command to go on.") from None
     _print_table(rows)
     print(f"Saved {folder / 'table.csv'}, {folder / 'summary.png'} and a picture of each run.")
+    print("The means and spreads are in summary.csv, and the figure also in SVG and PDF.")
     keys = {each.key for each in runs}
     if others := sum(path.stem not in keys for path in stored_runs(folder)):
         print(f"{folder / 'runs'} also keeps {others} earlier runs, which the table does not list.")

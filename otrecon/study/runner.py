@@ -4,9 +4,12 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, as_completed
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
+
+import jax
+import numpy as np
 
 from forward.support.errors import InputError
 from forward.support.progress import counter, solver_bars
@@ -16,11 +19,15 @@ from otrecon.io.store import load, save
 from otrecon.io.writing import require_writable, together
 from otrecon.plots import save_plot
 from otrecon.plots.text import literal
-from otrecon.study import report
+from otrecon.study import report, summary
 from otrecon.study.case import Case
+from otrecon.study.own import opened
 from otrecon.study.plan import Run, plan_study
 from otrecon.support import require_replaceable
 
+Scores = Mapping[str, Callable[[Result, Any], float]]
+
+_COLUMNS = ("study", "run", "runs", "iterations", "converged", "result", "picture", "error")
 _SMALLER = "Use larger cells or fewer directions."
 
 
@@ -38,14 +45,16 @@ def run_study(
     outgrows the memory, warns, and its row holds the `error` in place of scores.
 
     Args:
-        study: a TOML file, or the same tables as a dict.
-        output: a folder. It gets `table.csv`, `summary.png`, a result and a picture per run in
-            `runs/`, and offline stages in `cache/`.
+        study: a TOML file, or the same tables as a dict. A dict may also hold your own phantoms,
+            probes and regularisers, and under "scores" functions of a result and its truth.
+        output: a folder. It gets `table.csv`, the means and spreads in `summary.csv`, their figure
+            as PNG, SVG and PDF, a result and a picture per run in `runs/`, and a `cache/`.
         executor: any `concurrent.futures` executor, such as Dask's `client.get_executor()`. A
             process pool must spawn its workers. By default runs take turns in this process.
         progress: count the runs as they end. The runs themselves show no bars.
     """
     name, runs = plan_study(study)
+    scores = _own_scores(study, runs[0])
     _check_executor(executor)
     folder = Path(output).absolute()
     _claim(folder, [] if isinstance(study, Mapping) else [Path(study)], runs)
@@ -53,9 +62,17 @@ def run_study(
 
     finished: dict[str, report.Row] = {}
     for run in runs:
-        with suppress(InputError):  # A result that is missing or damaged is made again.
-            finished[run.key] = _finish(run, load(folder / "runs" / f"{run.key}.npz"), folder)
+        try:
+            stored = load(folder / "runs" / f"{run.key}.npz")
+        except InputError:  # A result that is missing or damaged is made again.
+            continue
+        if isinstance(stored, Result):
+            finished[run.key] = _finish(run, stored, folder, scores)
     left = {run.key: run for run in runs if run.key not in finished}
+    priors = [opened(run.settings["reconstruction"]["regularizer"]) for run in left.values()]
+    if any(map(callable, priors)):
+        # JAX would go on with a function as it first traced it, whatever its globals hold now.
+        jax.clear_caches()
     total = len(finished) + len(left)
     with counter("Runs: {n} of {total}|{bar}| {elapsed}", progress, total, len(finished)) as bar:
         list(_each(executor, _prepare, _shared_stages(list(left.values()), cache)))
@@ -67,7 +84,7 @@ def run_study(
                     finished[run.key] = {"converged": False, "error": result}
                 else:
                     save(folder / "runs" / f"{run.key}.npz", result)
-                    finished[run.key] = _finish(run, result, folder)
+                    finished[run.key] = _finish(run, result, folder, scores)
                 bar.update()
     if all("error" in row for row in finished.values()):
         raise InputError(f"No run gave an image. {finished[runs[0].key]['error']}")
@@ -76,9 +93,11 @@ def run_study(
         {"study": name, "run": number, **run.swept, **finished[run.key]}
         for number, run in enumerate(runs, 1)
     ]
+    averaged = list(runs[0].averaged)
+    compared = [key for key in runs[0].swept if key not in averaged]
     with together():
         report.write_table(folder / "table.csv", rows)
-        report.write_summary(folder / "summary.png", name, rows, list(runs[0].swept))
+        summary.Summary(name, rows, compared, averaged, list(scores)).write(folder)
     return rows
 
 
@@ -92,10 +111,26 @@ def _claim(folder: Path, inputs: list[Path], runs: list[Run]) -> None:
     table = folder / "table.csv"
     ours = bool(stored_runs(folder)) or report.is_table(table)
     require_replaceable([table, folder / "summary.png"], inputs, ours, "study")
+    for path in (folder / name for name in summary.FILES):
+        require_replaceable([path], inputs, summary.is_summary(path), "study")
     require_writable(folder / "cache" / "stage.npz")
     files = [folder / "runs" / f"{run.key}{suffix}" for run in runs for suffix in (".npz", ".png")]
     for path in [files[0], *filter(Path.is_dir, files)]:
         require_writable(path)
+
+
+def _own_scores(study: PathLike | Mapping[str, Any], run: Run) -> Scores:
+    scores = study.get("scores", {}) if isinstance(study, Mapping) else {}
+    if not isinstance(scores, Mapping) or not all(
+        isinstance(name, str) and callable(function) for name, function in scores.items()
+    ):
+        raise InputError(
+            f"scores is {scores!r:.80}; expected functions by name, such as "
+            '{"Peak (1/mm)": lambda result, truth: result.medium.mua.max()}.'
+        )
+    if taken := scores.keys() & {*_COLUMNS, *run.swept}:
+        raise InputError(f"The table has a column {min(taken)!r} already. Rename that score.")
+    return scores
 
 
 def _check_executor(executor: Any) -> None:
@@ -177,14 +212,25 @@ def _each(executor: Executor | None, task: Callable[..., Any], jobs: list[tuple]
             yield job, f"Its worker was killed, perhaps for want of memory. {_SMALLER}"
 
 
-def _finish(run: Run, result: Result, folder: Path) -> report.Row:
+def _finish(run: Run, result: Result, folder: Path, scores: Scores) -> report.Row:
     """Draw a run if it has no whole picture yet, and give its part of the table."""
     case = Case(run.settings)
     picture = f"runs/{run.key}.png"
     if not report.is_picture(folder / picture):
         title = literal(run.label) or None
-        save_plot(folder / picture, result, title, truth=case.truth, truth_mesh=case.fine_mesh)
+        shown = {} if case.wavelengths is None else {"quantity": case.quantities(result)[:2]}
+        save_plot(
+            folder / picture, result, title, truth=case.truth, truth_mesh=case.fine_mesh, **shown
+        )
     figures = case.scores(result) | {"misfit": result.history["misfit"][-1], "beta": result.beta}
+    # Scores are never stored, so a changed one costs no run.
+    for name, function in scores.items():
+        if name in figures:
+            raise InputError(f"The table has a column {name!r} already. Rename that score.")
+        value = np.asarray(function(result, case.tissue(case.mesh)))
+        if value.size != 1 or value.dtype.kind not in "biuf":
+            raise InputError(f"The score {name!r} returned {value!r:.60}; expected one number.")
+        figures[name] = float(value.item())
     return {
         # Further digits would differ with the number of BLAS threads, and mean nothing.
         **{name: float(f"{value:.4g}") for name, value in figures.items()},
