@@ -23,7 +23,7 @@ class Solution(ABC):
 
     mesh: Mesh
     probe: Any  # a Probe, unless the model has none
-    directions: Any  # a Directions, unless the body is plane layers
+    directions: Any  # a Directions, or on plane layers their vectors
 
     @property
     @abstractmethod

@@ -7,9 +7,9 @@ https://github.com/computational-imaging/confocal-diffuse-tomography. The file h
 (slabs, bins), `thickness_mm`, `bin_ps`, and `irf`: the direct beam, with the slab removed.
 
 One medium is fitted to all slabs, with a free scale and delay for each curve, by transport and by
-diffusion's closed form. A slab model reads its whole far side, while the authors' fit reads one
-point facing the beam. Diffuse light spreads over an area that grows as t, so the point reads the
-far side's curve over t. Both are tried. Then `calibrate` fits each thick slab by itself.
+diffusion's closed form. The authors' fit reads one point facing the beam, as a plane layer does
+here. A 1D slab reads the whole far side instead, and is tried too. Then `calibrate` fits each thick
+slab by itself.
 """
 
 import argparse
@@ -48,32 +48,37 @@ class Slab:
         pulse = slice(peak - ns // 4, peak + 2 * ns)
         self.irf = times[pulse] - thickness / LIGHT, irf[pulse]
         self.step, self.times = step, (np.arange((self.edges[-1] + 0.5) / step) + 0.5) * step
-        # One cell is exact for a uniform slab.
-        mesh, probe = ot.Mesh.slab([0, thickness]), ot.Probe([0], [thickness], light="collimated")
-        self.model = ot.Model(mesh, probe, 16, gates_ns=self.edges, irf=self.irf)
+        # The detector is just beside the beam, as diffusion's formula has no unscattered light.
+        probe = ot.Probe([(0, 0, 0)], [(4, 0, thickness)], light="collimated")
+        # Left to choose, thin slabs would take many directions for the first light, which is faint.
+        mesh = ot.Mesh.layers([thickness])
+        self.model = ot.Model(mesh, probe, directions=90, gates_ns=self.edges, irf=self.irf)
 
-    def transport(self, musp: float) -> np.ndarray:
-        """The far side's curve at `times`, without absorption."""
+    def transport(self, musp: float, point: bool) -> np.ndarray:
+        """The curve at `times` without absorption, of the point or of the whole far side."""
         edges = np.linspace(0, self.times[-1], 121)
         model = self.model.replace(gates_ns=edges, irf=None)
+        if not point:
+            probe = ot.Probe([0], [self.thickness], light="collimated")
+            model = ot.Model(ot.Mesh.slab([0, self.thickness]), probe, 16, gates_ns=edges)
         with warnings.catch_warnings():
             # Unscattered light rings in a thin slab's first gates, until the irf smooths them.
             warnings.simplefilter("ignore", ot.ResolutionWarning)
             gates = np.asarray(model(ot.Medium.from_reduced(0, musp, n=INDEX)))[0, 0]
         return CubicSpline(edges, np.r_[0, gates.cumsum()])(self.times, 1)
 
-    def diffusion(self, musp: float) -> np.ndarray:
-        """The same, by mirror sources about extrapolated boundaries."""
+    def diffusion(self, musp: float, point: bool) -> np.ndarray:
+        """The same, by mirror sources. Diffuse light spreads over an area that grows as t."""
         path, spread = LIGHT / INDEX * self.times, 1 / (3 * musp)
         beyond = 2 * spread * boundary_factor(INDEX)
         depths = self.thickness - 2 * (self.thickness + 2 * beyond) * np.arange(-7, 8)[:, None]
         sources = depths - 1 / musp, depths + 2 * beyond + 1 / musp
         plus, minus = ((z * np.exp(-(z**2) / (4 * spread * path))).sum(axis=0) for z in sources)
-        return (plus - minus) / path**1.5
+        return (plus - minus) / path ** (1.5 + point)
 
-    def residual(self, clear: np.ndarray, mua: float, point: bool) -> np.ndarray:
+    def residual(self, clear: np.ndarray, mua: float) -> np.ndarray:
         """log(data / fit) at the best scale and delay, given the curve without absorption."""
-        curve = clear * np.exp(-mua * LIGHT / INDEX * self.times) / self.times**point
+        curve = clear * np.exp(-mua * LIGHT / INDEX * self.times)
         so_far = fftconvolve(curve, self.irf[1]).cumsum()
         ends = self.irf[0][0] + self.step * np.arange(1, len(so_far) + 1)
 
@@ -86,13 +91,11 @@ class Slab:
         return at(minimize_scalar(lambda x: rms(at(x)), bounds=(-reach, reach)).x)
 
     def alone(self) -> ot.Result:
-        """The fit to the point's curve times t. That needs light which far outlasts the irf."""
-        middles = (self.edges[:-1] + self.edges[1:]) / 2
-        data = self.data * (middles - np.average(self.irf[0], weights=self.irf[1]))
+        """The fit to this curve only. That needs light which far outlasts the irf."""
         start = ot.Medium.from_reduced(*START, n=INDEX)
         # With millions of counts, the model's error outweighs theirs: all gates weigh alike.
         options = {"fit_gains": "pairs", "fit_delays": "pairs", "noise": 0.05, "tolerance": 1e-3}
-        return ot.calibrate(self.model, data, start, progress=False, **options)
+        return ot.calibrate(self.model, self.data, start, progress=False, **options)
 
 
 @cache
@@ -114,9 +117,9 @@ def joint(slabs: list[Slab], theory: Callable[..., np.ndarray], point: bool) -> 
 
     @cache
     def best_mua(musp: float) -> OptimizeResult:
-        curves = [(slab, theory(slab, musp)) for slab in slabs]
+        curves = [(slab, theory(slab, musp, point)) for slab in slabs]
         return minimize_scalar(
-            lambda mua: rms(np.concatenate([s.residual(c, mua, point) for s, c in curves])),
+            lambda mua: rms(np.concatenate([s.residual(c, mua) for s, c in curves])),
             bounds=(0, 0.002),
             options={"xatol": 3e-6},
         )
@@ -137,7 +140,7 @@ def main(arguments: list[str] | None = None) -> dict[str, tuple[float, ...]]:
         for k in options.slabs or range(len(file["counts"]))
     ]
 
-    theirs = [slab.residual(slab.diffusion(AUTHORS[1]), AUTHORS[0], True) for slab in slabs]
+    theirs = [slab.residual(slab.diffusion(AUTHORS[1], True), AUTHORS[0]) for slab in slabs]
     table = {"authors' diffusion, point": (*AUTHORS, rms(np.concatenate(theirs)))}
     for theory in (Slab.diffusion, Slab.transport):
         for name, point in (("point", True), ("far side", False)):
@@ -146,7 +149,7 @@ def main(arguments: list[str] | None = None) -> dict[str, tuple[float, ...]]:
         print("{:26} mua {:.5f}  musp {:.3f}  residual {:.1%}".format(name, *row))
 
     mua, musp, _ = table["transport, point"]
-    ours = [slab.residual(slab.transport(musp), mua, True) for slab in slabs]
+    ours = [slab.residual(slab.transport(musp, True), mua) for slab in slabs]
     print("\n mm  authors'  transport | alone: mua   musp  residual")
     for slab, *both in zip(slabs, theirs, ours, strict=True):
         line = f"{slab.thickness:3.0f} {rms(both[0]):9.1%} {rms(both[1]):10.1%} |"

@@ -41,7 +41,7 @@ class Settings:
         if self.probe is not None:
             report(unit_doubts(mesh, self.probe))
         self.n_outside = number(given["n_outside"], "n_outside")
-        self._check_layers(given["directions"])
+        self._check_layers()
         self.directions = _directions(given["directions"], mesh)
         self.engine = _engine(given["engine"], mesh)
         self.matching = choice(given["matching"], "matching", ("average", "midpoint"))
@@ -71,15 +71,13 @@ class Settings:
             for name, value in self.arguments().items()
         }
 
-    def _check_layers(self, directions: object) -> None:
+    def _check_layers(self) -> None:
         """What only plane layers take, and what they do not."""
         if self.n_outside < 1:
             raise InputError(f"n_outside is a refractive index, 1 or more, got {self.n_outside:g}.")
         if isinstance(self.mesh, PlaneLayers):
             if self.probe is None:
                 raise InputError("Plane layers need a probe: pass a Probe, or Probe.sinusoids.")
-            if isinstance(directions, Directions):
-                raise InputError("Plane layers choose their own directions. Pass a count, or none.")
         elif isinstance(self.probe, Sinusoids):
             raise InputError("Probe.sinusoids needs a body without sides. Use Mesh.layers.")
         elif self.n_outside != 1:
@@ -167,12 +165,17 @@ class Settings:
 
 
 def _directions(value: int | Directions | None, mesh: Mesh) -> Any:
-    if value is not None:
-        choose(value, mesh.dim)
-        return value
     if isinstance(mesh, PlaneLayers):
-        return None
-    return 48 if mesh.dim == 3 else 24
+        if not (value is None or (isinstance(value, Integral) and int(value) > 0)):
+            raise InputError(
+                f"Got directions={value!r:.60}. Plane layers have sets of their own: pass the "
+                "least count, or nothing."
+            )
+        return value
+    if value is None:
+        return 48 if mesh.dim == 3 else 24
+    choose(value, mesh.dim)
+    return value
 
 
 def _engine(value: str | Layered, mesh: Mesh) -> str | Layered:

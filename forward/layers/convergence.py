@@ -81,7 +81,7 @@ class Trial:
                 f"The directions have not converged for {unsettled.sum()} of {pairs.sum()} "
                 f"readings: with the last that were added, they moved by up to {moved.max():.0%}. "
                 "Light that runs far along a clear layer needs very many. Pass more as "
-                "directions=, up to 1024. A deep clear layer on top is better given as n_outside.",
+                "directions=, such as 1200. A deep clear layer on top is better given as n_outside.",
             )
 
 
@@ -118,10 +118,6 @@ class Refiner:
             last = self._last = optics, level, self._climb(optics, level)
         return last[2]
 
-    def direction_count(self, optics: Optics, place: int) -> int:
-        """An unknown stands for four: up and down, and to either side of the lateral wave."""
-        return 4 * len(self.body(optics, 0).ordinates(LADDER[place]))
-
     def _climb(self, optics: Optics, fixed: Level | None) -> Trial:
         respond = cache(lambda level: self.respond(optics, level, self.laplace))
         level, top = (fixed, fixed) if fixed else self._range(optics)
@@ -149,8 +145,10 @@ class Refiner:
         return Level(1, first), Level(len(LADDER) - 2 - (settings.terms > 1), samplings - 1)
 
     def _first_with(self, optics: Optics, count: float) -> int:
+        body = self.body(optics, 0)
         places = range(1, len(LADDER))
-        return next((k for k in places if self.direction_count(optics, k) >= count), places[-1])
+        enough = (k for k in places if len(body.ordinates(LADDER[k]).vectors) >= count)
+        return next(enough, places[-1])
 
     def _settled(self, place: int) -> float:
         return _SETTLED[1 if isinstance(self.settings.probe, Sinusoids) else place]

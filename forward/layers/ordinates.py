@@ -56,6 +56,7 @@ class Ordinates:
         self.invariant = invariants.repeat(counts)
         self.etendue = etendues.repeat(counts)
         self.order = np.concatenate([np.arange(count) for count in counts])
+        self._azimuths = np.pi * (self.order + 0.5) / counts.repeat(counts)
         self._within = {n: Refracted(self, n) for n in set(indices)}
 
     def within(self, n: float) -> Refracted:
@@ -75,6 +76,15 @@ class Ordinates:
         power = self.within(n).power
         shape = np.eye(len(power))[0] if light == "collimated" else self.escape(n)
         return shape / (power @ shape)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """`(4 × unknowns, 3)`: the discrete directions that give the same equations, as they run
+        in the densest layer. Each stands for four: up and down, and to either side of the wave."""
+        sines = self.invariant / max(self._within)
+        azimuths = self._azimuths
+        one = np.c_[sines * np.cos(azimuths), sines * np.sin(azimuths), np.sqrt(1 - sines**2)]
+        return np.vstack([one * [1, y, z] for y in (1, -1) for z in (1, -1)])
 
     def __len__(self) -> int:
         return len(self.order)

@@ -36,7 +36,7 @@ class LayersSolution(Solution):
     """`fluence` is summed over the plane, and so is 0 as the mean over an endless layer.
 
     Under sinusoids, each value is the amplitude of its own pattern, and `balance` is that of even
-    light. There are no `directions`: they are rings round the normal.
+    light. `directions` are bare unit vectors `(count, 3)`.
     """
 
     mesh: PlaneLayers
@@ -51,7 +51,7 @@ class LayersSolution(Solution):
     ) -> None:
         self.mesh = mesh
         self.probe = placement.probe
-        self.directions = None
+        self.directions = body.ordinates(resolution).vectors
         self._body = body
         self._placement = placement
         self._resolution = resolution

@@ -127,8 +127,9 @@ class _Sweep:
             admit = np.linalg.inv(along + against @ at_top - mirror[:, None] * rising)
             self._steps.insert(0, (admit, echo, decay, along, against, 1 - mirror))
             if k:
-                outer = ordinates.reflectance(indices[k], indices[k + 1])
-                returned = _through(rising @ admit, outer)
+                returned = rising @ admit
+            if k and indices[k] != indices[k + 1]:
+                returned = _through(returned, ordinates.reflectance(indices[k], indices[k + 1]))
 
     def amplitudes(self, inflow: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Of the modes that go down and up in each layer, for an `inflow` `(N,)` that is inside."""

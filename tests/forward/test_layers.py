@@ -235,6 +235,7 @@ def test_layers_and_sinusoids_survive_pickling():
         (lambda: ot.Mesh.layers([]), "List each"),
         (lambda: ot.Mesh.layers(["thin"]), "real numbers"),
         (lambda: ot.Model(TWO), "need a probe"),
+        (lambda: ot.Model(TWO, line([5]), ot.Directions.paper(4, 1)), "least count"),
         (lambda: ot.Model(TWO, line([5], z=4)), "not on the layers' surface"),
         (lambda: ot.Model(TWO, ot.Probe([0], [10])), "in 1D"),
         (lambda: ot.Model(TWO, line([5]), n_outside=0.7), "1 or more"),

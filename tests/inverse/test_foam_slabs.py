@@ -34,4 +34,4 @@ def test_the_scripts_own_convolution_is_the_models(foam):
         38.1, file["counts"][1], file["irf"], file["bin_ps"] / 1e3
     )
     slab.data = np.asarray(slab.model(ot.Medium.from_reduced(0.0006, 0.27, n=1.12)))
-    assert abs(slab.residual(slab.transport(0.27), 0.0006, point=False)).max() < 0.02
+    assert abs(slab.residual(slab.transport(0.27, point=True), 0.0006)).max() < 0.02
