@@ -80,8 +80,8 @@ class Trial:
                 "unsettled directions",
                 f"The directions have not converged for {unsettled.sum()} of {pairs.sum()} "
                 f"readings: with the last that were added, they moved by up to {moved.max():.0%}. "
-                "Light that runs far along a clear layer needs very many. Pass more as "
-                "directions=, such as 1200. A deep clear layer on top is better given as n_outside.",
+                "Light along a clear layer, or just beside a beam that crosses a thin sample, "
+                "needs very many: pass directions=1200. A deep bath is better given as n_outside.",
             )
 
 
