@@ -22,6 +22,8 @@ from forward.timing.base import LIGHT_MM_PER_NS
 LADDER = tuple(
     Resolution(*x) for x in ((4, 4), (6, 4), (9, 6), (13, 6), (18, 8), (24, 12), (34, 14))
 )
+# Where optodes overlap, light is read within a mean free path, and varies fast with the azimuth.
+_OVERLAP_TERMS = (4, 6, 10, 16, 20, 22, 24)
 # A set will do if no reading is further than this from the one before. Only clear layers need the
 # later sets, which are costly.
 _SETTLED = (0, 0.01, 0.01, 0.025, 0.025, 0.03, 0.03)
@@ -80,7 +82,7 @@ class Trial:
                 "unsettled directions",
                 f"The directions have not converged for {unsettled.sum()} of {pairs.sum()} "
                 f"readings: with the last that were added, they moved by up to {moved.max():.0%}. "
-                "Light along a clear layer, or just beside a beam that crosses a thin sample, "
+                "Light along a clear layer, or within a mean free path of the beam, "
                 "needs very many: pass directions=1200. A deep bath is better given as n_outside.",
             )
 
@@ -104,12 +106,18 @@ class Refiner:
     def body(self, optics: Optics, laplace: complex) -> LayeredBody:
         return LayeredBody(self.settings.mesh.volumes, optics, self.settings.n_outside, laplace)
 
+    def resolution(self, place: int) -> Resolution:
+        usual = LADDER[place]
+        return usual._replace(terms=_OVERLAP_TERMS[place]) if self.placement.overlaps else usual
+
     def respond(
         self, optics: Optics, level: Level, laplace: complex, derivatives: bool = False
     ) -> Readout:
         body = self.body(optics, laplace)
         sampling = self.placement.sampling(level.sampling)
-        return Readout(body, self.placement, LADDER[level.directions], sampling, derivatives)
+        return Readout(
+            body, self.placement, self.resolution(level.directions), sampling, derivatives
+        )
 
     def trial(self, optics: Optics, level: Level | None) -> Trial:
         """At that level, or else at the first that will do."""
@@ -142,12 +150,14 @@ class Refiner:
             return Level(enough, first), Level(enough, samplings - 1)
         if isinstance(settings.probe, Sinusoids):  # they take few solves
             return Level(2, 0), Level(len(LADDER) - 1, 0)
-        return Level(1, first), Level(len(LADDER) - 2 - (settings.terms > 1), samplings - 1)
+        # Pulses and overlapping optodes make each set costlier, so they stop sooner, and warn.
+        last = len(LADDER) - 2 - (settings.terms > 1) - 2 * self.placement.overlaps
+        return Level(1, first), Level(last, samplings - 1)
 
     def _first_with(self, optics: Optics, count: float) -> int:
         body = self.body(optics, 0)
         places = range(1, len(LADDER))
-        enough = (k for k in places if len(body.ordinates(LADDER[k]).vectors) >= count)
+        enough = (k for k in places if len(body.ordinates(self.resolution(k)).vectors) >= count)
         return next(enough, places[-1])
 
     def _settled(self, place: int) -> float:

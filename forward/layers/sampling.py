@@ -39,6 +39,7 @@ class Placement:
 
     Attributes:
         source_sides, detector_sides: `TOP` or `BOTTOM` for each.
+        overlaps: whether any detector meets a source's axis, on either side.
         samplings: how many there are to choose from, each finer than the last.
     """
 
@@ -48,6 +49,9 @@ class Placement:
         self.source_sides = _sides(mesh, probe.sources, "Source")
         self.detector_sides = _sides(mesh, probe.detectors, "Detector")
         self.samplings = 1 if isinstance(probe, Sinusoids) else len(STEPS)
+        pairs = self.discs(probe.detectors, probe.each_width[len(probe.sources) :] / 2)
+        meet = pairs.distance < pairs.first + pairs.second
+        self.overlaps = bool(meet.any()) and not isinstance(probe, Sinusoids)
         self._made: dict[int, Sampling] = {}
 
     def sampling(self, level: int) -> Sampling:

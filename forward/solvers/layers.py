@@ -14,7 +14,7 @@ from forward.interface.optics import Optics, Region
 from forward.interface.readings import reading_doubts
 from forward.interface.settings import Settings
 from forward.interface.solver import Factored, Memory, Saved
-from forward.layers.convergence import LADDER, Level, Refiner
+from forward.layers.convergence import Level, Refiner
 from forward.layers.linearization import LayersLinearization
 from forward.layers.readout import ENTRIES_AT_ONCE
 from forward.layers.solution import LayersSolution
@@ -59,7 +59,7 @@ class LayersSolver:
         readings = self.linearize(optics, derivatives=False).readings
         report(reading_doubts(readings, signed=True))
         body = self.refiner.body(optics, self.laplace)
-        resolution = LADDER[self.chosen(optics).directions]
+        resolution = self.refiner.resolution(self.chosen(optics).directions)
         mesh = self.settings.require_layers()
         return LayersSolution(mesh, body, self.refiner.placement, resolution, readings)
 

@@ -67,16 +67,29 @@ def test_an_unscattered_beam_lights_what_it_overlaps():
     np.testing.assert_allclose(readings, np.exp(-0.5) * np.array(shares), atol=3e-4)
 
 
+def first_scattering(mua, radius):
+    """What a disc round a thin beam reads of it, per unit of a faint mus."""
+
+    def from_depth(z):
+        leaving = quad(lambda mu: np.exp(-mua * z / mu) / 2, z / np.hypot(z, radius), 1)[0]
+        return np.exp(-mua * z) * leaving
+
+    return quad(from_depth, 0, 30)[0]
+
+
 def test_a_disc_round_its_source_reads_first_scattering():
     """The medium absorbs nearly all, so light that scatters twice does not count."""
     medium = ot.Medium(1.0, 1e-4)
     probe = ot.Probe([(0, 0, 0)], [(0, 0, 0)], (0.02, 2), "collimated")
     reading = ot.Model(HALF_SPACE, probe).silenced()(medium).item()
+    assert reading == pytest.approx(1e-4 * first_scattering(1, 1), rel=0.02)
 
-    def from_depth(z):
-        return np.exp(-z) * quad(lambda mu: np.exp(-z / mu) / 2, z / np.hypot(z, 1), 1)[0]
 
-    assert reading == pytest.approx(1e-4 * quad(from_depth, 0, 30)[0], rel=0.02)
+def test_a_thin_fibre_that_reads_its_own_beam_agrees_with_monte_carlo():
+    """That of three million photons, good to 0.3%. The usual directions read 12% less."""
+    probe = ot.Probe([(0, 0, 0)], [(0, 0, 0)], 0.4, "collimated")
+    reading = ot.Model(HALF_SPACE, probe)(ot.Medium(0.01, 0.7, n=1.45)).item()
+    assert reading == pytest.approx(0.0291, rel=0.03)
 
 
 @pytest.mark.parametrize("kappa", [0.02, 0.5, 0.2 + 0.15j])
