@@ -22,6 +22,7 @@ CHANGES = {
     "mesh": (MESH.refine(), {}),
     "probe": (ot.Probe([(0, 1.5)], [(4, 1.5)], light="collimated"), {}),
     "directions": (12, {}),
+    "n_outside": (1.33, {"mesh": ot.Mesh.layers([4]), "probe": ot.Probe.sinusoids([0.1])}),
     "frequency_mhz": (100, {}),
     "engine": (ot.Layered(MESH.circle((2, 1.5), 1)), {}),
     "basis": ("xy", {}),
@@ -56,8 +57,11 @@ def test_a_study_and_a_checkpoint_notice_each_argument(name):
 @each_argument
 def test_a_file_keeps_each_argument(name, tmp_path):
     model = before_and_after(name)[1]
-    ot.save(tmp_path / "model.npz", model.factorize(TISSUE))
-    assert case._key(ot.load(tmp_path / "model.npz").model, TISSUE) == case._key(model, TISSUE)
+    is_layered = name == "n_outside"  # plane layers have no factorisation to save
+    stage = model.restrict(TISSUE, [True]) if is_layered else model.factorize(TISSUE)
+    ot.save(tmp_path / "model.npz", stage)
+    loaded = ot.load(tmp_path / "model.npz")
+    assert case._key(loaded if is_layered else loaded.model, TISSUE) == case._key(model, TISSUE)
 
 
 def test_a_file_with_an_unknown_argument_is_refused(tmp_path):
