@@ -168,7 +168,7 @@ def test_the_fluence_at_points_sums_to_a_layers_and_fades_as_transport_does():
     "timing", [{}, {"frequency_mhz": 200}, {"gates_ns": [0, 0.1, 0.2, 0.4]}, {"moments": True}]
 )
 def test_derivatives_match_differences(timing):
-    probe = ot.Probe([(0, 0, 0), (0, 0, 8)], [(1, 0, 0), (7, 0, 8)], light="collimated")
+    probe = ot.Probe([(0, 0, 0), (0, 0, 8)], [(3, 0, 0), (7, 0, 8)], light="collimated")
     model = ot.Model(TWO, probe, 4, **timing).silenced().adapted(UNEVEN)
     step = {"mua": np.array([1e-5, -2e-5]), "mus": np.array([-1e-3, 2e-3])}
     moved = [
