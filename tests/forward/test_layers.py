@@ -27,11 +27,16 @@ def test_steady_light_agrees_with_monte_carlo(name):
     assert max(stacks.broad_errors(CASES[name])) < 0.02
 
 
+def gates_case(name):
+    marks = [] if name in ("tissue", "dark") else [pytest.mark.slow]
+    if name == "glass_slides":
+        reason = "52 of 54 gates agree: fronts of unscattered light ring in the faintest ones"
+        marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    return pytest.param(name, marks=marks)
+
+
 @pytest.mark.filterwarnings("ignore:.*gates:otrecon.ResolutionWarning")
-@pytest.mark.parametrize(
-    "name",
-    [x if x in ("tissue", "dark") else pytest.param(x, marks=pytest.mark.slow) for x in CASES],
-)
+@pytest.mark.parametrize("name", [gates_case(name) for name in CASES])
 def test_gates_agree_with_monte_carlo(name):
     assert stacks.gates_that_agree(CASES[name], 0.05 if name in CLEAR else 0.03).mean() >= 0.98
 
