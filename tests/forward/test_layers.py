@@ -217,6 +217,11 @@ def test_a_restricted_model_keeps_its_derivatives_in_the_region():
     np.testing.assert_allclose(found, model.jacobian(UNEVEN).mua * [0, 1], rtol=1e-12)
 
 
+def test_the_discretisation_error_is_all_in_the_directions():
+    error = ot.discretisation_error(ot.Model(HALF_SPACE, line([4, 20])), TISSUE)
+    assert error.cells.max() < 1e-9 < error.directions.max() < 0.01
+
+
 def test_too_few_directions_for_a_void_on_top_draw_a_warning():
     model = ot.Model(ot.Mesh.layers([2, 14]), line([18]), directions=200)
     with pytest.warns(ot.ResolutionWarning, match="have not converged"):
