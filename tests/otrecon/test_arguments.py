@@ -49,8 +49,8 @@ def inputs(model):
 @each_argument
 def test_a_study_and_a_checkpoint_notice_each_argument(name):
     before, after = before_and_after(name)
-    assert case._key(before, TISSUE) != case._key(after, TISSUE)
-    assert case._key(after, TISSUE) == case._key(after.replace(), TISSUE)
+    assert case._key(before, (TISSUE,)) != case._key(after, (TISSUE,))
+    assert case._key(after, (TISSUE,)) == case._key(after.replace(), (TISSUE,))
     assert (inputs(before) == inputs(after)) == (name == "mesh")  # which reconstruct compares
 
 
@@ -61,7 +61,9 @@ def test_a_file_keeps_each_argument(name, tmp_path):
     stage = model.restrict(TISSUE, [True]) if is_layered else model.factorize(TISSUE)
     ot.save(tmp_path / "model.npz", stage)
     loaded = ot.load(tmp_path / "model.npz")
-    assert case._key(loaded if is_layered else loaded.model, TISSUE) == case._key(model, TISSUE)
+    assert case._key(loaded if is_layered else loaded.model, (TISSUE,)) == case._key(
+        model, (TISSUE,)
+    )
 
 
 def test_a_file_with_an_unknown_argument_is_refused(tmp_path):
