@@ -19,6 +19,12 @@ def test_layers_agree_with_monte_carlo(name):
     assert stacks.correlation_errors(CASES[name]).max() < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
+def test_a_head_of_voxels_agrees_with_monte_carlo():
+    assert stacks.head_correlation_error() < 0.03
+
+
 def small(body):
     if body == "layers":
         return ot.Model(ot.Mesh.layers([3, np.inf]), line([4, 10]))
