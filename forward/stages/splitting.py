@@ -27,7 +27,7 @@ _LONG = 1.5
 # Cells that light reaches only by this detour, or by more, may stay long.
 _ASIDE = 6.0
 # Up to this detour a cell is in the light's path.
-_IN_THE_PATH = 3.5
+_IN_THE_PATH = 4.5
 # Light that is not absorbed still spreads, at about this rate in 1/mm.
 _SLOWEST = 0.08
 # A side is halved again only for so many times the change that it is first halved for.

@@ -82,9 +82,9 @@ def volumes():
     )
     for name in ("small_absorbing", "weak_collimated"):
         row(name, f"{boxes.steady_error(name, 1, 7, directions=200, angular=4):.1%}")
-    for count in (48, 96):
+    for count in (None, 48):
         row(
-            f"head_clear, {count} directions",
+            f"head_clear, directions={count}",
             "{:.1%}; paths {:.1%}".format(*boxes.head_errors(directions=count)),
         )
 
