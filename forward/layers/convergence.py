@@ -122,7 +122,7 @@ class Refiner:
     def trial(self, optics: Optics, level: Level | None) -> Trial:
         """At that level, or else at the first that will do."""
         last = self._last
-        if last is None or last[1] != level or not _same(last[0], optics):
+        if last is None or last[1] != level or not last[0].equals(optics):
             last = self._last = optics, level, self._climb(optics, level)
         return last[2]
 
@@ -166,7 +166,3 @@ class Refiner:
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.maximum(part, 0) / np.maximum(abs(whole), np.finfo(float).tiny)
-
-
-def _same(first: Optics, second: Optics) -> bool:
-    return first.n == second.n and np.array_equal(first.coefficients, second.coefficients)
