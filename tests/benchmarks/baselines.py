@@ -81,3 +81,51 @@ class Redbird:
     def nodal_jacobian(self, fields):
         """Its faster approximation, a product of the fields at each node. It counts from 1."""
         return self._redbird.forward.jacmuafast(self._pairs + 1, fields, self._config["nvol"])
+
+
+def redbird_spectra(mesh, probe, frequency_mhz, guess, data, reference, phantom, weight):
+    """Redbird's spectral fit, on tetrahedra that fill a grid's cells, between plates along z.
+
+    It fits the optodes' couplings too, and the reference calibrates its data. It has no unknowns
+    for scattering, and so keeps the guess's. Returns the nodes, and HbO and Hb there in mM.
+    """
+    import iso2mesh
+    import redbirdpy
+
+    axes = (np.unique(np.round(axis, 6)) for axis in mesh.points.T)
+    nodes, elements = iso2mesh.meshgrid5(*axes)[:2]
+    elements = elements[mesh.locate(nodes[elements - 1].mean(axis=1)) >= 0]
+    used, elements = np.unique(elements, return_inverse=True)
+    nodes, elements = nodes[used - 1], elements.reshape(-1, 4) + 1
+    colours = [f"{nm:g}" for nm in guess.wavelengths]
+    given = {
+        "node": nodes,
+        "elem": elements,
+        "seg": np.ones(len(elements), int),
+        "prop": {
+            nm: np.array([[0, 0, 1, 1], [float(blank.mua), float(blank.musp), 0, blank.n]])
+            for nm, blank in zip(colours, phantom, strict=True)
+        },
+        "srcpos": np.array(probe.sources),
+        "srcdir": [0, 0, 1],
+        "detpos": np.array(probe.detectors),
+        "detdir": [0, 0, -1],
+        "omega": 2e6 * np.pi * frequency_mhz,
+    }
+    config, pairs = redbirdpy.meshprep(given)
+    blank = redbirdpy.runforward(config, sd=pairs)[0]
+    calibrated = {nm: blank[nm] * (data[k] / reference[k]).T for k, nm in enumerate(colours)}
+    start = {
+        "hbo": 1e3 * guess.concentrations["HbO"],
+        "hbr": 1e3 * guess.concentrations["Hb"],
+        "water": guess.concentrations["water"],
+        "lipids": 0.0,
+        "scatamp": guess.scatter_amplitude * 1e3**guess.scatter_power,
+        "scatpow": guess.scatter_power,
+    }
+    start = {name: np.full(len(nodes), value) for name, value in start.items()}
+    options = {"reform": "logphase", "sdcoupling": "y", "report": False, "maxiter": 6}
+    found = redbirdpy.runrecon(
+        config | {"param": start}, {"param": start}, calibrated, pairs, lambda_=weight, **options
+    )[0]["param"]
+    return nodes, {"HbO": found["hbo"] / 1e3, "Hb": found["hbr"] / 1e3}
