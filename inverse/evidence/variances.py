@@ -107,18 +107,17 @@ class _Search:
         return float(logs @ self._stiffness @ logs)
 
     def descend(self) -> Posterior:
-        """The likelier end from a loud start and, if errors' patterns remain, a quiet one."""
+        """The likelier end from a loud start and, if errors above the noise remain, a quiet one."""
         start = self._start()
         loud = self._descend_from(start)
         power = np.bincount(self._stacked.owner, self._stacked.squares.sum(axis=0), len(start))
         is_error = (self._reluctance > 0) & (power > 0)
-        if not loud.variances[is_error].any():
-            return loud
         scatter = loud.variances @ self._stacked.scatters.sum(axis=1)
+        if (loud.variances * power)[is_error].sum() <= scatter:
+            return loud
         start[is_error] = scatter / power[is_error]
-        return min(
-            loud, self._descend_from(np.clip(start, self._least, self._most)), key=self._cost
-        )
+        quiet = self._descend_from(np.clip(start, self._least, self._most))
+        return min(loud, quiet, key=self._cost)
 
     def _cost(self, posterior: Posterior) -> float:
         price = self._reluctance @ (posterior.variances > 0)
