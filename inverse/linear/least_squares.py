@@ -50,6 +50,11 @@ class Squares:
         rest = float(np.sum(triangle[count:, -1] ** 2))
         return cls(triangle[:count, :count], jacobian.images, triangle[:count, -1], rest)
 
+    def leading(self, rank: int) -> Squares:
+        """For so many of the first patterns alone."""
+        rest = self.rest + float(np.sum(self.seen[rank:] ** 2))
+        return Squares(self.root[:rank, :rank], self.images[:rank], self.seen[:rank], rest)
+
     def apart_from(self, columns: np.ndarray) -> Squares:
         """For the other entries of z, while those in this mask take up what they can.
 

@@ -38,6 +38,10 @@ class LowRank:
         """J z."""
         return self.patterns @ (self.images @ z)
 
+    def leading(self) -> LowRank:
+        """Without the probes and the vector that was kept."""
+        return LowRank(self.patterns[:, : self.rank], self.images[: self.rank], self.rank)
+
     def covariance(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """J Z Zᵀ Jᵀ as columns and a diagonal, given `coordinates` = `images` @ Z.
 

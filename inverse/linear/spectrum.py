@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -44,6 +44,11 @@ class Visible:
         kept = sizes >= min(10 * _ROUNDING * sizes[-1], sizes[-1])
         mixing = scale[:, None] * axes[:, kept] / np.sqrt(np.maximum(sizes[kept], 1e-300))
         return cls(jacobian, prior, basis, mixing, jacobian.images @ basis @ mixing)
+
+    def leading(self) -> Visible:
+        """For the Jacobian's leading patterns alone."""
+        jacobian = self.jacobian.leading()
+        return replace(self, jacobian=jacobian, coordinates=self.coordinates[: jacobian.rank])
 
 
 @dataclass(frozen=True, eq=False)

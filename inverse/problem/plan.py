@@ -60,7 +60,7 @@ def plan(
     squares = linear.squares(whiten)
     if not (problem.penalty.quadratic or z.any()):
         # Reweighting takes long to grow an image from a flat one. The Gaussian's is there at once.
-        weight = Curves.of_diagonal(squares, problem.penalty.broad(z)).likeliest()
+        weight = _broad_curves(linear, squares, z).likeliest()
         z = _system(linear, squares, problem.alpha * weight, tolerance).minimize(z, reweightings=1)
     for _ in range(_PASSES):
         curves, spectrum = _curves(linear, whiten, squares, z)
@@ -123,17 +123,26 @@ def _system(linear: Linearized, squares: Squares, beta: float, tolerance: float)
 def _curves(
     linear: Linearized, whiten: Whitening, squares: Squares, z: np.ndarray
 ) -> tuple[Curves, Spectrum | None]:
-    """Under the Gaussian that stands for the prior near z; with its spectrum, if that is needed."""
+    """Under the Gaussian that stands for the prior near z; with its spectrum, if that is needed.
+
+    Only the leading patterns count. The last one holds the noise of all that they leave out, which
+    would pass for a strong signal in one faint pattern.
+    """
     problem = linear.problem
     penalty = problem.penalty
     if penalty.quadratic:
-        spectrum = Spectrum.of(linear.visible, whiten)
+        spectrum = Spectrum.of(linear.visible.leading(), whiten)
         return Curves.of(spectrum, whiten(linear.unexplained), penalty.limits), spectrum
     if problem.rule in ("auto", None):
-        return Curves.of_diagonal(squares, penalty.broad(z)), None
+        return _broad_curves(linear, squares, z), None
     # The other rules are about the very residual that a weight leaves.
-    spectrum = Spectrum.of(Visible.of(linear.jacobian, penalty.bound(z)), whiten)
+    spectrum = Spectrum.of(Visible.of(linear.jacobian.leading(), penalty.bound(z)), whiten)
     return Curves.of(spectrum, whiten(linear.unexplained), (0.0, np.inf)), spectrum
+
+
+def _broad_curves(linear: Linearized, squares: Squares, z: np.ndarray) -> Curves:
+    leading = squares.leading(linear.jacobian.rank)
+    return Curves.of_diagonal(leading, linear.problem.penalty.broad(z))
 
 
 def _occam(found: Plan) -> float:

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from inverse.evidence.beta import Curves
 from inverse.linear import low_rank
+from inverse.linear.least_squares import Squares
 from inverse.linear.low_rank import BlockMatrix, LowRank
 from inverse.linear.quadratic import Quadratic
 from inverse.linear.spectrum import Spectrum, Visible
@@ -98,3 +99,22 @@ def test_the_likeliest_weight_is_the_one_that_drew_the_image_and_the_corner_is_a
     dx, dy = np.gradient(np.log(norms), axis=1)
     curvature = (dx * np.gradient(dy) - dy * np.gradient(dx)) / np.hypot(dx, dy) ** 3
     assert curves.corner() == pytest.approx(weights[curvature.argmax()], rel=0.1)
+
+
+def test_the_noise_that_the_factors_leave_out_does_not_lower_the_weight():
+    random, rows, size = np.random.default_rng(0), 3000, 300
+    mixing = np.linalg.qr(random.normal(size=(size, size)))[0]
+    matrix = random.normal(size=(rows, size)) * np.geomspace(1, 1e-6, size) @ mixing
+    y = matrix @ random.normal(size=size) + random.normal(size=rows)
+    blocks = BlockMatrix(matrix.shape, lambda: iter([(np.arange(rows), slice(None), matrix)]))
+    jacobian = blocks.factors(130, np.ones(rows), y)
+    prior = Quadratic.of_diagonal(np.ones(size))
+    whiten = Whitening.of(np.ones(rows), np.zeros((rows, 0)))
+    squares = Squares.of(jacobian, whiten, y)
+    spectrum = Spectrum.of(Visible.of(jacobian, prior).leading(), whiten)
+    assert Curves.of_diagonal(squares, prior).likeliest() < 1e-3
+    for curves in (
+        Curves.of_diagonal(squares.leading(jacobian.rank), prior),
+        Curves.of(spectrum, y[:, None], (0, np.inf)),
+    ):
+        assert curves.likeliest() == pytest.approx(1, rel=0.4)
