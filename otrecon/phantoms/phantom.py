@@ -38,26 +38,30 @@ class Inclusion:
             if getattr(self, name) is not None:
                 positive(getattr(self, name), f"An inclusion's {name}", or_zero=True)
 
-    def _share(self, mesh: Mesh) -> np.ndarray:
-        """The share of each cell, `(cells,)`, that lies inside."""
-        share = np.clip(mesh.average(self._covers), 0, 1)
-        if not share.any():
-            raise InputError(f"{self} is too small to show on {mesh}. Use smaller cells.")
-        return share
 
-    def _painted(self, medium: Medium, mesh: Mesh) -> Medium:
-        share = self._share(mesh)
-        mua = medium.mua
-        mus = medium.mus
-        if self.mua is not None:
-            mua = mua + share * (self.mua - mua)
-        if self.musp is not None:
-            mus = mus + share * (self.musp / (1 - medium.g) - mus)
-        return medium.replace(mua=mua, mus=mus)
+def share_of(inclusion: Inclusion, mesh: Mesh) -> np.ndarray:
+    """The share of each cell, `(cells,)`, that lies inside."""
 
-    def _covers(self, *coordinates: np.ndarray) -> np.ndarray:
-        squares = sum((x - c) ** 2 for x, c in zip(coordinates, self.center, strict=True))
-        return np.asarray(squares <= self.radius**2, dtype=float)
+    def covers(*coordinates: np.ndarray) -> np.ndarray:
+        squares = sum((x - c) ** 2 for x, c in zip(coordinates, inclusion.center, strict=True))
+        return np.asarray(squares <= inclusion.radius**2, dtype=float)
+
+    share = np.clip(mesh.average(covers), 0, 1)
+    if not share.any():
+        raise InputError(f"{inclusion} is too small to show on {mesh}. Use smaller cells.")
+    return share
+
+
+def painted(medium: Medium, inclusion: Inclusion, mesh: Mesh) -> Medium:
+    """Each cell takes its share of the inclusion's coefficients."""
+    share = share_of(inclusion, mesh)
+    mua = medium.mua
+    mus = medium.mus
+    if inclusion.mua is not None:
+        mua = mua + share * (inclusion.mua - mua)
+    if inclusion.musp is not None:
+        mus = mus + share * (inclusion.musp / (1 - medium.g) - mus)
+    return medium.replace(mua=mua, mus=mus)
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,7 +128,7 @@ class Phantom:
         """The truth. A cell that an inclusion covers in part gets that share of its values."""
         medium = self.background(mesh)
         for inclusion in self.inclusions:
-            medium = inclusion._painted(medium, mesh)
+            medium = painted(medium, inclusion, mesh)
         return medium
 
     def __repr__(self) -> str:

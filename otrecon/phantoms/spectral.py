@@ -12,7 +12,7 @@ from forward.support.checks import positive, real_array
 from forward.support.errors import InputError
 from inverse.unknowns.choices import Chromophores
 from otrecon.io.spectra import Extinction
-from otrecon.phantoms.phantom import Inclusion, Phantom
+from otrecon.phantoms.phantom import Inclusion, Phantom, painted, share_of
 
 ABSORBERS = ("HbO", "Hb", "water")
 CONSTITUENTS = (*ABSORBERS, "scatter_amplitude", "scatter_power")
@@ -69,9 +69,11 @@ class SpectralPhantom(Phantom):
     def medium(self, mesh: Mesh) -> Medium:
         """The truth. A cell that an inclusion covers in part gets that share of its values."""
         tumours = tuple(item for item in self.inclusions if isinstance(item, Tumour))
-        (medium,) = self._with(tumours, mesh, [self.wavelength_nm]).media(g=self._g, n=self._n)
+        background = self.background(mesh)
+        spectra = self._with(tumours, mesh, [self.wavelength_nm])
+        (medium,) = spectra.media(g=background.g, n=background.n)
         for inclusion in self.inclusions:
-            medium = inclusion._painted(medium, mesh)
+            medium = painted(medium, inclusion, mesh)
         return medium
 
     def _with(
@@ -85,7 +87,7 @@ class SpectralPhantom(Phantom):
                     "phantom a phantoms.Tumour in its place."
                 )
             own = np.array([getattr(tumour, name) for name in CONSTITUENTS])
-            values += tumour._share(mesh)[:, None] * (own - values)
+            values += share_of(tumour, mesh)[:, None] * (own - values)
         return _spectra(dict(zip(CONSTITUENTS, values.T, strict=True)), wavelengths)
 
 
