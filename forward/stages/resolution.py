@@ -150,6 +150,7 @@ def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Ite
     apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
     paths = apart * (mua + mus * (1 - g))[cells[ends]].mean(axis=0)
     few = (paths > _FEW_PATHS[0]) & (paths < _FEW_PATHS[1])
+    few &= (mus[cells[ends]] > 0).any(axis=0)  # a beam that never scatters is followed exactly
     if few.any():
         yield Doubt(
             "single scattering",

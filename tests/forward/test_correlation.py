@@ -15,6 +15,7 @@ LAGS = [0, 1e-5, 1e-4, 1e-3]
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=pytest.mark.slow) if x == "glass_slides" else x for x in CASES]
 )
+@pytest.mark.slow
 def test_layers_agree_with_monte_carlo(name):
     assert stacks.correlation_errors(CASES[name]).max() < 0.01
 
@@ -38,6 +39,7 @@ def small(body):
 
 
 @pytest.mark.parametrize("body", ["layers", "slab", "disc", "block"])
+@pytest.mark.slow
 def test_the_gradient_passes_a_taylor_test_and_is_the_jacobians(body):
     correlation = ot.Correlation(small(body), TISSUE, 785, LAGS)
     random = np.random.default_rng(0)

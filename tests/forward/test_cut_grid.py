@@ -54,6 +54,7 @@ def test_a_slanted_plane_is_cut_exactly():
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.sampled_from([0, 1, 12]), st.sampled_from([0.0, 0.02, 2.0]))
+@pytest.mark.slow
 def test_any_level_function_gives_closed_cells_that_conserve_light(seed, digits, mus):
     """Noise makes every kind of cut, and rounding puts the surface through vertices."""
     random = np.random.default_rng(seed)

@@ -18,6 +18,7 @@ pytestmark = near_pairs
 LIGHTS = [{}, {"frequency_mhz": 300}, {"gates_ns": [0, 0.2, 0.5, 2]}]
 
 
+@pytest.mark.slow
 def test_fluorescence_against_monte_carlo():
     assert boxes.fluorescence_error() < 0.06
 

@@ -172,6 +172,7 @@ def test_the_fluence_at_points_sums_to_a_layers_and_fades_as_transport_does():
 @pytest.mark.parametrize(
     "timing", [{}, {"frequency_mhz": 200}, {"gates_ns": [0, 0.1, 0.2, 0.4]}, {"moments": True}]
 )
+@pytest.mark.slow
 def test_derivatives_match_differences(timing):
     probe = ot.Probe([(0, 0, 0), (0, 0, 8)], [(3, 0, 0), (7, 0, 8)], light="collimated")
     model = ot.Model(TWO, probe, 4, **timing).silenced().adapted(UNEVEN)

@@ -92,6 +92,7 @@ def test_bad_outlines(outline, message):
         Mesh.polygon(outline, 1)
 
 
+@pytest.mark.filterwarnings("ignore:Cells of .* mm under the optodes")  # alike on both meshes
 @pytest.mark.parametrize("width, count, cell", [(2, 720, 1.25), (4, 64, 2), (2, 100, 3)])
 def test_a_circle_reads_like_a_disc(width, count, cell):
     disc, outlined = Mesh.disc(20, cell), Mesh.polygon(circle(20, count, 0.3), cell)

@@ -52,6 +52,7 @@ def test_gates_have_the_transform_and_moments_of_other_solves():
     assert mean == pytest.approx(1.4 * path / 299.792458, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_moments_against_monte_carlo():
     mean_times, variances = boxes.moment_ratios("homogeneous_collimated")
     assert boxes.rms(mean_times) < 0.02 and abs(variances - 1).max() < 0.05
@@ -90,6 +91,7 @@ def test_a_delay_needs_no_new_solve(options):
 @unresolved
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.slow
 def test_taylor_and_dot_products(dim, pulse):
     mesh, probe, medium, _ = setup(dim, "everything" if dim < 3 else "plain")
     model = Model(mesh, probe, 8, angular=None if dim < 3 else 2, split=False, **PULSES[pulse])
@@ -116,6 +118,7 @@ def test_taylor_and_dot_products(dim, pulse):
 
 @unresolved
 @pytest.mark.parametrize("pulse", PULSES)
+@pytest.mark.slow
 def test_both_cases_and_their_files(pulse, tmp_path):
     mesh, probe, medium, _ = setup(2, "everything")
     model = Model(mesh, probe, 8, irf=([0, 0.01], [1, 2]), **PULSES[pulse])

@@ -97,6 +97,7 @@ def test_engines_agree_with_a_sparse_solve_across_joints(engine):
 
 
 @pytest.mark.parametrize(("light", "frequency"), [("diffuse", 0), ("collimated", 300)])
+@pytest.mark.slow
 def test_laws_and_derivatives_on_split_cut_and_clear_cells(light, frequency):
     probe = ot.Probe(ON_THE_BALL, ON_THE_BALL, 3.5, light)
     medium = TISSUE.replace(g=0.3).paint(BALL.centers[:, 2] > 3, mua=0.001, mus=0.01)

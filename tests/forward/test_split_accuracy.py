@@ -53,6 +53,7 @@ def test_a_turned_block_against_plane_layers():
         pytest.param("collimated", 22, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_clear_layer_on_top(light, place):
     mesh = ot.Mesh.block((64, 44, 16), 2)
     medium = TISSUE.paint(mesh.centers[:, 2] < 2, mua=0.0, mus=0.0)

@@ -15,6 +15,7 @@ from tests.forward.test_derivatives import loss_of, taylor_order
 
 @pytest.mark.parametrize("name", ["homogeneous_collimated", "anisotropic_mismatched"])
 @near_pairs
+@pytest.mark.slow
 def test_slabs_against_monte_carlo(name):
     amplitude, phase = boxes.modulated_errors(name)
     assert boxes.steady_error(name) < 0.04 and amplitude < 0.04
@@ -29,6 +30,7 @@ def test_diffuse_light_against_monte_carlo():
 
 
 @near_pairs
+@pytest.mark.slow
 def test_an_absorber_against_monte_carlo():
     assert boxes.absorber_error() < 0.02
 
@@ -47,6 +49,7 @@ def test_a_long_block_reads_as_the_2d_model():
 @pytest.mark.parametrize("physics", PHYSICS)
 @near_pairs
 @pytest.mark.filterwarnings("ignore:angular=2 is too low")
+@pytest.mark.slow
 def test_taylor_and_energy(physics):
     mesh, probe, medium, frequency = setup(3, physics)
     model = Model(

@@ -18,6 +18,7 @@ FIXED = {"regularizer": "tikhonov", "beta": 2, "noise": 0.05}
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", optax.lbfgs()], ids=["named", "optax"])
+@pytest.mark.slow
 def test_lbfgs_reaches_the_minimum_of_gauss_newton(optimizer):
     case = small()
     best = case.reconstruct(tolerance=1e-8, **FIXED)

@@ -46,6 +46,7 @@ def scans(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_lesion_and_what_lies_round_it_are_found_together(seed):
     model, _, _, options = setting()
     data, reference = scans(seed)
@@ -72,6 +73,7 @@ def test_layers_are_not_taken_for_an_error_that_a_reference_cancels():
     assert mua[model.mesh.circle((-8, 0), 6)].mean() == pytest.approx(0.013, rel=0.15)
 
 
+@pytest.mark.slow
 def test_case_two_stands_for_a_whole_solve_while_the_outside_drifts():
     model, _, _, options = setting()
     data, reference = scans(0)

@@ -119,6 +119,7 @@ def test_a_reference_takes_the_instrument_out_of_moments():
 
 
 @pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
+@pytest.mark.slow
 def test_moments_in_three_dimensions():
     mesh = ot.Mesh.block((24, 24, 16), 4)
     probe = ot.Probe([(12, 12, 0)], [(12, 12, 16), (4, 12, 16)], 6)

@@ -57,6 +57,7 @@ def from_above(factor, centre, level, **options):
 
 
 @pytest.mark.parametrize(("kind", "roi"), [("one", ((5, 5), 10)), ("two", (CENTRE, 14))])
+@pytest.mark.slow
 def test_a_region_that_misses_part_of_the_change_is_named(kind, roi):
     with pytest.warns(ot.RegionWarning, match="outside the region"):
         assert not fit(kind, roi=disc(3).mesh.circle(*roi)).converged
@@ -181,6 +182,7 @@ def test_advice_on_emitted_light_names_only_options_that_it_takes():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_sensitivity_is_low_where_scattering_could_pass_for_absorption(seed):
     model = disc(3).replace(frequency_mhz=10, directions=8)
     truth = TISSUE.paint(model.mesh.circle(CENTRE, RADIUS), mua=0.013)
@@ -195,6 +197,7 @@ def test_sensitivity_is_low_where_scattering_could_pass_for_absorption(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_strong_fall_is_not_put_down_to_gains(seed):
     fine = disc(2)
     data = ot.add_noise(

@@ -78,8 +78,9 @@ def test_advice_names_the_commands_own_flags(here, capsys):
     assert main(SERIES.split()) == 1
     assert "as --run" in capsys.readouterr().err
     assert main(f"{SERIES} --run 2 --window 0 {TIMES[8]} --baseline -5 0".split()) == 0
-    with pytest.raises(SystemExit):
-        main(["reconstruct", "--help"])
+    for command in ("reconstruct", "layers"):
+        with pytest.raises(SystemExit):
+            main([command, "--help"])
     offered = set(re.findall(r"--([a-z-]+)", capsys.readouterr().out))
     assert {name.replace("_", "-") for name in FLAGS} <= offered
     advice = 'Pass decimal="," or decimal=".". Wait, or run it again.'

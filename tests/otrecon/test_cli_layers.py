@@ -32,6 +32,7 @@ def test_modulated_readings_give_bulk_values(here, capsys):
     assert Path("scan-result/result.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_time_curve_through_a_slab_takes_its_optodes_from_the_file(here):
     probe = line([3], z=10)
     edges = np.linspace(0, 1.2, 25)

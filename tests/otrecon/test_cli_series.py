@@ -136,6 +136,7 @@ def test_separations_are_those_of_the_optodes_in_use(files, disc, capsys):
     assert "Using the 64 channels" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_recording_and_an_anatomy_give_a_map_on_the_cortex(files, capsys, saved_figures):
     assert main(f"{HEAD} {KNOWN} --within 18 --extinction blood.csv -o out".split()) == 0
     said = capsys.readouterr()
@@ -158,6 +159,7 @@ def test_a_recording_and_an_anatomy_give_a_map_on_the_cortex(files, capsys, save
     assert times[rise.argmax()] == 8 and rise.max() == pytest.approx(oxy.dataobj[peak], rel=0.2)
 
 
+@pytest.mark.slow
 def test_two_frames_on_an_anatomy_with_a_table_of_media(files, head):
     found = ot.read_recording("head.nirs").block_average()
     for name, window in (("rest", (-5, 0)), ("task", (7, 9))):

@@ -156,6 +156,7 @@ def test_an_earlier_runs_files_go_and_others_are_named(here, image, capsys):
     assert sorted(os.listdir("out")) == ["HbO.nii.gz", "result.npz", "result.png", "result.vtu"]
 
 
+@pytest.mark.slow
 def test_a_study_keeps_a_table_that_is_not_its_own_and_mends_its_pictures(here, refused):
     (here / "s.toml").write_text(ONE_RUN)
     (here / "table.csv").write_text("mouse,grams\n")

@@ -85,6 +85,7 @@ def own_study(weight):
     return SLAB | {"reconstruction": {"regularizer": penalty, "beta": 1}}
 
 
+@pytest.mark.slow
 def test_a_changed_regulariser_runs_anew_and_a_changed_score_does_not(tmp_path):
     weight = [1e3]
     study = own_study(weight)
@@ -120,6 +121,7 @@ def test_a_phantom_is_known_by_what_it_reads_and_must_repeat(tmp_path):
         plan_study(SLAB | {"phantom": lambda: ot.phantoms.disc(radius=8, mua=rng.uniform())})
 
 
+@pytest.mark.slow
 def test_the_summary_has_the_means_and_spreads_of_named_objects(tmp_path):
     slabs = [ot.phantoms.slab(thickness=(2, 6, last)) for last in (8, 10, 12)]
     priors = {"smooth": ot.Smoothness(length=3), "plain": "tikhonov"}

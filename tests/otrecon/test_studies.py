@@ -92,6 +92,7 @@ def test_a_run_without_an_image_gets_a_row_and_the_rest_go_on(tmp_path):
     assert found["relative_error"] and not found["error"]
 
 
+@pytest.mark.slow
 def test_offline_stages_are_solved_once_for_all_runs(tmp_path, monkeypatch):
     restricted = count_calls(monkeypatch, ot.Model, "restrict")
     simulated = count_calls(monkeypatch, ot.Model, "__call__")
