@@ -95,6 +95,11 @@ ROUGHLY_STATED = 1.3
 # The relative noise beyond which logarithms of readings, and so images, mean little. A few
 # parameters bear twice as much.
 MOST_NOISE = 0.25
+# In degrees. Uneven couplings excuse a large residual in amplitude, but hardly shift the phase.
+MOST_PHASE_NOISE = 6.0
+# Noise that is shared between neighbouring lags makes a curve look smoother than it is, but not by
+# this factor.
+MOST_OVER_ROUGHNESS = 5.0
 # The mean squared residual of a fit that explains its data, in units of the noise: twice the noise.
 MOST_MISFIT = 4.0
 # The relative change up to which a linear image is of use.

@@ -207,6 +207,8 @@ def anchor(
     signed = linear and options.reference is None
     usable = reading.within_model(rows.channels, observations.data, first, signed)
     channels = replace(rows.channels, usable=usable)
+    by_optode = rows.gain_scope is True or options.reference is not None
+    reading.check(channels, observations.data, first, by_optode)
     at_rest = first if blank is None else reading.observed(blank)[0]
     if blank is not None:
         usable = reading.within_model(channels, observations.data, at_rest, False)

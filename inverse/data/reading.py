@@ -26,6 +26,7 @@ class Reading:
         model: the one that it accepted.
         parts: the real rows that a reading gives.
         baseline: the part of a measured value that is not the model's, and that no gain multiplies.
+        shows_noise: whether `shot_variance` is measured from the values, size and all.
         has_time: whether readings show how long light took, which tells absorption from scattering.
         gain_scopes, delay_scopes: the values, but False, that `fit_gains` and `fit_delays` take.
         is_counted: whether the noise has the shape of `shot_variance` even without `photons`.
@@ -35,6 +36,7 @@ class Reading:
     _kinds: ClassVar[list[type[Reading]]] = []
     parts = 1
     baseline = 0.0
+    shows_noise = False
     has_time = False
     gain_scopes: tuple[bool | str, ...] = (True, "global")
     delay_scopes: tuple[bool | str, ...] = ()
@@ -95,6 +97,12 @@ class Reading:
             ResolutionWarning,
         )
         return channels.usable & ~dark
+
+    def check(
+        self, channels: Channels, data: np.ndarray, start: np.ndarray, by_optode: bool
+    ) -> None:
+        """Warn of a mistake that shows against the initial medium's readings, though the data have
+        an unknown gain `by_optode`, or one for all."""
 
     def brightness(self, observed: Array) -> Array:
         """A real measure, which is positive wherever there is a logarithm."""

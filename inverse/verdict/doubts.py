@@ -25,7 +25,12 @@ def noise_too_large(problem: Problem, estimate: Estimate) -> str | None:
     """What had to be called noise is more than any instrument has."""
     level, phase = noise_of(problem, estimate)
     most = assumptions.MOST_NOISE * (1 if problem.unknowns.per_cell else 2)
-    if problem.rows.stated.all() or max(level, np.radians(phase or 0)) <= most:
+    if problem.rows.reading.shows_noise:
+        shown = level / problem.errors.levels(estimate.variances).max()
+        most = max(assumptions.MOST_OVER_ROUGHNESS * shown, assumptions.NOMINAL_NOISE)
+    if problem.rows.stated.all() or (
+        level <= most and (phase or 0) <= assumptions.MOST_PHASE_NOISE
+    ):
         return None
     return f"The residual is too large to be noise. {advice(problem)}"
 

@@ -1,5 +1,6 @@
 """Phantoms and scores that the tests and the benchmarks of reconstruction share."""
 
+import warnings
 from functools import cache
 from types import SimpleNamespace
 
@@ -28,6 +29,14 @@ def paint(mesh, **inclusions):
 def measure(readings, seed):
     phase_noise = 0.5 if np.iscomplexobj(readings) else None
     return ot.add_noise(readings, 0.01, seed=seed, phase_noise=phase_noise)
+
+
+def heard(call, *arguments, **options):
+    """The result, and the text of each warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call(*arguments, **options)
+    return result, [str(each.message) for each in caught]
 
 
 def change(result, name):

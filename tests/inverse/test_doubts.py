@@ -1,7 +1,5 @@
 """Each doubt, on data that were drawn with its cause and without, over several seeds."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -13,7 +11,7 @@ from inverse.problem.plan import plan
 from inverse.problem.setup import pose, subject_of
 from inverse.verdict.doubts import unexplained
 from inverse.verdict.findings import Findings
-from tests.inverse.cases import TISSUE, measure, paint, small
+from tests.inverse.cases import TISSUE, heard, measure, paint, small
 
 SEEDS = range(3)
 # In 1/(mm mM), from Prahl's compilation; water in 1/mm, from Hale and Querry.
@@ -23,14 +21,6 @@ EXTINCTION = {
     "Hb": np.array([0.4726, 0.1596, 0.0988]),
     "water": np.array([0.00049, 0.0029, 0.045]),
 }
-
-
-def heard(call, *arguments, **options):
-    """The result, and the text of each warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call(*arguments, **options)
-    return result, [str(each.message) for each in caught]
 
 
 def assert_doubted(outcome, words):

@@ -8,6 +8,7 @@ import pytest
 import otrecon as ot
 from tests.forward import stacks
 from tests.forward.stacks import CASES, line
+from tests.inverse.cases import heard
 
 HALF_SPACE = ot.Mesh.layers([np.inf])
 TWO = ot.Mesh.layers([6, np.inf])
@@ -122,7 +123,7 @@ def test_flows_far_from_the_nominal_one_are_found_within_their_error_bars(flow):
 
 @pytest.mark.slow
 def test_an_image_of_flow_finds_a_fast_spot():
-    fine, coarse = ot.Mesh.disc(10, 1), ot.Mesh.disc(10, 2)
+    fine, coarse = ot.Mesh.disc(10, 1), ot.Mesh.disc(10, 1.4)  # pairs lie from 5 mm apart
     lags = np.geomspace(3e-6, 3e-4, 6)
     true, fitted = (
         ot.Correlation(ot.Model(x, ot.Probe.ring(x, 6)), START, 785, lags) for x in (fine, coarse)
@@ -237,3 +238,30 @@ def test_a_fit_of_g2_is_drawn_through_its_data():
     fit = ot.plot(g2, result).axes[0].lines[1].get_ydata()
     np.testing.assert_allclose(fit, 1 + 0.45 * g1[0, 0] ** 2, atol=0.01)
     assert "flow" in ot.plot(result).axes[0].get_ylabel()
+
+
+def test_a_row_of_distances_with_a_mistaken_phase_is_doubted():
+    probe = ot.Probe([(0, 0, 0)], [(r, 0, 0) for r in range(10, 31, 5)], light="collimated")
+    model = ot.Model(ot.Mesh.layers([np.inf]), probe, frequency_mhz=110)
+    data = 40 * ot.add_noise(model(ot.Medium(0.01, 1, n=1.4)), 0.01, seed=1)
+    start = ot.Medium(0.008, 0.8, n=1.4)
+    options = {"unknowns": ("mua", "mus"), "fit_gains": "global", "progress": False}
+    in_degrees = abs(data) * np.exp(1j * np.angle(data, deg=True))
+    for wrong, words in ((data.conj(), "runs against the model's"), (in_degrees, "too large")):
+        result, said = heard(ot.reconstruct, model, wrong, start, **options)
+        assert not result.converged and any(words in text for text in said)
+
+
+def test_curves_of_g2_in_the_wrong_order_are_doubted_and_late_ones_fitted():
+    probe = ot.Probe([(0, 0, 0)], [(10, 0, 0), (25, 0, 0)], light="collimated")
+    model = ot.Model(ot.Mesh.layers([np.inf]), probe)
+    speckle = ot.Correlation(model, ot.Medium(0.015, 1, n=1.4), 785, np.geomspace(1e-6, 1e-3, 40))
+    g2 = ot.add_noise(1 + 0.45 * np.asarray(speckle(2e-6)) ** 2, 0.003, seed=0)
+    assert ot.reconstruct(speckle, g2, progress=False).converged
+    result, said = heard(ot.reconstruct, speckle, g2[:, ::-1], progress=False)
+    assert not result.converged and "too large to be noise" in said[0]
+    slow, _ = heard(ot.Correlation, model, speckle.medium, 785, 1e3 * speckle.lags_s)
+    flow = heard(ot.reconstruct, slow, g2, progress=False)[0].parameters["flow"]
+    assert flow == pytest.approx(2e-9, rel=0.05)
+    with pytest.raises(ot.InputError, match="fallen before the first lag"):
+        heard(ot.reconstruct, slow, g2, 1e-6)

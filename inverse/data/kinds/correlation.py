@@ -19,7 +19,8 @@ from forward.probe import Probe
 from forward.support.checks import real_array
 from forward.support.doubts import Doubt
 from forward.support.errors import InputError
-from inverse.assumptions import LEAST_G2_NOISE, NOMINAL_FLOW, NOMINAL_NOISE
+from inverse.assumptions import LEAST_G2_NOISE, NEGLIGIBLE, NOMINAL_FLOW, NOMINAL_NOISE
+from inverse.data.channels import Channels
 from inverse.data.model import ForwardModel, Light
 from inverse.data.reading import Reading
 from inverse.data.subject import Subject, alike
@@ -31,6 +32,7 @@ from inverse.unknowns.maps import Coefficients
 FLOW = "flow"
 # A curve's noise is told from differences of this order, if it has so many lags.
 _ORDER, _ENOUGH_LAGS = 4, 16
+_EARLY_S = 1e-6  # a lag at which the nominal flow has hardly shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,10 @@ class Speckle(Reading):
     baseline = 1.0
     gain_scopes = (True, "global", "pairs")
     is_counted = True
+
+    def __init__(self, model: ForwardModel) -> None:
+        super().__init__(model)
+        self.shows_noise = len(self.lags) >= _ENOUGH_LAGS
 
     @classmethod
     def accepts(cls, model: object, is_complex: bool) -> bool:
@@ -80,6 +86,17 @@ class Speckle(Reading):
 
     def observed(self, modelled: Array) -> tuple[Array, Array]:
         return modelled**2, 2 * modelled
+
+    def check(
+        self, channels: Channels, data: np.ndarray, start: np.ndarray, by_optode: bool
+    ) -> None:
+        """Siegert's β would have to make up for a modelled curve that is gone, and overflow."""
+        modelled, measured = (np.where(channels.usable, x, 0).max(axis=-1) for x in (start, data))
+        if (modelled < NEGLIGIBLE**2 * (measured - 1)).any():
+            raise InputError(
+                "For the initial flow, some curves have fallen before the first lag, and the "
+                "data's have not. Give lags in s and the flow in mm²/s, or leave initial out."
+            )
 
     def shot_variance(self, values: np.ndarray) -> np.ndarray:
         """Each curve's own, over the nominal noise's."""
@@ -195,10 +212,13 @@ class Flow(Subject):
         counted = np.isfinite(measured).sum(axis=-1) > 1
         if not counted.any():
             return
-        modelled = self._correlation.linearize(NOMINAL_FLOW).readings[..., order] ** 2
+        # The curve must not have fallen by the first lag, or it would show no shift.
+        trial = NOMINAL_FLOW * min(1.0, _EARLY_S / lags[order[0]])
+        modelled = self._correlation.linearize(trial).readings[..., order] ** 2
         pairs = zip(modelled[counted], measured[counted], strict=True)
         shifts = [_area(times, ours + 0 * theirs) - _area(times, theirs) for ours, theirs in pairs]
-        self.start = {FLOW: self.start[FLOW] * np.exp(np.median(np.nan_to_num(shifts)))}
+        factor = trial / NOMINAL_FLOW * np.exp(np.median(np.nan_to_num(shifts)))
+        self.start = {FLOW: self.start[FLOW] * factor}
 
     def errors(self, patterns: dict[str, np.ndarray], linear: bool) -> dict[str, np.ndarray]:
         return {}

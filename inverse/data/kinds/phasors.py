@@ -32,12 +32,12 @@ class Phasors(Reading):
     def brightness(self, observed: Array) -> Array:
         return abs(observed)
 
-    def within_model(
-        self, channels: Channels, data: np.ndarray, start: np.ndarray, signed: bool
-    ) -> np.ndarray:
-        usable = super().within_model(channels, data, start, signed)
+    def check(
+        self, channels: Channels, data: np.ndarray, start: np.ndarray, by_optode: bool
+    ) -> None:
         as_given, turned = (
-            _incoherence(np.angle(each) - np.angle(start), usable) for each in (data, data.conj())
+            _incoherence(np.angle(each) - np.angle(start), channels.usable, by_optode)
+            for each in (data, data.conj())
         )
         if turned < NEGLIGIBLE * as_given:
             warn(
@@ -45,7 +45,6 @@ class Phasors(Reading):
                 "goes. Pass amplitude * exp(-1j * radians(lag)), or the readings' conjugate.",
                 DataWarning,
             )
-        return usable
 
     def logarithm(
         self, channels: Channels, first: np.ndarray, gain_scope: bool | str
@@ -89,9 +88,13 @@ class Phasors(Reading):
         return np.tile([1, 1j], (len(channels.pair), 1))
 
 
-def _incoherence(errors: np.ndarray, usable: np.ndarray) -> float:
-    """How far phase errors `(wavelengths, sources, detectors)` are from one at each optode."""
+def _incoherence(errors: np.ndarray, usable: np.ndarray, by_optode: bool) -> float:
+    """How far phase errors `(wavelengths, sources, detectors)` are from one offset at each optode,
+    or from one for all."""
     phasors = np.exp(1j * np.where(usable, errors, 0)) * usable
+    if not by_optode:
+        phasors = phasors.reshape(len(usable), -1).sum(axis=1)
+        return float(usable.sum() * (1 + 1e-9) - np.abs(phasors).sum())
     best, found = (np.linalg.svd(x, compute_uv=False)[:, 0].sum() for x in (1.0 * usable, phasors))
     # Where offsets can explain any phase, rounding must not decide.
     return float(best - found + 1e-9 * best)
