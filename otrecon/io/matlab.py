@@ -78,7 +78,7 @@ def _from_scipy(path: Path, name: str, value: Any, depth: int = 0) -> Any:
     _require_shallow(path, depth)
     if sparse.issparse(value):
         _require_room(path, name, value.shape)
-        value.check_format()
+        value.tocsc().check_format()  # some versions of SciPy give coordinates
         return value.toarray()
     if not isinstance(value, np.ndarray):
         return None
