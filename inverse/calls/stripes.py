@@ -16,11 +16,10 @@ from forward.mesh import as_mask
 from forward.model import Model
 from forward.probe import Sinusoids
 from forward.support.arrays import batches
-from forward.support.checks import positive
 from forward.support.errors import InputError, warn
 from forward.support.progress import counter
 from inverse.assumptions import MAPPED_MUA, MAPPED_MUSP, NOMINAL_NOISE, SIGNIFICANT, TABLE_ERROR
-from inverse.data.checks import as_readings
+from inverse.data.checks import as_readings, noise_level
 from inverse.result import Fits
 from inverse.support import DataWarning
 
@@ -69,7 +68,8 @@ def fit_stripes(
     logs = _log_reflectance(model, images, reference, reference_medium or initial)
     if reference is None and reference_medium is not None:
         raise InputError("reference_medium came without a reference. Pass its images too.")
-    sigma = _noise(logs) if noise == "auto" else positive(noise, "noise")
+    stated = noise_level(noise, "noise", np.array(True), or_zero=False)
+    sigma = _noise(logs) if stated is None else float(stated)
     cells = as_mask(model.mesh, np.ones(len(model.mesh.volumes), bool) if roi is None else roi)
 
     def medium_at(x: np.ndarray) -> Medium:
@@ -174,6 +174,15 @@ def _log_reflectance(
 ) -> np.ndarray:
     """`(frequencies, ...)`, and not finite where a pixel is missing or dark."""
     count = len(model.probe.frequencies)
+    shape = np.shape(images)
+    if shape[:1] != (count,):
+        remedy = "Give one for each."
+        if count in shape:
+            remedy = f"Put those first: np.moveaxis(images, {shape.index(count)}, 0)."
+        raise InputError(
+            f"The images have shape {shape}, expected (frequencies, rows, columns) with the "
+            f"probe's {count} frequencies. {remedy}"
+        )
     axes: dict[str, int | None] = {"frequencies": count}
     axes |= {f"pixels along axis {k}": None for k in range(1, max(np.ndim(images), 2))}
     ratio = as_readings(images, "images", axes, False)

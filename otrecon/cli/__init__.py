@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character.
     options = parser.parse_args(argv)
     # A study takes the library's own names, as keys.
-    spelt = with_flags if options.command in (measured.run, layers.run) else str
+    spelt = {measured.run: with_flags, layers.run: layers.in_options}.get(options.command, str)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: show_warning(spelt(message))

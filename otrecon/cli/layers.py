@@ -13,15 +13,16 @@ from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from inverse.result import Fits, Result
-from otrecon.cli.console import as_flag
+from otrecon.cli.console import as_flag, with_flags
 from otrecon.cli.outputs import RESULT, Outputs, command_record
-from otrecon.io import Measurements, read_correlation, read_measurements
+from otrecon.io import Measurements, read_measurements
 from otrecon.io.archive import existing_file
+from otrecon.io.correlations import read_curves
 from otrecon.io.formats import RECORDINGS
 from otrecon.io.store import save
-from otrecon.plots import save_plot
+from otrecon.plots import save_fit, save_plot
 
 _READING = ("frequency_mhz", "phase_unit", "decimal", "first_index")
 # The options that only some kinds of data take.
@@ -30,6 +31,36 @@ _ONLY = {
     "stripes": ("reference",),
     "g2": ("decimal", "wavelength", "distances", "below", "lag_unit", "flow"),
 }
+# The library's advice, and the same in this command's options.
+_ADVICE = {
+    "by roi or unknowns": "by --fit-layers or --unknowns",
+    " by Regions": "",
+    "Build the model with the instrument's frequency_mhz": "Add the instrument's --frequency-mhz",
+    ", or pass amplitudes: abs(readings)": "",
+    "Pass amplitude * exp(-1j * radians(lag)), or the readings' conjugate": "Change its sign",
+    "out of unknowns": "out of --unknowns",
+    "with frequency_mhz": "with modulated light",
+    "a reference (measured, or simulated on a finer mesh), ": "",
+    " Without a reference, the noise": " The noise",
+    "fit_gains=True": "--fit-gains optodes",
+    "fit_delays=True, ": "",
+    "robust=True for bad channels": "leaving bad channels out",
+    'noise="auto"': "no --noise",
+    ", or take the conjugate: readings.conj()": "",
+    ": pass directions=1200": "",
+    "given as n_outside": "given as --n-outside",
+    ": see converged": ", which are grey in the picture",
+}
+# What was fitted, and the readings that it was fitted to, if they are to be drawn.
+_Found = tuple[Result | Fits, np.ndarray | None]
+
+
+def in_options(message: object) -> str:
+    """A message of the library, with its advice in this command's terms."""
+    text = str(message)
+    for advice, ours in _ADVICE.items():
+        text = text.replace(advice, ours)
+    return with_flags(text)
 
 
 def add_commands(commands: Any) -> None:
@@ -57,7 +88,7 @@ def add_commands(commands: Any) -> None:
     add("--n", **each, required=True, help="refractive index: about 1.4 in tissue")
     add("--flow", **each, help="the start in mm²/s; a layer with 0 stays still")
     add("--n-outside", type=float, default=1, metavar="N", help="(1)")
-    add("--distances", **each, help="of the detectors from one source, unless DATA has positions")
+    add("--distances", **each, help="of the detectors from one source, unless DATA says")
     add("--below", action="store_true", help="those detectors are on the far side")
     add("--width", type=float, default=2, metavar="MM", help="of an optode (%(default)s)")
     add("--light", choices=("collimated", "diffuse"), default="collimated")
@@ -85,17 +116,20 @@ def run(options: Namespace) -> None:
     outputs = Outputs(options)
     outputs.claim(RESULT[:2])
     fit = {"readings": _fit_readings, "stripes": _fit_stripes, "g2": _fit_flow}[kind]
-    found = fit(options, mesh, medium, shared)
+    found, data = fit(options, mesh, medium, shared)
     if isinstance(found, Result) and found.interrupted:
         raise KeyboardInterrupt
-    print(_summary(found))
+    print(in_options(_summary(found)))
     record = {"command": command_record(options)} | outputs.origin
     with outputs.writing():
         save(outputs.folder / RESULT[0], replace(found, settings=found.settings | record))
-        save_plot(outputs.folder / RESULT[1], found)
+        if isinstance(found, Result) and data is not None:
+            save_fit(outputs.folder / RESULT[1], found, data)
+        else:
+            save_plot(outputs.folder / RESULT[1], found)
 
 
-def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
+def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _Found:
     reading = {name: vars(options)[name] for name in _READING}
     shape = None if options.distances is None else (1, len(options.distances))
     # A source and a detector on opposite sides lie in one plane, which is not the surface.
@@ -118,9 +152,10 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         moments=data.moments,
     )
     scope = options.fit_gains or "global"
-    return inverse.reconstruct(
+    readings = data.at(options.wavelength)
+    result = inverse.reconstruct(
         model,
-        data.at(options.wavelength),
+        readings,
         medium,
         unknowns=options.unknowns or ("mua", "mus"),
         fit_gains={"optodes": True, "none": False}.get(scope, scope),
@@ -129,30 +164,32 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         uncertainty=True,
         **shared,
     )
+    return result, readings
 
 
-def _fit_flow(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
-    if options.wavelength is None or options.distances is None:
-        raise InputError("--g2 needs the laser's --wavelength, and each curve's --distances.")
-    lags, g2 = read_correlation(options.data, lag_unit=options.lag_unit, decimal=options.decimal)
-    if g2.shape[1] != len(options.distances):
+def _fit_flow(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _Found:
+    if options.wavelength is None:
+        raise InputError("--g2 needs the laser's --wavelength.")
+    lags, g2, headed = read_curves(options.data, options.lag_unit, options.decimal)
+    if options.distances is not None and g2.shape[1] != len(options.distances):
         raise InputError(
             f"{options.data} holds {g2.shape[1]} curves, and --distances has "
             f"{len(options.distances)}. Give one for each."
         )
-    model = Model(mesh, _probe(options, mesh, None), n_outside=options.n_outside)
+    model = Model(mesh, _row(options, mesh, headed), n_outside=options.n_outside)
     correlation = Correlation(model, medium, options.wavelength, lags)
     start = None if options.flow is None else _per_layer(options, "flow")
     if start is None and options.fit_layers:
         raise InputError("--fit-layers holds the other layers' flow. Give it with --flow.")
-    return inverse.reconstruct(correlation, g2, start, uncertainty=True, **shared)
+    return inverse.reconstruct(correlation, g2, start, uncertainty=True, **shared), g2
 
 
-def _fit_stripes(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> Result | Fits:
+def _fit_stripes(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _Found:
     probe = Probe.sinusoids(options.stripes, options.light)
     model = Model(mesh, probe, n_outside=options.n_outside)
     reference = _images(options.reference) if options.reference else None
-    return inverse.fit_stripes(model, _images(options.data), medium, reference=reference, **shared)
+    images = _images(options.data)
+    return inverse.fit_stripes(model, images, medium, reference=reference, **shared), None
 
 
 def _images(path: Path) -> np.ndarray:
@@ -165,18 +202,35 @@ def _images(path: Path) -> np.ndarray:
     return images
 
 
-def _probe(options: Namespace, mesh: Mesh, data: Measurements | None) -> Probe:
-    if options.distances is not None:
-        depth = mesh.volumes.sum() if options.below else 0
-        if np.isinf(depth):
-            raise InputError("--below needs a far side. Give a finite --thickness.")
-        detectors = [(distance, 0, depth) for distance in options.distances]
-        return Probe([(0, 0, 0)], detectors, options.width, options.light)
-    if options.below or data is None or data.sources is None or data.detectors is None:
-        raise InputError(f"Say where the optodes of {options.data} are, with --distances.")
+def _probe(options: Namespace, mesh: Mesh, data: Measurements) -> Probe:
+    if data.sources is None or data.detectors is None:
+        return _row(options, mesh, np.full(data.readings.shape[2], np.nan))
     ends = [np.pad(x, [(0, 0), (0, 3 - x.shape[1])]) for x in (data.sources, data.detectors)]
     sources, detectors = (x - [0, 0, ends[0][0, 2]] for x in ends)
-    return Probe(sources, detectors, options.width, options.light)
+    if options.distances is None and not options.below:
+        return Probe(sources, detectors, options.width, options.light)
+    if len(sources) > 1:
+        raise InputError(f"{options.data} places {len(sources)} sources itself. Drop --below.")
+    return _row(options, mesh, np.linalg.norm((detectors - sources)[:, :2], axis=1))
+
+
+def _row(options: Namespace, mesh: Mesh, stated: np.ndarray) -> Probe:
+    """One source, and detectors at --distances or at those that the file has `stated`, or NaN."""
+    distances = stated if options.distances is None else np.array(options.distances)
+    if np.isnan(distances).any():
+        raise InputError(f"Say where the optodes of {options.data} are, with --distances.")
+    if (abs(stated - distances) > 0.01 * distances).any():
+        theirs, ours = (" ".join(f"{x:.4g}" for x in each) for each in (stated, distances))
+        conflict = f"{options.data} has its detectors at {theirs} mm, and --distances at {ours}."
+        # A table is easily corrected, whereas an instrument's file may hold nominal places.
+        if options.data.suffix.lower() not in RECORDINGS:
+            raise InputError(f"{conflict} Drop --distances, or correct the file.")
+        warn(f"{conflict} The latter are used.")
+    depth = mesh.volumes.sum() if options.below else 0
+    if np.isinf(depth):
+        raise InputError("--below needs a far side. Give a finite --thickness.")
+    detectors = [(distance, 0, depth) for distance in distances]
+    return Probe([(0, 0, 0)], detectors, options.width, options.light)
 
 
 def _per_layer(options: Namespace, name: str) -> Any:

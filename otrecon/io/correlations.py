@@ -1,5 +1,8 @@
 """A correlator's table: a column of lags, and a column of g2 for each detector."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
 
 from forward.support.checks import choice
@@ -10,11 +13,20 @@ from otrecon.io.notes import Notes
 from otrecon.io.table import Table
 from otrecon.io.table_rows import NoHeader
 from otrecon.io.text import Row, Text, is_comment, is_missing
-from otrecon.io.units import SECONDS, Quantity, letters
+from otrecon.io.units import MILLIMETRES, SECONDS, Quantity, letters
 
 _UNITS = {unit: SECONDS[unit] for unit in ("s", "ms", "us", "μs", "ns")}
 _LAG = Quantity("lag", _UNITS, "s, ms, µs or ns", r"[mnuμ]?s|(?:milli|micro|nano)?sec(?:ond)?s?")
 _COLUMNS = {"lag": Column("(time|correlation)?(lag|tau|τ|delay|time|t)s?(time)?s?", _LAG)}
+_DISTANCE = re.compile(r"(?<![\d.,])(\d+(?:[.,]\d+)?)[ _]?(mm|cm)(?![a-z])")
+
+
+class Curves(NamedTuple):
+    """What `read_correlation` gives, and the `distances` in mm that head the curves, or NaN."""
+
+    lags: np.ndarray
+    g2: np.ndarray
+    distances: np.ndarray
 
 
 def read_correlation(
@@ -29,6 +41,11 @@ def read_correlation(
         lag_unit: "s", "ms", "us" or "ns", if the file does not say. By default it is s.
         decimal: "." or ",", if the numbers do not show which.
     """
+    return read_curves(path, lag_unit, decimal)[:2]
+
+
+def read_curves(path: PathLike, lag_unit: str | None, decimal: str | None) -> Curves:
+    """See `read_correlation`."""
     text = Text(path, 'Pass decimal="," or decimal="."')
     if decimal is not None:
         choice(decimal, "decimal", (".", ","))
@@ -56,7 +73,17 @@ def read_correlation(
         message = f"{text.path} names no unit, and its lags are long for s. If so, pass lag_unit."
         warn(message, UnitWarning)
     order = np.argsort(lags)
-    return lags[order], _curves(text, headings[1:], values[order, 1:].T)[None]
+    headings, g2 = _curves(text, headings[1:], values[order, 1:].T)
+    return Curves(lags[order], g2[None], np.array([_distance(x) for x in headings]))
+
+
+def _distance(heading: str) -> float:
+    """In mm, from a heading such as "g2 at 2.5 cm"."""
+    found = _DISTANCE.findall(heading.lower())
+    if len(found) != 1:
+        return np.nan
+    number, unit = found[0]
+    return float(number.replace(",", ".")) * MILLIMETRES[unit]
 
 
 def _headed(text: Text) -> tuple[list[Row], list[str], np.ndarray | float | None]:
@@ -78,8 +105,10 @@ def _headed(text: Text) -> tuple[list[Row], list[str], np.ndarray | float | None
     return rows, [table.header.fields[k] for k in kept], factors
 
 
-def _curves(text: Text, headings: list[str], columns: np.ndarray) -> np.ndarray:
+def _curves(text: Text, headings: list[str], columns: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The headings and the values of the columns that hold g2."""
     curves = []
+    kept = []
     others = []
     for heading, column in zip(headings, columns, strict=True):
         lacks_one = "g2minus1" in letters(heading.replace("-", "minus"))
@@ -87,6 +116,7 @@ def _curves(text: Text, headings: list[str], columns: np.ndarray) -> np.ndarray:
         known = curve[~np.isnan(curve)]
         if not known.size or (0.98 < np.median(known) < 2.1 and known[0] > 1):
             curves.append(curve)
+            kept.append(heading)
         else:
             others.append(heading)
     if not any(np.isfinite(curve).any() for curve in curves):
@@ -96,4 +126,4 @@ def _curves(text: Text, headings: list[str], columns: np.ndarray) -> np.ndarray:
         )
     if others:
         warn(f"{text.path}: {', '.join(map(repr, others)):.200} is no g2, and is left out.")
-    return np.array(curves)
+    return kept, np.array(curves)

@@ -198,7 +198,8 @@ def modulated(path: Path, amplitude: np.ndarray, lag: np.ndarray) -> np.ndarray:
     if (lag < 0).any() and not (lag > 0).any():
         warn(
             f"{path}: no phase is positive, but a phase is read as a lag. If these are the angles "
-            "of complex readings, use the conjugate: readings.conj().",
+            "of complex readings, change their sign in the file, or take the conjugate: "
+            "readings.conj().",
             UnitWarning,
         )
     return amplitude * np.exp(-1j * np.radians(lag))

@@ -1,4 +1,4 @@
-"""Plain tables of readings: one row per source, detector and wavelength."""
+"""Plain tables of readings: one row per source, detector and wavelength, or per distance."""
 
 import re
 from itertools import compress
@@ -10,10 +10,12 @@ from forward.support.errors import InputError, UnitWarning, warn
 from otrecon.io.headings import Column
 from otrecon.io.measurements import Measurements, gather, lag_degrees, modulated
 from otrecon.io.table import COUNTER, Table
+from otrecon.io.table_rows import NoHeader
 from otrecon.io.text import Text, flags_as_numbers, is_whole
 from otrecon.io.units import (
     AMPLITUDE,
     FREQUENCY,
+    LENGTH,
     PHASE,
     WAVELENGTH,
     degrees_per,
@@ -30,6 +32,9 @@ COLUMNS = {
     "wavelength": Column("(wavelengths?|wl|lambda|λ){1,2}", WAVELENGTH),
     "frequency": Column("(modulation)?(frequency|freq)", FREQUENCY),
     "active": Column("(is)?active"),
+}
+_BY_DISTANCE = COLUMNS | {
+    "distance": Column("(sourcedetector|sd)?(distances?|dist|separations?)|sds|rho|ρ|r", LENGTH)
 }
 _EXPECTED = "source, detector and amplitude (linear), and perhaps phase and wavelength"
 # What a title or a comment may say of the whole table.
@@ -55,20 +60,26 @@ _VERDICTS = (
 def read_table(
     path: Path, *, phase_unit: str | None = None, decimal: str | None = None, first_index: int = 1
 ) -> Measurements:
-    """Read a table with the columns source, detector, amplitude, and perhaps more."""
+    """Read a table with the columns source, detector, amplitude, and perhaps more.
+
+    With a distance in place of the first two, the detectors lie along x from one source.
+    """
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", got {decimal!r}.')
     if first_index not in (0, 1):
         raise InputError(f"first_index must be 0 or 1, got {first_index!r}.")
     text = Text(path, on_decimals='Pass decimal="," or decimal="."')
-    table = Table(text, COLUMNS, {"source", "detector", "amplitude"}, _EXPECTED)
-    table.strip("source", "source|src|s")
-    table.strip("detector", "detector|det|d")
+    table = _table(text)
     rows = table.rows
     if "active" in table.columns:
         flags_as_numbers(rows, [table.columns["active"]])
     values = table.numbers(list(table.columns), decimal)
 
+    places = {}
+    if "distance" in values:
+        distances, detector = _distances(table, values)
+        places = {"sources": np.zeros((1, 3)), "detectors": distances[:, None] * [1, 0, 0]}
+        values |= {"source": 0 * detector + first_index, "detector": detector + first_index}
     pairs = np.column_stack([values["source"], values["detector"]])
     text.require(
         rows,
@@ -90,9 +101,36 @@ def read_table(
         warn(f"{path}: the last source has fewer rows than all others. Is the file truncated?")
     indices = np.column_stack([layer, pairs - first_index]).astype(int)
     kept = _without_retaken(indices, values.get("active", np.ones(len(rows))) == 1)
-    places = [f"line {rows[k].line}" for k in kept]
-    gathered = gather(path, places, indices[kept], readings[kept])
-    return Measurements(gathered, wavelengths, frequency, unit=unit)
+    lines = [f"line {rows[k].line}" for k in kept]
+    gathered = gather(path, lines, indices[kept], readings[kept])
+    return Measurements(
+        gathered, wavelengths, frequency, places.get("sources"), places.get("detectors"), unit=unit
+    )
+
+
+def _table(text: Text) -> Table:
+    """With numbered optodes, or else with distances alone."""
+    try:
+        table = Table(text, COLUMNS, {"source", "detector", "amplitude"}, _EXPECTED)
+    except NoHeader as lacking:
+        try:
+            table = Table(text, _BY_DISTANCE, {"distance", "amplitude"}, _EXPECTED)
+        except NoHeader:
+            raise lacking from None
+        if "source" in table.columns:
+            raise lacking from None
+        return table
+    table.strip("source", "source|src|s")
+    table.strip("detector", "detector|det|d")
+    return table
+
+
+def _distances(table: Table, values: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The distances in mm, in the order that they first come, and which each row has, `(rows,)`."""
+    each = table.converted("distance", values)
+    table.text.require(table.rows, each >= 0, "a distance of 0 or more in every row")
+    distances = list(dict.fromkeys(each.tolist()))
+    return np.array(distances), np.array([distances.index(x) for x in each])
 
 
 def _without_retaken(indices: np.ndarray, active: np.ndarray) -> list[int]:

@@ -23,7 +23,7 @@ from inverse.result import Fits, PointSpread, Result, Series
 from inverse.unknowns.choices import Chromophores
 from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
-from otrecon.plots.canvas import Canvas
+from otrecon.plots.canvas import PANEL_INCHES, Canvas
 from otrecon.plots.cells import Scene, draw_legend
 from otrecon.plots.curves import plot_pulses
 from otrecon.plots.fits import plot_fits
@@ -59,7 +59,8 @@ def plot(
     | values `(cells,)`          | the mesh  | label, limits, log                      |
     | `Solution`                 |           | source, limits, log                     |
     | `Jacobian`                 |           | source, detector, quantity, part, gate  |
-    | readings `(sources, dets)` | the probe | source, part, label                     |
+    | readings `(sources, dets)` | a Probe   | source, part, label, fit                |
+    |                            | or Result |                                         |
     | gates or moments           | a Model   | source, detector, fit                   |
     |                            | or Result |                                         |
     | g1 or g2                   | likewise  | source, detector, fit                   |
@@ -73,8 +74,8 @@ def plot(
         options: `quantity` is "mua", "mus", "musp" or "g", a chromophore, "HbT" or "StO2"; for a
             result also a list of those, or "history"; `index` numbers a point; `part` is
             "amplitude" or "phase"; `limits` are the ends of the colour scale; `change=True` shows
-            the change from the initial medium, in percent; `fit` is readings to draw as lines,
-            with their residual, and a Result brings its own; `gate` numbers a gate or a moment.
+            the change from the initial medium, in percent; `fit` is readings to draw over the
+            data, and a Result brings its own; `gate` numbers a gate or a moment.
     """
     return _plot(Canvas(ax), what, on, probe, roi, point, title, options)
 
@@ -82,6 +83,18 @@ def plot(
 def save_plot(path: Path, what: Any, title: str | None = None, **options: Any) -> None:
     """Write `plot(what, ...)` to a file, without pyplot or a display."""
     save_figure(path, _plot(Canvas(for_file=True), what, None, None, None, None, title, options))
+
+
+def save_fit(path: Path, result: Result, data: np.ndarray) -> None:
+    """Write `plot(result)` above `plot(data, result)`."""
+    size = 2.4 * PANEL_INCHES[0], (1 + len(result.unknowns)) * PANEL_INCHES[1]
+    figure = Figure(figsize=size, layout="constrained")
+    rows = figure.add_gridspec(2, height_ratios=[len(result.unknowns), 1])
+    above = figure.add_subfigure(rows[0])
+    below = figure.add_subfigure(rows[1])
+    _plot(Canvas(part=above), result, None, None, None, None, None, {})
+    _plot(Canvas(part=below), data, result, None, None, None, None, {})
+    save_figure(path, figure)
 
 
 def save_figure(path: Path, figure: Figure) -> None:
@@ -108,6 +121,9 @@ def _plot(
             + suggest(name, [*known, "probe", "roi", "point", "title", "ax"])
         )
     probe = _first("probe", Probe, probe, on, what)
+    residual = on.residual if isinstance(on, Result) else None
+    if draw is plot_readings and residual is not None and residual.shape == what.shape:
+        options = {"fit": what * np.exp(-residual)} | options
     scene = (
         None if draw in (plot_readings, plot_pulses, plot_fits) else _scene(what, on, probe, roi)
     )

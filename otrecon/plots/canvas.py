@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from forward.support.errors import InputError
 from otrecon.plots.text import caption
@@ -19,11 +19,13 @@ LABEL_INCHES = 0.9  # of a panel's width or height, taken by its labels
 class Canvas:
     """The user's axes if there are any, or else a new figure.
 
-    A figure for a file stays out of pyplot, which needs a display and keeps figures alive.
+    A figure for a file stays out of pyplot, which needs a display and keeps figures alive. One
+    that holds several plots gives each a `part`.
     """
 
     given: Any = None
     for_file: bool = False
+    part: SubFigure | None = None
 
     @property
     def single(self) -> bool:
@@ -39,7 +41,9 @@ class Canvas:
             size = (widths.sum(), heights.max() * rows)
             # Slices share one scale only if their frames, without labels, are in proportion.
             ratios = widths - LABEL_INCHES
-            if self.for_file:
+            if self.part is not None:
+                self.figure: Any = self.part
+            elif self.for_file:
                 self.figure = Figure(figsize=size, layout="constrained")
             else:
                 from matplotlib import pyplot

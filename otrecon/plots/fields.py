@@ -191,8 +191,9 @@ def sensitivity(
         raise InputError("gate is for a model with gates_ns or moments. Leave it out.")
     slopes = rows[tuple(index)] / readings[tuple(index)]
     values = slopes.real if part == "amplitude" else -np.degrees(slopes.imag)
-    of = "lag (°)" if part == "phase" else "ln amplitude" if gate is None else "ln reading"
-    return values, title, f"∂ {of} / ∂${SYMBOLS[quantity]}$ (1/mm)", detector
+    of = "lag" if part == "phase" else "ln amplitude" if gate is None else "ln reading"
+    unit = "° mm" if part == "phase" else "mm"
+    return values, title, f"∂ {of} / ∂${SYMBOLS[quantity]}$ ({unit})", detector
 
 
 def checked_index(value: Any, name: str, count: int) -> int:

@@ -57,6 +57,51 @@ def test_a_correlators_table_gives_the_flow(here, capsys):
     assert "beta: 0.400, 0.400" in capsys.readouterr().out
 
 
+def test_a_table_of_distances_places_the_detectors(here, capsys):
+    readings = np.asarray(ot.Model(HALF_SPACE, line([30, 10, 20]), frequency_mhz=110)(TISSUE))[0]
+    table = np.c_[[3, 1, 2], abs(readings), -np.angle(readings, deg=True)]
+    header = "distance (cm),amplitude,phase (deg)"
+    np.savetxt("scan.csv", table, delimiter=",", header=header, comments="")
+    assert run(f"scan.csv --frequency-mhz 110 {GUESS}") == 0
+    assert ot.load("scan-result/result.npz").medium.mua == pytest.approx(0.015, rel=0.01)
+    assert run(f"scan.csv --frequency-mhz 110 --distances 10 20 30 {GUESS}") == 1
+    assert "at 30 10 20 mm, and --distances at 10 20 30" in capsys.readouterr().err
+
+
+def test_headings_of_g2_must_agree_with_the_distances(here, capsys):
+    Path("g2.csv").write_text(f"lag (us),10 mm,g2 at 2.5 cm\n{ROWS}")
+    assert run(f"g2.csv --g2 --wavelength 785 --distances 25 10 {KNOWN}") == 1
+    assert "at 10 25 mm" in capsys.readouterr().err
+
+
+def test_advice_names_the_commands_options(here, capsys):
+    model = ot.Model(HALF_SPACE, line([10, 15, 20, 25, 30, 35]))
+    ot.write_measurements("scan.csv", ot.Measurements(ot.add_noise(model(TISSUE), 0.01, seed=0)))
+    assert run(f"scan.csv --distances 10 15 20 25 30 35 --thickness 5 inf {GUESS}") == 0
+    said = "".join(capsys.readouterr())
+    assert "--unknowns" in said
+    assert not any(word in said for word in ("roi", "Regions", "frequency_mhz", "=True"))
+
+
+def test_a_result_draws_its_fit_over_modulated_data():
+    model = ot.Model(HALF_SPACE, line([10, 15, 20, 30]), frequency_mhz=110)
+    data = ot.add_noise(model(TISSUE), 0.02, seed=0)
+    result = ot.reconstruct(model, data, TISSUE, unknowns=("mua", "mus"))
+    fitted = np.asarray(model(result.medium))[0]
+    amplitude, phase = (ax.lines[1].get_ydata() for ax in ot.plot(data, result).axes)
+    np.testing.assert_allclose(amplitude, abs(fitted), rtol=1e-3)
+    np.testing.assert_allclose(phase, -np.angle(fitted, deg=True), atol=0.05)
+
+
+def test_stripes_name_a_wrong_order_of_axes_and_noise_in_percent():
+    model = ot.Model(HALF_SPACE, ot.Probe.sinusoids([0, 0.1]))
+    images = np.asarray(model(TISSUE))[..., None] * np.ones((4, 5))
+    with pytest.raises(ot.InputError, match=r"np.moveaxis\(images, 2, 0\)"):
+        ot.fit_stripes(model, np.moveaxis(images, 0, 2), TISSUE)
+    with pytest.warns(ot.UnitWarning, match="For 1% pass 0.01"):
+        ot.fit_stripes(model, images, TISSUE, noise=1)
+
+
 def test_stripes_give_maps(here):
     model = ot.Model(HALF_SPACE, ot.Probe.sinusoids([0, 0.1]))
     for name, medium in (

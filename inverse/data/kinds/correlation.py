@@ -32,6 +32,11 @@ from inverse.unknowns.maps import Coefficients
 FLOW = "flow"
 # A curve's noise is told from differences of this order, if it has so many lags.
 _ORDER, _ENOUGH_LAGS = 4, 16
+# The slope and the curvature that its log variance may well have over ln τ. Bins that widen with
+# the lag give a slope of -1, and few lags would show a steeper or more bent law by chance.
+_SLOPE, _CURVATURE = 1.0, 0.1
+# Overlapping differences tell as much as one independent value in so many.
+_OVERLAP = 2.6
 _EARLY_S = 1e-6  # a lag at which the nominal flow has hardly shown
 
 
@@ -114,7 +119,8 @@ def noise_by_lag(lags: np.ndarray, curve: np.ndarray) -> np.ndarray:
 
     It depends on the count rate and on each lag's bin (Koppel, 1974), which a table does not say.
     Divided differences over ln τ remove the curve and keep the noise. The logarithm of their
-    variance is fitted by a parabola in ln τ, by Fisher's scoring.
+    variance is fitted by a parabola in ln τ, by Fisher's scoring. A prior keeps that from bending
+    to a few quiet lags, which would get too much weight.
     """
     known = np.flatnonzero((lags > 0) & (curve > 0))
     times, first = np.unique(np.log(lags[known]), return_index=True)
@@ -127,10 +133,11 @@ def noise_by_lag(lags: np.ndarray, curve: np.ndarray) -> np.ndarray:
     squares = differences**2 + LEAST_G2_NOISE**2
     middles = windows[:, _ORDER // 2]
     design = np.vander(middles - middles.mean(), 3)
-    parabola = np.linalg.lstsq(design, np.log(squares))[0]
-    for _ in range(20):
+    prior = 2 * _OVERLAP * np.diag([_CURVATURE**-2, _SLOPE**-2, 0])
+    parabola = np.array([0, 0, np.log(squares.mean())])
+    for _ in range(40):
         excess = squares * np.exp(-design @ parabola) - 1
-        step = np.linalg.lstsq(design, excess)[0]
+        step = np.linalg.solve(design.T @ design + prior, design.T @ excess - prior @ parabola)
         parabola += step / max(1, abs(design @ step).max())
     at = np.clip(np.log(np.maximum(lags, 1e-300)), times[0], times[-1]) - middles.mean()
     return np.maximum(np.exp(np.polyval(parabola, at) / 2), LEAST_G2_NOISE)
