@@ -104,7 +104,7 @@ class Settings:
         response = Response.of(self.irf, edges, pairs, report)
         if edges is None:
             return Moments(float(np.ptp(self.mesh.points, axis=0).max()), response)
-        gates = Gates(edges, response)
+        gates = Gates(edges, response, sharp=isinstance(self.mesh, PlaneLayers))
         report(late_response_doubts(edges, response))
         return gates
 

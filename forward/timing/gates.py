@@ -24,6 +24,8 @@ from forward.timing.base import Response, span_doubts
 # The line's real part, times the last gate's end; its top, times the narrowest gate; and the step
 # in asinh(Im s / Re s). They were chosen on diffusion's closed forms, 2 to 70 mm from a source.
 _LINE, _TOP, _STEP = 5.0, 12.0, 0.36
+# The top where nothing else blurs a front, and nodes are cheap: on plane layers.
+_SHARP_TOP = 30.0
 # The line resolves between so many gates and so many, whatever is asked for.
 _FEWEST, _MOST = 50, 4000
 # Half the sector's angle, and how many rates sample its edge.
@@ -63,7 +65,7 @@ def late_response_doubts(edges: np.ndarray, response: Response) -> Iterator[Doub
 class _Line:
     """The nodes for some gates and a response, and all else that no delay changes."""
 
-    def __init__(self, edges: np.ndarray, response: Response) -> None:
+    def __init__(self, edges: np.ndarray, response: Response, sharp: bool) -> None:
         span = edges[-1] - response.times[0]
         if span <= 0:
             raise InputError(
@@ -71,7 +73,7 @@ class _Line:
                 "Give gates and irf on one clock, with later gates."
             )
         width = np.clip(np.diff(edges).min(), span / _MOST, span / _FEWEST)
-        top = np.arcsinh(_TOP / width * span / _LINE)
+        top = np.arcsinh((_SHARP_TOP if sharp else _TOP) / width * span / _LINE)
         nodes = int(np.ceil(top / _STEP))
         self.laplace = _LINE / span * (1 + 1j * np.sinh((np.arange(nodes) + 0.5) * top / nodes))
         sizes = np.geomspace(0.02 / span, 300 / width, _RATES)
@@ -84,13 +86,18 @@ class _Line:
 
 
 class Gates:
-    """A `Timing` for the gates between `edges` in ns. Delayed gates share a `line`."""
+    """A `Timing` for the gates between `edges` in ns. Delayed gates share a `line`.
 
-    def __init__(self, edges: np.ndarray, response: Response, line: _Line | None = None) -> None:
+    If `sharp`, a few more nodes resolve steeper fronts.
+    """
+
+    def __init__(
+        self, edges: np.ndarray, response: Response, line: _Line | None = None, sharp: bool = False
+    ) -> None:
         self.edges = edges
         self.response = response
         self.count = len(edges) - 1
-        self._line = line or _Line(edges, response)
+        self._line = line or _Line(edges, response, sharp)
         self.laplace = self._line.laplace
 
     def read(self, transform: np.ndarray) -> np.ndarray:

@@ -29,9 +29,6 @@ def test_steady_light_agrees_with_monte_carlo(name):
 
 def gates_case(name):
     marks = [] if name in ("tissue", "dark") else [pytest.mark.slow]
-    if name == "glass_slides":
-        reason = "52 of 54 gates agree: fronts of unscattered light ring in the faintest ones"
-        marks.append(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     return pytest.param(name, marks=marks)
 
 
