@@ -21,7 +21,8 @@ from inverse.problem.plan import Plan, plan, replan
 from inverse.problem.setup import Setup
 from inverse.result import Result
 from inverse.unknowns.maps import UserMap
-from inverse.verdict.certainty import error_bars, sensitivity
+from inverse.verdict.certainty import sensitivity
+from inverse.verdict.error_bars import error_bars
 from inverse.verdict.findings import Findings
 from inverse.verdict.judgement import judge, warn_of_the_model
 
@@ -97,11 +98,10 @@ class Loop:
             with counter(layout, self._controls.progress) as bar:
                 failure = self._iterate(bar)
             self._evaluator.release()
-            last = self._held_plan()
             best = self._best.point
-            findings = Findings(best, last)
+            findings = Findings(best, self._held_plan())
             verdict = judge(findings, failure)
-            bars = error_bars(last, best.x) if self._controls.uncertainty else {}
+            bars = error_bars(findings) if self._controls.uncertainty else {}
             seen = sensitivity(findings)
         except KeyboardInterrupt:
             if self._iterations < 0:

@@ -9,7 +9,7 @@ from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import coordinates, positive
 from forward.support.errors import InputError
 from inverse.data import optodes
-from inverse.data.model import ForwardModel, Silenceable
+from inverse.data.model import ForwardModel
 from inverse.data.observations import with_phase_noise
 from inverse.data.tissue import Media, Tissue, require_tissue
 from inverse.evidence.beta import Curves
@@ -77,15 +77,17 @@ def point_spread(
     warn_of_the_model(problem, problem.start)
 
     tuning = problem.as_given()
-    linear = survey(evaluator, problem.start, tuning)[0]
+    changes = np.zeros((unknowns.size, len(cells)))
+    changes[unknowns.index[cells], np.arange(len(cells))] = amount / mesh.volumes[cells]
+    effects = evaluator.slopes(problem.start, tuning).times(changes)
+    # A large Jacobian keeps as many patterns as such data would need.
+    frames = effects + np.random.default_rng(0).normal(size=effects.shape)
+    linear = survey(evaluator, problem.start, tuning, frames=frames / np.sqrt(len(cells)))[0]
     whiten = linear.whitening(tuning.covariance, problem.start.x)
     spectrum = Spectrum.of(linear.visible, whiten)
     images = []
     signals = []
-    for cell in cells:
-        change = np.zeros(unknowns.size)
-        change[unknowns.index[cell]] = amount / mesh.volumes[cell]
-        white = whiten(linear.jacobian.times(change))
+    for white in whiten(effects).T:
         # On average, noise adds one to the square along each pattern.
         squares = (spectrum.left.T @ white) ** 2 + 1
         spare = problem.rows.freedom - len(squares)
@@ -114,9 +116,9 @@ def _at_rest(tissue: Tissue, pairs: ArrayLike | None, given: dict[str, Any]) -> 
     """The problem whose data and reference are both the medium's own readings."""
     if isinstance(given["noise"], str) or isinstance(given["phase_noise"], str):
         raise InputError("There are no data to estimate the noise from. State it as a number.")
-    model = tissue.instrument
-    model = model.silenced() if isinstance(model, Silenceable) else model
-    readings = np.stack([model(medium) for medium in tissue.media])
+    tissue.prepare(None)  # for one solve, Case II never pays
+    light = tissue.linearize(tissue.start)
+    readings = np.stack([each.readings for each in light])
     if pairs is not None:
         mask = np.asarray(pairs)
         if mask.dtype != bool or mask.shape != readings.shape[1:3]:
@@ -124,8 +126,7 @@ def _at_rest(tissue: Tissue, pairs: ArrayLike | None, given: dict[str, Any]) -> 
         readings[:, ~mask] = np.nan
     readings = readings[0] if tissue.is_single else readings
     readings, options = with_phase_noise(tissue, readings, Options(**given, reference=readings))
-    tissue.may_restrict = False  # for one solve, that never pays
-    return Evaluator(pose(tissue, readings, options))
+    return Evaluator(pose(tissue, readings, options), light)
 
 
 def _measured(

@@ -42,7 +42,7 @@ class Curves:
     @classmethod
     def of_diagonal(cls, problem: Squares, prior: Quadratic) -> Curves:
         """For a prior whose matrix is diagonal, which needs no solve."""
-        gram = problem.gram(1 / prior.diagonal, prior.cheap / np.sqrt(prior.price))
+        gram = problem.gram(1 / prior.diagonal, prior.levels())
         power, axes = linalg.eigh(gram, driver="evd")
         return cls(np.maximum(power, 0), (problem.seen @ axes) ** 2, problem.rest)
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from forward.support.arrays import batches
 from inverse.linear.bounded import minimum_above
@@ -74,9 +74,9 @@ class Squares:
     def value(self, z: np.ndarray) -> float:
         return float(np.sum((self.times(z) - self.seen) ** 2)) + self.rest
 
-    def gram(self, variances: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    def gram(self, variances: np.ndarray, directions: sparse.sparray | None = None) -> np.ndarray:
         """A (diag(variances) + directions directionsᵀ) Aᵀ."""
-        along = self.images @ directions
+        along = self.images[:, :0] if directions is None else (directions.T @ self.images.T).T
         gram = along @ along.T
         for some in batches(len(variances), len(self.images), 1 << 19):
             scaled = self.images[:, some] * np.sqrt(variances[some])
@@ -179,7 +179,7 @@ class LeastSquares:
             normal = design.T @ design + weight * prior.times(np.eye(len(extra))) + np.diag(extra)
             return weight, partial(linalg.lu_solve, linalg.lu_factor(normal))
         variances = 1 / (weight * prior.diagonal + extra)
-        cheap = prior.cheap / np.sqrt(weight * prior.price + extra @ prior.cheap**2)
+        cheap = prior.levels(weight, extra)
         factor = linalg.lu_factor(squares.gram(variances, cheap) + np.eye(len(images)))
 
         def spread(v: np.ndarray) -> np.ndarray:

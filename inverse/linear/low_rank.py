@@ -68,17 +68,17 @@ class BlockMatrix:
     compute: Callable[[], Iterator[Block]]
 
     def times(self, columns: np.ndarray) -> np.ndarray:
-        """J @ columns `(size, count)`."""
+        """J @ columns `(size, count)`, in their precision."""
         product = np.zeros((self.shape[0], columns.shape[1]))
         for rows, some, block in self._blocks():
-            product[rows] += block @ columns[some]
+            product[rows] += _as_precise(block, columns) @ columns[some]
         return product
 
     def combine(self, patterns: np.ndarray) -> np.ndarray:
-        """patterns.T @ J, for `(rows, count)`."""
+        """patterns.T @ J, for `(rows, count)`, in their precision."""
         product = np.zeros((patterns.shape[1], self.shape[1]))
         for rows, some, block in self._blocks():
-            product[:, some] += patterns[rows].T @ block
+            product[:, some] += patterns[rows].T @ _as_precise(block, patterns)
         return product
 
     def column_norms(self) -> np.ndarray:
@@ -100,10 +100,12 @@ class BlockMatrix:
             return self._exact()
         random = np.random.default_rng(0)
         weights = weights[:, None]
-        images = self.combine(weights * random.normal(size=(count, rank)))
+        # The patterns need only be near the leading ones, so half the digits find them as well.
+        mixtures = weights / weights.max() * random.normal(size=(count, rank))
+        images = self.combine(mixtures.astype(np.float32))
         # As under the priors, a cell that is seen faintly may change the more.
         images /= np.sqrt(np.einsum("mc,mc->c", images, images)) + np.finfo(float).tiny
-        leading = weights * self.times(images.T)
+        leading = weights * self.times(images.T.astype(np.float32))
         del images
         probes = random.normal(size=(count, _PROBES))
         basis = linalg.qr(np.c_[leading, probes, weights[:, 0] * kept], mode="economic")[0]
@@ -127,6 +129,10 @@ class BlockMatrix:
     @cached_property
     def _held(self) -> list[Block]:
         return list(self.compute())
+
+
+def _as_precise(block: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return block.astype(np.float32) if other.dtype == np.float32 else block
 
 
 def affordable(rank: int, shape: tuple[int, int]) -> bool:

@@ -33,19 +33,30 @@ class Quadratic:
     matrix: sparse.sparray | LinearOperator
     diagonal: np.ndarray
     centre: np.ndarray
-    cheap: np.ndarray
+    cheap: sparse.sparray
     price: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of_diagonal(cls, diagonal: np.ndarray) -> Quadratic:
         """Σ diagonal z²."""
         size = len(diagonal)
-        return cls(sparse.diags_array(diagonal), diagonal, np.zeros(size), np.zeros((size, 0)))
+        return cls(
+            sparse.diags_array(diagonal), diagonal, np.zeros(size), sparse.csr_array((size, 0))
+        )
 
     @cached_property
-    def _coupling(self) -> np.ndarray:
-        pushed = self.matrix @ self.cheap if self.cheap.size else self.cheap
-        return pushed / np.sqrt((self.cheap * pushed).sum(axis=0) + self.price)
+    def _coupling(self) -> sparse.sparray:
+        if not self.price.size:
+            return self.cheap
+        pushed = self.matrix @ self.cheap
+        stiffness = (self.cheap * pushed).sum(axis=0) + self.price
+        return pushed @ sparse.diags_array(stiffness**-0.5)
+
+    def levels(self, weight: float = 1.0, extra: np.ndarray | None = None) -> sparse.sparray:
+        """`(size, count)`, the cheap directions, each at the size that weight × H allows it, with
+        diag(extra) added."""
+        price = weight * self.price + (0 if extra is None else extra @ self.cheap**2)
+        return self.cheap * price**-0.5
 
     def times(self, z: np.ndarray) -> np.ndarray:
         """H z, for `(size,)` or `(size, count)`."""
@@ -57,10 +68,15 @@ class Quadratic:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """H⁻¹ right `(size, count)`. Without factors, it is good to a few percent."""
-        solved = self.cheap / self.price @ (self.cheap.T @ right)
+        levels = self.levels()
+        solved = levels @ (levels.T @ right)
         for some in batches(right.shape[1], len(right), 1 << 19):
             solved[:, some] += self._inverse(right[:, some])
         return solved
+
+    def variance_about_levels(self, shares: np.ndarray) -> float:
+        """Of shares @ z, for `(size,)`, under this prior and without the cheap directions."""
+        return float(shares @ self._inverse(shares[:, None])[:, 0])
 
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray | None:
         """`(size, count)`, each with the covariance H⁻¹; None unless `matrix` is sparse.
@@ -74,7 +90,7 @@ class Quadratic:
         jumps = sparse.eye_array(len(self.diagonal), format="csc")
         jumps = (jumps[:, edges.row] - jumps[:, edges.col]) * np.sqrt(np.abs(edges.data))
         singles = np.sqrt(np.maximum(self.matrix.sum(axis=1), 0))
-        draws = self.cheap / np.sqrt(self.price) @ random.normal(size=(len(self.price), count))
+        draws = self.levels() @ random.normal(size=(len(self.price), count))
         for some in batches(count, len(singles) + edges.nnz, 1 << 22):
             width = draws[:, some].shape[1]
             right = jumps @ random.normal(size=(edges.nnz, width))

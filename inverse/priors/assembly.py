@@ -7,7 +7,7 @@ from forward.mesh import Mesh
 from inverse.assumptions import DETAIL_BY_SPAN, LEAST_COST, PRIOR_LENGTH, UNIFORM_SHARE
 from inverse.priors.integral import Integral
 from inverse.priors.regularizers import NAMED, Spatial, Tikhonov
-from inverse.support import check_cells, neighbours, wall_areas
+from inverse.support import check_cells, membership, neighbours, wall_areas
 from inverse.unknowns.maps import FieldMap
 
 
@@ -20,13 +20,17 @@ def integral(options: Tikhonov | Spatial, mesh: Mesh, unknowns: FieldMap, span: 
     one, other, area = neighbours(mesh)
     kept = np.zeros(len(one), bool)
     length = 1.0
+    tissues = np.full(unknowns.parts, -1)
     if isinstance(options, Spatial):
         kept = unknowns.index[one] != unknowns.index[other]
         length = options.length or PRIOR_LENGTH[kind] * span
+        labels = np.zeros(len(mesh.volumes), int)
         if options.labels is not None:
             check_cells(options.labels, mesh, "The regularizer's labels")
             labels = np.asarray(options.labels)
-            kept &= labels[one] == labels[other]
+        kept &= labels[one] == labels[other]
+        tissues = _tissues(labels * unknowns.per_cell, unknowns)
+    drives = np.unique(unknowns.drives, return_inverse=True)[1]
     squares, shares = _at_vertices(mesh, one[kept], other[kept], area[kept])
     inside = shares @ members
     return Integral(
@@ -38,12 +42,21 @@ def integral(options: Tikhonov | Spatial, mesh: Mesh, unknowns: FieldMap, span: 
         shares=sparse.diags_array(shares.sum(axis=1) / inside.sum(axis=1)) @ inside,
         volumes=mesh.volumes @ unknowns.members,
         walls=wall_areas(mesh) @ members * isinstance(options, Spatial),
-        weights=np.tile(np.where(is_level, UNIFORM_SHARE, 1), (len(unknowns.names), 1)),
-        level_is_free=isinstance(options, Spatial) and bool(unknowns.free.all()),
+        weights=np.where(is_level, UNIFORM_SHARE, 1),
+        families=membership(drives).toarray().T,
+        tissues=membership(tissues),
         # The readings are linear in an amount, and its contrasts are wild indeed.
         least_cost=LEAST_COST * bool(np.isinf(unknowns.lowest)),
         edge=mesh.dim / (DETAIL_BY_SPAN * span),
     )
+
+
+def _tissues(labels: np.ndarray, unknowns: FieldMap) -> np.ndarray:
+    """`(parts,)`, the level that each leans to; -1 for a label that has fixed cells."""
+    floats = ~np.isin(labels, labels[~unknowns.free])
+    tissues = np.full(unknowns.parts, -1)
+    tissues[unknowns.index[floats]] = np.unique(labels[floats], return_inverse=True)[1]
+    return tissues
 
 
 def _at_vertices(

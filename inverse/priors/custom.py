@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
 from forward.support.arrays import namespace
@@ -85,7 +86,7 @@ class Custom(Penalty):
         diagonal = np.maximum(diagonal + ridge, least)
         centre = x - conjugate_gradients(convex, lambda r: r / diagonal, gradient, 1e-10)
         matrix = LinearOperator((size, size), convex, matmat=convex, dtype=float)
-        return _Expansion(Quadratic(matrix, diagonal, centre, np.zeros((size, 0))))
+        return _Expansion(Quadratic(matrix, diagonal, centre, sparse.csr_array((size, 0))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from functools import cached_property
 import jax
 import numpy as np
 from scipy import sparse
-from scipy.optimize import brentq
 
 from forward.support.arrays import namespace
 from inverse.assumptions import LEAST_WEIGHT, ROUNDING, UNIFORM_SHARE
@@ -17,6 +16,8 @@ from inverse.linear.quadratic import Quadratic
 from inverse.priors.penalty import Penalty
 from inverse.support import Array, constant
 
+_LEVEL_STEPS = 200
+
 
 @dataclass(frozen=True, eq=False)
 class Integral(Penalty):
@@ -24,7 +25,8 @@ class Integral(Penalty):
 
     ((u - c) / length)² is a density in each part of the map. |∇u|² is one at each vertex, from the
     jumps across the faces that meet there: it takes every orientation alike, and a sharp edge
-    costs no more than a ramp.
+    costs no more than a ramp. The unknowns of a family add their densities under the root, which
+    makes their edges coincide (Bresson and Chan, 2008).
 
     Attributes:
         jumps: `(faces, parts)`, differences across faces. Fixed cells count as zero.
@@ -33,8 +35,10 @@ class Integral(Penalty):
         volumes: `(parts,)`.
         walls: `(parts,)`, each one's area on the boundary. The jump to c counts there too, or a
             change would be cheapest against a wall, where half of its edge is free.
-        weights: `(unknowns, parts)`.
-        level_is_free: whether c is fitted, and not zero.
+        weights: `(parts,)`.
+        families: `(families, unknowns)`, 1 where an unknown belongs to a family.
+        tissues: `(parts, tissues)`, 1 where a part lies in one. Each has a level c of its own,
+            which is fitted. Elsewhere c is zero.
         least_cost: in misfit, of a change of order one throughout.
         edge: the surface over the volume of the smallest detail that the probe shows, in 1/mm.
         rounding: the slope, in 1/mm, below which total variation is quadratic.
@@ -48,7 +52,8 @@ class Integral(Penalty):
     volumes: np.ndarray
     walls: np.ndarray
     weights: np.ndarray
-    level_is_free: bool
+    families: np.ndarray
+    tissues: sparse.csr_array
     least_cost: float
     edge: float
     rounding: float = 1e-6
@@ -63,14 +68,14 @@ class Integral(Penalty):
 
     @property
     def limits(self) -> tuple[float, float]:
-        uniform = self._masses.mean(axis=0).sum() * self._cost(self.length**-2)
+        uniform = self._masses.sum() * self._cost(self.length**-2)
         return self.least_cost / uniform, np.inf
 
     def suited(self, jacobian: BlockMatrix, change: np.ndarray) -> Penalty:
         if self.kind == "tikhonov":
             return self
         # All unknowns share one weight, or each would be cheap where another should change.
-        norms = np.linalg.norm(jacobian.column_norms().reshape(self.weights.shape), axis=0) + 1e-300
+        norms = np.linalg.norm(jacobian.column_norms().reshape(self._shape), axis=0) + 1e-300
         density = norms / self.volumes
         # A mean over what the data see does not depend on how much more body there is.
         typical = np.exp(np.average(np.log(density), weights=norms))
@@ -81,9 +86,14 @@ class Integral(Penalty):
         return replace(self, weights=weights, rounding=rounding)
 
     @property
+    def _shape(self) -> tuple[int, int]:
+        """Of u: unknowns and parts."""
+        return self.families.shape[1], len(self.volumes)
+
+    @property
     def _uniform(self) -> np.ndarray:
         """`(size, unknowns)`, a uniform change of each."""
-        return np.repeat(np.eye(len(self.weights)), len(self.volumes), axis=0)
+        return np.repeat(np.eye(self._shape[0]), self._shape[1], axis=0)
 
     @cached_property
     def _masses(self) -> np.ndarray:
@@ -91,7 +101,11 @@ class Integral(Penalty):
 
     @cached_property
     def _vertex_masses(self) -> np.ndarray:
-        return (self.shares @ self.weights.T).T
+        return self.shares @ self.weights
+
+    @cached_property
+    def _level_masses(self) -> np.ndarray:
+        return UNIFORM_SHARE * self._masses @ self.tissues
 
     def _cost(self, density: Array) -> Array:
         if self.quadratic:
@@ -99,39 +113,50 @@ class Integral(Penalty):
         return density / ((density + self.rounding**2) ** 0.5 + self.rounding)
 
     def _slope(self, density: np.ndarray) -> np.ndarray:
+        """Of the cost, from a row for each family to one for each unknown."""
         if self.quadratic:
-            return np.ones_like(density)
-        return 0.5 / np.sqrt(density + self.rounding**2)
+            return self.families.T @ np.ones_like(density)
+        return self.families.T @ (0.5 / np.sqrt(density + self.rounding**2))
 
     def _levels(self, u: np.ndarray) -> np.ndarray:
-        """The c `(unknowns, 1)` that costs least: nearly a mean of u, or a median."""
+        """The c `(unknowns, tissues)` that costs least: nearly a mean of u, or a median.
 
-        def pull(c: float, values: np.ndarray, masses: np.ndarray) -> float:
-            return float(masses * self._slope(((values - c) / self.length) ** 2) @ (values - c))
+        Each step takes the mean that the cost's slopes weigh (Weiszfeld, 1937).
+        """
+        u = np.asarray(u)
+        masses = self._masses * np.ones_like(u)
+        level_masses = self._level_masses
+        c = np.full((len(u), len(level_masses)), np.inf)
+        for _ in range(_LEVEL_STEPS):
+            before = c
+            c = (masses * u) @ self.tissues / (masses @ self.tissues + level_masses)
+            if self.quadratic or not np.any(np.abs(c - before) > 1e-12 * np.abs(u).max()):
+                break
+            level, size = map(self._slope, self._sizes(u, c))
+            masses = self._masses * size
+            level_masses = self._level_masses * level
+        return np.asarray(c)
 
-        levels = np.zeros((len(u), 1))
-        for k, row in enumerate(np.asarray(u)):
-            if self.level_is_free and row.any() and np.isfinite(row).all():
-                values = np.r_[row, 0]
-                masses = np.r_[self._masses[k], self._level_masses[k]]
-                levels[k] = brentq(pull, values.min(), values.max(), (values, masses), xtol=1e-15)
-        return levels
+    def _sizes(self, u: Array, c: Array) -> tuple[Array, Array]:
+        """The densities of the levels, and of the parts' differences from them."""
+        differences = u - _product(self.tissues, c.T).T
+        per_area = self.families / self.length**2
+        return per_area @ c**2, per_area @ differences**2
 
     def _densities(self, x: Array) -> tuple[Array, Array, Array]:
-        """Of the level, in the parts, and at the vertices, each with a row per unknown."""
-        u = x.reshape(self.weights.shape)
-        if isinstance(x, jax.Array) and self.level_is_free:
+        """Of the levels, in the parts, and at the vertices, each with a row per family."""
+        u = x.reshape(self._shape)
+        shape = len(u), self.tissues.shape[1]
+        if not self.tissues.nnz:
+            c = np.zeros(shape)
+        elif isinstance(x, jax.Array):
             # c minimises the penalty, whose gradient therefore needs no derivative of it.
-            shape = jax.ShapeDtypeStruct((len(u), 1), float)
-            c = jax.pure_callback(self._levels, shape, constant(u), vmap_method="sequential")
+            kind = jax.ShapeDtypeStruct(shape, float)
+            c = jax.pure_callback(self._levels, kind, constant(u), vmap_method="sequential")
         else:
-            c = self._levels(u) if self.level_is_free else np.zeros((len(u), 1))
+            c = self._levels(u)
         steepness = _product(self.squares, _product(self.jumps, u.T) ** 2).T
-        return (c / self.length) ** 2, ((u - c) / self.length) ** 2, steepness
-
-    @property
-    def _level_masses(self) -> np.ndarray:
-        return UNIFORM_SHARE * self._masses.sum(axis=1, keepdims=True)
+        return *self._sizes(u, c), self.families @ steepness
 
     def value(self, x: Array) -> Array:
         level, size, steepness = map(self._cost, self._densities(x))
@@ -142,25 +167,33 @@ class Integral(Penalty):
         level, size, steepness = map(self._slope, self._densities(x))
         faces = sparse.diags_array((self._vertex_masses * steepness @ self.squares).ravel())
         parts = sparse.diags_array((self._masses * size).ravel() / self.length**2)
-        return self._with_level(self._all_jumps.T @ faces @ self._all_jumps + parts, level)
+        return self._with_levels(self._all_jumps.T @ faces @ self._all_jumps + parts, level)
+
+    def details(self, x: np.ndarray) -> np.ndarray:
+        """u - c, `(unknowns, parts)`."""
+        u = x.reshape(self._shape)
+        return np.asarray(u - (self.tissues @ self._levels(u).T).T) if self.tissues.nnz else u
 
     def broad(self, x: np.ndarray) -> Quadratic:
         """A blob of height u costs |u| (1 / length + edge) for each unit of its volume."""
         level, size, _ = map(self._slope, self._densities(x))
         per_volume = (1 + self.length * self.edge) / self.length**2
-        return self._with_level(
+        return self._with_levels(
             sparse.diags_array((self._masses * size).ravel() * per_volume), level
         )
 
-    def _with_level(self, matrix: sparse.sparray, level: np.ndarray) -> Quadratic:
-        count = len(self.weights) * self.level_is_free
-        price = (self._level_masses * level)[:count, 0] / self.length**2
-        centre = np.zeros(self.weights.size)
-        return Quadratic(matrix.tocsr(), matrix.diagonal(), centre, self._uniform[:, :count], price)
+    def _with_levels(self, matrix: sparse.sparray, level: np.ndarray) -> Quadratic:
+        price = (self._level_masses * level).ravel() / self.length**2
+        centre = np.zeros(matrix.shape[0])
+        return Quadratic(matrix.tocsr(), matrix.diagonal(), centre, self._all_tissues, price)
 
     @cached_property
     def _all_jumps(self) -> sparse.csr_array:
-        return sparse.block_diag([self.jumps] * len(self.weights), format="csr")
+        return sparse.block_diag([self.jumps] * self._shape[0], format="csr")
+
+    @cached_property
+    def _all_tissues(self) -> sparse.csr_array:
+        return sparse.block_diag([self.tissues] * self._shape[0], format="csr")
 
 
 def _product(matrix: sparse.csr_array, columns: Array) -> Array:

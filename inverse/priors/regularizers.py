@@ -36,7 +36,8 @@ class Smoothness(Spatial):
     """∫ w (|∇u|² + ((u - c) / length)²), which favours smooth changes.
 
     The weight w follows the data's sensitivity, so that deep and shallow changes compete fairly.
-    Without a region the level c is free, so that a uniform change costs next to nothing.
+    The level c is free, so that a uniform change costs next to nothing. Each label has its own. It
+    is zero for a label that has cells outside a region, and so for all if there are no labels.
 
     Attributes:
         length: in mm; by default a third of the rms distance from source to detector.
@@ -47,7 +48,8 @@ class Smoothness(Spatial):
 class TotalVariation(Spatial):
     """∫ w (|∇u| + |u - c| / length), which favours compact changes with sharp edges.
 
-    w and c are as in `Smoothness`.
+    w and c are as in `Smoothness`. For chromophores, |·| is the length of the vector of all
+    concentrations, so that their edges coincide; and likewise for the scattering's two unknowns.
 
     Attributes:
         length: in mm; by default a twentieth of the rms distance from source to detector.

@@ -24,8 +24,9 @@ from inverse.unknowns.maps import Coefficients, FieldMap
 class Evaluator:
     """Solves for the light, counts the solves, and keeps the latest."""
 
-    def __init__(self, setup: Setup) -> None:
-        """The long part of the set-up: restrict the model, and solve for the initial media."""
+    def __init__(self, setup: Setup, light: Sequence[Light] | None = None) -> None:
+        """The long part of the set-up: restrict the model, and solve for the initial media, unless
+        their `light` is at hand."""
         subject = setup.subject
         unknowns = setup.unknowns
         count = len(setup.observations.rows)
@@ -36,8 +37,9 @@ class Evaluator:
         )
         blank = setup.options.reference_medium
         blank_readings = None if blank is None else subject.blank_readings(blank)
-        subject.prepare(setup.roi if setup.options.outside is None else None)
-        light: Sequence[Light] = subject.linearize(unknowns.start)
+        if light is None:
+            subject.prepare(setup.roi if setup.options.outside is None else None)
+            light = subject.linearize(unknowns.start)
         self.solves = len(light) * (1 + (blank is not None))
         first = delays.first_readings(setup.observations, light)
         misfit = anchor(setup.observations, first, blank_readings, setup.options)

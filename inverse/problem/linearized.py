@@ -20,6 +20,7 @@ from inverse.linear.spectrum import Visible
 from inverse.linear.whitening import Whitening
 from inverse.problem.evaluator import Evaluator
 from inverse.problem.objective import Point, Problem, Tuning
+from inverse.unknowns.maps import FieldMap
 
 IMAGE = "the image"
 _ANY_GAIN = 10.0  # the spread of a log gain that is free, far above what a residual leaves of it
@@ -75,7 +76,7 @@ class Linearized:
         """The problem's errors, then what is free, and last the image."""
         problem = self.problem
         # A uniform change is as free as a gain, however small the rest of the image proves.
-        level = self.jacobian.times(self.visible.prior.cheap)
+        level = self.jacobian.times(self._uniform)
         free = Term.shared("the offsets", np.hstack([self.free, level]), Belief.exactly(1.0))
         columns, left_out = self.jacobian.covariance(self.visible.coordinates)
         # In falling order of power, most columns are too faint to need any work.
@@ -88,6 +89,15 @@ class Linearized:
                 most, least = 1 / np.array(problem.penalty.limits)
             belief = Belief(least, most)
         return *problem.errors.terms, free, Term(IMAGE, columns, left_out, belief)
+
+    @property
+    def _uniform(self) -> np.ndarray:
+        """`(size, count)`, the same change of each field wherever the prior fits its level."""
+        unknowns = self.problem.unknowns
+        cheap = self.visible.prior.cheap
+        if not (isinstance(unknowns, FieldMap) and cheap.nnz):
+            return np.zeros((unknowns.size, 0))
+        return np.asarray(cheap.sum(axis=1)[:, None] * unknowns.uniform)
 
 
 def raw_residual(problem: Problem, point: Point, covariance: Covariance) -> np.ndarray:

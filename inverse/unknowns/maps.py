@@ -121,6 +121,11 @@ class FieldMap(Map):
         return self.size // len(self.names)
 
     @property
+    def drives(self) -> list[str]:
+        """The coefficient that each fitted field goes into."""
+        return [next(iter(slopes)) for slopes in self.slopes(np.zeros(self.size))]
+
+    @property
     def uniform(self) -> np.ndarray:
         """`(size, count)`, a uniform change of each field, or a change of each level."""
         if self.backdrop is None:

@@ -1,8 +1,6 @@
-"""Where an image can be believed, and how sure its values are."""
+"""Where an image can be believed."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,12 +8,10 @@ from scipy import linalg
 from inverse.assumptions import NEGLIGIBLE, SIGNIFICANT
 from inverse.evidence.terms import Covariance
 from inverse.linear.least_squares import Squares
-from inverse.linear.spectrum import Spectrum, Visible, safe_weight
+from inverse.linear.spectrum import safe_weight
 from inverse.problem.linearized import Linearized
-from inverse.problem.plan import Plan
 from inverse.unknowns.maps import FieldMap
 from inverse.verdict.findings import Findings, details
-from inverse.verdict.scant import widening
 from inverse.verdict.spots import Spots
 
 
@@ -56,7 +52,7 @@ def recovered(
     expected = np.abs(shown).max() ** 2 * (2 * problem.detail) ** problem.subject.mesh.dim
     variance = max(expected, _least_variance(linear, covariance))
     spread = 1 / unknowns.metric
-    power, axes = linalg.eigh(squares.gram(spread, np.zeros((len(x), 0))), driver="evd")
+    power, axes = linalg.eigh(squares.gram(spread), driver="evd")
     filters = 1 / (np.maximum(power, 0) + safe_weight(1 / variance, power[-1]))
     seen = axes * filters @ (axes.T @ squares.times(unknowns.uniform))
     shares = spread * np.sum(squares.transposed(seen) * unknowns.uniform, axis=1)
@@ -83,7 +79,7 @@ def _clear(squares: Squares, unknowns: FieldMap, spots: Spots, strength: float) 
     With G the Gram matrix of their whitened effects, that χ² is 1 / (G + I)⁻¹[k, k] - 1.
     """
     by_field = np.split(squares.images, len(unknowns.names), axis=1)
-    drives = [next(iter(slopes)) for slopes in unknowns.slopes(np.zeros(unknowns.size))]
+    drives = unknowns.drives
     effects = []
     for coefficient in dict.fromkeys(drives):
         images = sum(part for part, own in zip(by_field, drives, strict=True) if own == coefficient)
@@ -93,24 +89,6 @@ def _clear(squares: Squares, unknowns: FieldMap, spots: Spots, strength: float) 
     left = np.diagonal(np.linalg.inv(gram + ridge), axis1=1, axis2=2)
     squared = np.maximum(1 / left.max(axis=1) - 1, 0)
     return np.asarray(squared / (squared + SIGNIFICANT))[spots.of_cell]
-
-
-def error_bars(plan: Plan, x: np.ndarray) -> dict[str, Any]:
-    """A Result's `std` and `deviations`, by Laplace's approximation."""
-    linear = plan.linear
-    unknowns = linear.problem.unknowns
-    visible = Visible.of(linear.jacobian, linear.problem.penalty.bound(linear.point.x))
-    spectrum = Spectrum.of(visible, plan.whiten)
-    std = widening(plan) * np.sqrt(spectrum.variance(plan.system.weight))
-    root = spectrum.root(plan.system.weight) if isinstance(unknowns, FieldMap) else None
-    if root is None or not isinstance(unknowns, FieldMap):
-        return {"std": unknowns.spreads(x, std)}
-    # The draws give the correlations. Each entry's own size is known more closely.
-    root *= std / (np.linalg.norm(root, axis=0) + 1e-300)
-    rates = unknowns.rates(x)
-    by_cell = np.stack([(rates * unknowns.image(row)).astype(np.float32) for row in root], axis=1)
-    deviations = dict(zip(unknowns.names, by_cell, strict=True))
-    return {"std": unknowns.spreads(x, std), "deviations": deviations}
 
 
 def _loudest(squares: Squares, variances: np.ndarray) -> float:

@@ -43,6 +43,11 @@ class Spots:
         """From `(count, cells)` to `(count, spots)`."""
         return np.asarray(values @ self.members @ self.near)
 
+    def shares(self, spot: int) -> np.ndarray:
+        """`(cells,)`, each one's share of a spot's volume."""
+        inside = self.near[:, [spot]].toarray()[self.of_cell, 0] * self.volumes
+        return np.asarray(inside / inside.sum())
+
     def means(self, fields: np.ndarray) -> np.ndarray:
         """From `(count × cells,)` to `(count, spots)`, by volume."""
         weighted = fields.reshape(-1, len(self.volumes)) * self.volumes

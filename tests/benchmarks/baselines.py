@@ -3,6 +3,8 @@
 Both come with the `baselines` extra.
 """
 
+from unittest.mock import patch
+
 import numpy as np
 from scipy import sparse
 
@@ -86,8 +88,10 @@ class Redbird:
 def redbird_spectra(mesh, probe, frequency_mhz, guess, data, reference, phantom, weight):
     """Redbird's spectral fit, on tetrahedra that fill a grid's cells, between plates along z.
 
-    It fits the optodes' couplings too, and the reference calibrates its data. It has no unknowns
-    for scattering, and so keeps the guess's. Returns the nodes, and HbO and Hb there in mM.
+    It fits one coupling for each optode, and the reference calibrates its data. It has no unknowns
+    for scattering, and so keeps the guess's. Its unknowns are not scaled, and in its own units
+    water would take every change: so it gets the guess's spectra, per unit of each starting value.
+    Returns the nodes, and HbO and Hb there in mM.
     """
     import iso2mesh
     import redbirdpy
@@ -113,19 +117,34 @@ def redbird_spectra(mesh, probe, frequency_mhz, guess, data, reference, phantom,
         "omega": 2e6 * np.pi * frequency_mhz,
     }
     config, pairs = redbirdpy.meshprep(given)
+    # It flattens readings detector by detector, and its Jacobian in the order of these tables.
+    pairs = {nm: table[np.lexsort(table[:, :2].T)] for nm, table in pairs.items()}
     blank = redbirdpy.runforward(config, sd=pairs)[0]
     calibrated = {nm: blank[nm] * (data[k] / reference[k]).T for k, nm in enumerate(colours)}
-    start = {
-        "hbo": 1e3 * guess.concentrations["HbO"],
-        "hbr": 1e3 * guess.concentrations["Hb"],
-        "water": guess.concentrations["water"],
+    names = {"hbo": "HbO", "hbr": "Hb", "water": "water"}
+
+    def extinction(wavelengths, kinds):
+        own = [colours.index(f"{float(nm):g}") for nm in np.atleast_1d(wavelengths)]
+        spectra = {k: guess.extinction[v] * guess.concentrations[v] for k, v in names.items()}
+        return np.transpose([spectra.get(k, np.zeros(len(colours))) for k in kinds])[own], None
+
+    start = dict.fromkeys(names, 1.0) | {
         "lipids": 0.0,
         "scatamp": guess.scatter_amplitude * 1e3**guess.scatter_power,
         "scatpow": guess.scatter_power,
     }
     start = {name: np.full(len(nodes), value) for name, value in start.items()}
     options = {"reform": "logphase", "sdcoupling": "y", "report": False, "maxiter": 6}
-    found = redbirdpy.runrecon(
-        config | {"param": start}, {"param": start}, calibrated, pairs, lambda_=weight, **options
-    )[0]["param"]
-    return nodes, {"HbO": found["hbo"] / 1e3, "Hb": found["hbr"] / 1e3}
+    with (
+        patch.dict(redbirdpy.updateprop.__globals__, extinction=extinction),
+        patch.dict(redbirdpy.jacchrome.__globals__, extinction=extinction),
+    ):
+        found = redbirdpy.runrecon(
+            config | {"param": start},
+            {"param": start},
+            calibrated,
+            pairs,
+            lambda_=weight,
+            **options,
+        )[0]["param"]
+    return nodes, {name: found[key] * guess.concentrations[name] for key, name in names.items()}
