@@ -29,7 +29,7 @@ class Reach(NamedTuple):
     wall: tuple[float, ...] = ()
     clear: tuple[float, ...] = ()
     thin: float = np.inf
-    dark: int = EVERY_DIRECTION
+    dark: tuple[int, ...] = tuple(DEGREES)
 
 
 # Below 3D unknowns are cheap, so the rule is generous, and starts at degree 2.
@@ -49,22 +49,24 @@ def typical(mesh: Mesh, values: np.ndarray) -> float:
     return float(np.quantile(values, 0.5, weights=mesh.volumes, method="inverted_cdf"))
 
 
-def cell_degrees(mesh: Mesh, coefficients: np.ndarray, dark: int = EVERY_DIRECTION) -> np.ndarray:
+def cell_degrees(
+    mesh: Mesh, coefficients: np.ndarray, dark: tuple[int, ...] = tuple(DEGREES)
+) -> np.ndarray:
     """What each cell's own medium needs, `(cells,)`.
 
     Light is nearly isotropic where its mean free path is short beside the length over which it
     changes: that of the cell's medium, of the typical one, or half the body's mean chord. Where
-    a cell's own absorption is the cause and it still scatters much, as blood does, the degree is at
-    most `dark`.
+    a cell's own absorption is the cause and it still scatters much, as blood does, the four `dark`
+    degrees stand in for `DEGREES`: thin cells gain more there than higher degrees.
     """
     mua, mus, g = coefficients
     rate = diffusive_rate(coefficients)
     across = mesh.faces.areas.flat[mesh.faces.boundary].sum() / (2 * mesh.volumes.sum())
     around = max(typical(mesh, rate), across)
     thresholds = np.multiply.outer(_KNUDSEN, mua + mus * (1 - g))
-    degrees = DEGREES[(np.maximum(rate, around) > thresholds).sum(axis=0)]
+    step = (np.maximum(rate, around) > thresholds).sum(axis=0)
     is_dark = (rate >= around) & (mus * (1 - g) > mua / 2)
-    return np.where(is_dark, np.minimum(degrees, dark), degrees)
+    return np.where(is_dark, np.take(dark, step), DEGREES[step])
 
 
 def free_paths(

@@ -24,6 +24,7 @@ from forward.light.optodes import Mix
 from forward.light.rays import upstream
 from forward.stages.choice import Layout
 from forward.stages.online import OnlineStage
+from forward.stages.resolution import Review
 from forward.support.arrays import batches, dense, sum_by
 from forward.support.doubts import Doubt
 from forward.support.dual import Dual
@@ -58,8 +59,8 @@ class _Adjoint:
 class NodeLinearization(Linearization):
     """Of one solve: steady or modulated light, or a node of a pulse's transform.
 
-    `foresee` gives the medium's doubts for a mask of pairs, and `memory` is what the solve needs
-    on the way to a gradient.
+    `foresee` gives the medium's doubts for a mask of pairs, and `review` those that need its
+    readings too. `memory` is what the solve needs on the way to a gradient.
     """
 
     def __init__(
@@ -67,6 +68,7 @@ class NodeLinearization(Linearization):
         online: OnlineStage,
         layout: Layout,
         foresee: Callable[[np.ndarray], Iterator[Doubt]],
+        review: Review,
         memory: Memory,
     ) -> None:
         self.readings = online.readings
@@ -75,6 +77,7 @@ class NodeLinearization(Linearization):
         self._online = online
         self._cell_map = layout.cell_map
         self._foresee = foresee
+        self._review = review
         self._memory = memory
         self._terms = layout.settings.terms
         self._element_doubts = online.offline.doubts
@@ -96,6 +99,7 @@ class NodeLinearization(Linearization):
     def found_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
         yield from self._element_doubts
         yield from reading_doubts(self.readings[pairs])
+        yield from self._review(self.readings, pairs)
 
     def lean(self, derivatives: bool, ahead: bool = True) -> None:
         """Let the factors go, and all else but the readings unless `derivatives` are to come.

@@ -59,6 +59,14 @@ class Paths:
         points, slots = nearest_walls(self.mesh, np.r_[self.probe.sources, self.probe.detectors])
         return points, faces.boundary[slots] // faces.areas.shape[1]
 
+    def ends(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a mask of pairs, their places `(2, pairs)` among the `optodes`, and their distances
+        in mm."""
+        source, detector = np.nonzero(pairs)
+        ends = np.array([source, len(pairs) + detector])
+        points = self.optodes[0]
+        return ends, np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+
     def fields(self, rate: np.ndarray, farthest: float) -> Iterator[Field]:
         """Between them, they cover the pairs whose light fades by less than `farthest`.
 

@@ -22,7 +22,7 @@ from forward.stages.chooser import Chooser, refined, splits
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.online import OnlineStage
-from forward.stages.resolution import medium_doubts
+from forward.stages.resolution import Review, faded_doubts, medium_doubts
 from forward.stages.solution import MeshSolution
 from forward.stages.subdomain import Subdomain, border
 from forward.stages.system import System, table_batch
@@ -101,14 +101,16 @@ class MeshSolver:
 
     def solve(self, optics: Optics, report: Report) -> MeshSolution:
         light = Light(batch=self.settings.reading_shape[:1])
-        return MeshSolution(self.offline(optics), self.choice(optics).layout, light, report)
+        layout = self.choice(optics).layout
+        return MeshSolution(self.offline(optics), layout, light, report, self._review(optics))
 
     def linearize(self, optics: Optics, derivatives: bool = True) -> NodeLinearization:
         # JAX keeps this result for as long as the solver lives, so it must not refer to the solver.
         choice = self.choice(optics)
         foresee = partial(medium_doubts, choice, self._fixed, optics, whole=True)
         online = OnlineStage(self.offline(optics))
-        linear = NodeLinearization(online, choice.layout, foresee, self.memory(optics))
+        review = self._review(optics)
+        linear = NodeLinearization(online, choice.layout, foresee, review, self.memory(optics))
         if self.lean:
             linear.lean(derivatives, ahead=adjoints_ahead(*linear.readings.shape))
         return linear
@@ -145,7 +147,7 @@ class MeshSolver:
         offline = self.offline(optics, saved, None if self.exterior or tabulate else earlier)
         if tabulate:
             offline.inner.tabulate()
-        return MeshFactored(self, layout, offline)
+        return MeshFactored(self, layout, offline, self._review(optics))
 
     def offline(
         self, optics: Optics, saved: Saved = None, earlier: System | None = None
@@ -216,6 +218,12 @@ class MeshSolver:
             self.chosen.remember(optics, Choice.from_record(layout, state["factored"]))
         return solver if region is None else solver.restrict(region, state["exterior"])
 
+    def _review(self, optics: Optics) -> Review:
+        """A region's medium changes too often for that, and a node of many is no reading."""
+        if self.lean or len(self.parts) > 1:
+            return lambda *_: iter(())
+        return partial(faded_doubts, self.choice(optics).layout, optics)
+
     def _with_exterior(self, saved: Saved) -> MeshSolver:
         """Solve all that lies outside the region, if anything does."""
         if self.region is None or len(self.parts) < 2:
@@ -261,6 +269,7 @@ class MeshFactored:
     solver: MeshSolver
     layout: Layout
     offline: OfflineStage
+    review: Review
 
     @property
     def boundary(self) -> Boundary:
@@ -271,7 +280,7 @@ class MeshFactored:
         return Boundary(faces, directions, np.where(leaves, directions.minus, directions.plus))
 
     def solve(self, light: Light, report: Report) -> MeshSolution:
-        return MeshSolution(self.offline, self.layout, light, report)
+        return MeshSolution(self.offline, self.layout, light, report, self.review)
 
     def update(self, optics: Optics) -> MeshFactored:
         return self.solver.factorize(optics, earlier=self.offline.inner)

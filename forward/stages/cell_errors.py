@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forward.interface.optics import Optics
 from forward.light.optodes import Patches
 from forward.stages.choice import Layout
 
@@ -24,6 +25,10 @@ ALONG_ORDER = 2
 _SPREADING = {2: 2.0, 3: 2.5}
 # Each source takes a search through all cells, so the others are judged by so many.
 _SOURCES = 6
+# A fade by more factors e is lost in rounding, or is no light at all.
+_FAINTEST = 40.0
+# In 1/mm. Paths through cells that absorb nothing are still the shortest.
+_LEAST_RATE = 1e-3
 
 
 class CellErrors(NamedTuple):
@@ -38,17 +43,38 @@ class CellErrors(NamedTuple):
     along_size: np.ndarray
 
 
-def cell_errors(layout: Layout, rate: np.ndarray, pairs: np.ndarray, least: float) -> CellErrors:
-    """For the mask `pairs`, and light that changes at `rate` in 1/mm in each of the user's cells.
+def found_fades(layout: Layout, optics: Optics, readings: np.ndarray) -> np.ndarray:
+    """By how many factors e `(sources, detectors)` light has faded, to judge by its readings.
+
+    In a half-space, light that fades by Φ gives a detector of area A about (1 + Φ) exp(−Φ) A ℓ /
+    (2π r³). ℓ is the transport mean free path under the optodes, taken as 1 mm at most.
+    """
+    ends, apart = layout.paths.ends(np.ones(readings.shape, bool))
+    mua, mus, g = optics.coefficients[:, layout.paths.optodes[1]]
+    radii = layout.settings.require_probe().each_width[ends[1]] / 2
+    transport = np.maximum((mua + mus * (1 - g))[ends].max(axis=0), 1)
+    unabsorbed = radii**2 / (2 * transport * np.hypot(apart, radii + 1 / transport) ** 3)
+    dimmed = np.clip(np.log(unabsorbed / (abs(readings).ravel() + 1e-300)), 0, _FAINTEST)
+    return (dimmed + np.log1p(dimmed + np.log1p(dimmed))).reshape(readings.shape)
+
+
+def cell_errors(
+    layout: Layout,
+    rate: np.ndarray,
+    pairs: np.ndarray,
+    least: float,
+    fades: np.ndarray | None = None,
+) -> CellErrors:
+    """For the mask `pairs`, and light that changes at `rate` in 1/mm in each of the user's cells;
+    or faster, where that is needed for its `found_fades`.
 
     If no pair's error is likely to reach `least`, that along the way is left at zero.
     """
     assert layout.patches is not None
     dim = layout.mesh.dim
     source, detector = np.nonzero(pairs)
-    ends = np.array([source, len(pairs) + detector])
-    points, cells = layout.paths.optodes
-    apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+    cells = layout.paths.optodes[1]
+    ends, apart = layout.paths.ends(pairs)
     sizes = np.concatenate([_sizes_under(layout, patches) for patches in layout.patches])[ends]
     widths = layout.settings.require_probe().each_width[ends]
     # An optode that serves as both reads itself, and nobody uses that.
@@ -60,11 +86,17 @@ def cell_errors(layout: Layout, rate: np.ndarray, pairs: np.ndarray, least: floa
 
     sides = layout.cell_map.mean(_sides(layout))
     per_mm = _ALONG * rate * (rate * sides.max(axis=1)) ** ALONG_ORDER
+    fade = np.zeros(len(apart)) if fades is None else fades[pairs]
+    # Paths are traced only if a straight one through the worst of the cells would matter.
+    straight = _ALONG * fade * (fade * sides.max() / (apart + widths[1])) ** ALONG_ORDER
+    if fades is None:
+        straight = apart * per_mm.max()
     along = np.zeros(len(apart))
     along_size = np.zeros(len(apart))
-    # Paths are traced only if a straight one through the worst of the cells would matter.
-    if (near + apart * per_mm.max() > least).any():
-        along, along_size = _along_the_way(layout, rate, sides, source, detector, apart)
+    if (near + straight > least).any():
+        rate = np.maximum(rate, _LEAST_RATE)
+        along, along_size, traced = _along_the_way(layout, rate, sides, source, detector, apart)
+        along *= np.maximum(fade / (traced + 1e-300), 1) ** (1 + ALONG_ORDER)
     return CellErrors(apart, near, sizes.max(axis=0), along, along_size)
 
 
@@ -93,18 +125,21 @@ def _along_the_way(
     source: np.ndarray,
     detector: np.ndarray,
     apart: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The error of each pair on the path of least fade, and the size of the cells that cause it."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The error of each pair on the path of least fade, the size of the cells that cause it, and
+    that fade."""
     sources = np.unique(source)
     spaced = np.linspace(0, len(sources) - 1, min(_SOURCES - 1, len(sources))).astype(int)
     traced = np.union1d(sources[spaced], source[apart.argmax()])
     errors = np.zeros(len(source))
+    fades = np.zeros(len(source))
     weighted_sizes = np.zeros(len(source))
     for own in (np.flatnonzero(source == each) for each in traced):
         for step in layout.paths.steps(rate, source[own[0]], detector[own]):
             length = np.linalg.norm(step.offsets, axis=1)
             size = np.linalg.norm(step.offsets * sides[step.cells], axis=1) / (length + 1e-300)
             error = rate[step.cells] * length * (rate[step.cells] * size) ** ALONG_ORDER
+            fades[own[step.paths]] += rate[step.cells] * length
             errors[own[step.paths]] += error
             weighted_sizes[own[step.paths]] += error * size
     sizes = weighted_sizes / (errors + 1e-300)
@@ -114,4 +149,4 @@ def _along_the_way(
     known = known[np.argsort(apart[known])]
     like = known[np.minimum(np.searchsorted(apart[known], apart), len(known) - 1)]
     like[known] = known
-    return _ALONG * errors[like], sizes[like]
+    return _ALONG * errors[like], sizes[like], fades[like]

@@ -107,7 +107,8 @@ class Chooser:
         for effort in (EFFORTS[name] for name in names[names.index(str(settings.split)) :]):
             directions = settings.directions
             if left_open:
-                directions = (effort.for_clear and clear.directions) or effort.directions
+                served = {"all": True, "sharp": clear.sharp.any(), "none": False}[effort.for_clear]
+                directions = (served and clear.directions) or effort.directions
             layout = self._layout_for(optics, effort, directions)
             choice = _choice_on(layout, optics, degree_reach(settings, effort), clear.sharp)
             wanted = wanted or choice

@@ -16,7 +16,7 @@ from forward.stages.choice import Layout
 
 # A cell is clear if it needs every direction, and is thinner than so many transport mean free
 # paths. Light is still sharp within the second number of them from an optode.
-_THIN, _SHARP = 0.2, 2.5
+_THIN, SHARP = 0.2, 2.5
 # A layer is flat if this share of its border lies across one axis.
 _FLAT = 0.8
 # Twice the usual directions cost a clear layer several times as much. Where only diffuse light
@@ -42,17 +42,17 @@ class ClearCells(NamedTuple):
             clear &= cell_degrees(mesh, optics.coefficients) == EVERY_DIRECTION
         if not clear.any():
             return cls(clear, None)
-        (distance,) = free_paths(layout.mesh, layout.coefficients(optics), [layout.optodes], _SHARP)
-        sharp = clear & (layout.cell_map.total(1.0 * (distance < _SHARP)) > 0)
+        (distance,) = free_paths(layout.mesh, layout.coefficients(optics), [layout.optodes], SHARP)
+        sharp = clear & (layout.cell_map.total(1.0 * (distance < SHARP)) > 0)
         if sharp.any():  # it leaves in rays, which must be evenly spaced
             return cls(sharp, _MORE)
-        border = _border_areas(mesh, clear)
+        border = border_areas(mesh, clear)
         if border.max() > _FLAT * border.sum():
             return cls(sharp, _across(int(border.argmax())))
         return cls(sharp, _MORE if clear.sum() <= _SMALL_LAYER else None)
 
 
-def _border_areas(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+def border_areas(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
     """The area `(3,)` in mm² across each axis, between a mask of `cells` and the others."""
     faces = mesh.faces
     one, other = cells[faces.neighbours].T

@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from forward.angles.degrees import DEGREES, EVERY_DIRECTION, cell_degrees
 from forward.interface.optics import Optics
-from forward.stages.cell_errors import ALONG_ORDER, NEAR_ORDER, CellErrors, cell_errors
+from forward.stages.cell_errors import ALONG_ORDER, NEAR_ORDER, CellErrors, cell_errors, found_fades
 from forward.stages.choice import Choice, Layout
 from forward.stages.chooser import degree_reach, light_rate
-from forward.stages.clear_cells import ClearCells
+from forward.stages.clear_cells import SHARP, ClearCells, border_areas
 from forward.support.doubts import Doubt
 from forward.support.errors import UnitWarning
+from forward.support.graphs import point_tree
 
 # We warn from this estimate of a reading's error, by the mesh's dimension: in 2D it is that of the
 # worst place in a cell. We name the cells that would bring it down to the second.
-_MOST_ERROR, _ENOUGH = {2: 0.2, 3: 0.15}, 0.07
+_MOST_ERROR, _ENOUGH = {2: 0.2, 3: 0.12}, 0.07
 # Between so many transport mean free paths, a pair reads light that has scattered only once or
 # twice. That arrives along the directions' rays, unless there are at least so many.
 _FEW_PATHS, _MANY_DIRECTIONS = (0.4, 1.4), 150
+# So does light across a clear layer by the optodes. Only if the surface traps it, from this index
+# on, and over so many of the layer's thicknesses, do those rays even out.
+_TRAPPING, _EVENED_OUT = 1.3, 4.5
+
+# From readings and a mask of pairs to their doubts.
+Review = Callable[[np.ndarray, np.ndarray], Iterator[Doubt]]
 
 
 def medium_doubts(
@@ -42,8 +49,22 @@ def medium_doubts(
     if whole and pairs is not None and pairs.any():
         yield from _coarse_cells(chosen.layout, optics, pairs)
         yield from _single_scattering(chosen.layout, optics, pairs)
+        yield from _rays_in_clear_cells(chosen, optics, pairs)
     if not isinstance(angular, int) and not chosen.clear.any():
         yield from _clear_by_an_optode(chosen.layout, optics)
+
+
+def faded_doubts(
+    layout: Layout, optics: Optics, readings: np.ndarray, pairs: np.ndarray
+) -> Iterator[Doubt]:
+    """Of steady or modulated `readings` in 3D that faded faster than `medium_doubts` could foresee,
+    as light does in a thin layer between dark tissue and the air."""
+    if layout.mesh.dim < 3 or not pairs.any() or _only_beams(layout, optics):
+        return
+    rate = light_rate(layout.settings, optics)
+    errors = cell_errors(layout, rate, pairs, _MOST_ERROR[3], found_fades(layout, optics, readings))
+    if _thick(errors, 3).any() and not any(_coarse_cells(layout, optics, pairs)):
+        yield from _thick_cells(errors, 3)
 
 
 def _low_degree(layout: Layout, optics: Optics, degree: int) -> Iterator[Doubt]:
@@ -112,20 +133,9 @@ def _coarse_cells(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator
         return
     most = _MOST_ERROR[mesh.dim]
     errors = cell_errors(layout, rate, pairs, most)
+    yield from _thick_cells(errors, mesh.dim)
     total = errors.near + errors.along
-    poor = total > most
-    near = poor & (errors.near > most / 2)
-    thick = poor & (errors.along > most / 2)
-    if thick.any():
-        worst = np.argmax(total * thick)
-        size = errors.along_size[worst]
-        enough = size * (_ENOUGH / total[worst]) ** (1 / ALONG_ORDER)
-        yield Doubt(
-            "thick cells",
-            f"Cells of {size:.2g} mm are too thick for the light that crosses them: "
-            f"{_off_by(errors, thick)}. Use cells of {enough:.2g} mm.",
-            cancels=True,
-        )
+    near = (total > most) & (errors.near > most / 2)
     if near.any():
         sizes = errors.near_size[near]
         enough = (sizes * (_ENOUGH / total[near]) ** (1 / NEAR_ORDER[mesh.dim])).min()
@@ -140,14 +150,56 @@ def _coarse_cells(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator
         )
 
 
+def _thick(errors: CellErrors, dim: int) -> np.ndarray:
+    most = _MOST_ERROR[dim]
+    return (errors.near + errors.along > most) & (errors.along > most / 2)
+
+
+def _thick_cells(errors: CellErrors, dim: int) -> Iterator[Doubt]:
+    thick = _thick(errors, dim)
+    if thick.any():
+        total = errors.near + errors.along
+        worst = np.argmax(total * thick)
+        size = errors.along_size[worst]
+        enough = size * (_ENOUGH / total[worst]) ** (1 / ALONG_ORDER)
+        yield Doubt(
+            "thick cells",
+            f"Cells of {size:.2g} mm are too thick for the light that crosses them: "
+            f"{_off_by(errors, thick)}. Use cells of {enough:.2g} mm.",
+            cancels=True,
+        )
+
+
+def _rays_in_clear_cells(choice: Choice, optics: Optics, pairs: np.ndarray) -> Iterator[Doubt]:
+    layout = choice.layout
+    if not choice.clear.any() or 2 * len(layout.harmonics) >= _MANY_DIRECTIONS:
+        return
+    if _only_beams(layout, optics):
+        return
+    mesh = layout.mesh
+    thickness = mesh.volumes[choice.clear].sum() / (border_areas(mesh, choice.clear).max() + 1e-300)
+    points, cells = layout.paths.optodes
+    mua, mus, g = optics.coefficients[:, cells]
+    gaps = point_tree(mesh.centers[choice.clear]).query(points)[0] - thickness / 2
+    beside = gaps * (mua + mus * (1 - g)) < SHARP
+    ends, apart = layout.paths.ends(pairs)
+    rough = beside[ends].any(axis=0) & ((apart < _EVENED_OUT * thickness) | (optics.n < _TRAPPING))
+    rough &= apart > 1e-6  # an optode that serves as both reads itself, and nobody uses that
+    if rough.any():
+        yield Doubt(
+            "rays in clear cells",
+            f"{_count(apart, rough)} read light that crosses clear cells by the optodes. It "
+            "follows the solver's few directions, and they may be off by 20% or more. Use "
+            "directions=200, or Mesh.layers if the body is flat.",
+        )
+
+
 def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator[Doubt]:
     if layout.mesh.dim < 3 or 2 * len(layout.harmonics) >= _MANY_DIRECTIONS:
         return
     mua, mus, g = optics.coefficients
-    points, cells = layout.paths.optodes
-    source, detector = np.nonzero(pairs)
-    ends = np.array([source, len(pairs) + detector])
-    apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+    cells = layout.paths.optodes[1]
+    ends, apart = layout.paths.ends(pairs)
     paths = apart * (mua + mus * (1 - g))[cells[ends]].mean(axis=0)
     few = (paths > _FEW_PATHS[0]) & (paths < _FEW_PATHS[1])
     few &= (mus[cells[ends]] > 0).any(axis=0)  # a beam that never scatters is followed exactly
@@ -158,6 +210,12 @@ def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Ite
             "hardly scattered, and they may be off by 20% or more. Leave them out, or use "
             'directions=200 and angular="all".',
         )
+
+
+def _only_beams(layout: Layout, optics: Optics) -> bool:
+    """Beams that never scatter are followed exactly."""
+    collimated = layout.settings.require_probe().light == "collimated"
+    return collimated and not optics.coefficients[1].any()
 
 
 def _count(apart: np.ndarray, some: np.ndarray) -> str:

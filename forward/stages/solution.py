@@ -15,6 +15,7 @@ from forward.stages.choice import Layout
 from forward.stages.interior import Interior
 from forward.stages.offline import OfflineStage
 from forward.stages.online import OnlineStage
+from forward.stages.resolution import Review
 from forward.support.checks import coordinates
 from forward.support.doubts import Doubt, Report
 from forward.support.errors import InputError
@@ -23,7 +24,9 @@ _BALANCE = 1e-3
 
 
 class MeshSolution(Solution):
-    def __init__(self, offline: OfflineStage, layout: Layout, light: Light, report: Report) -> None:
+    def __init__(
+        self, offline: OfflineStage, layout: Layout, light: Light, report: Report, review: Review
+    ) -> None:
         cell_map = layout.cell_map
         emission = None if light.emission is None else cell_map.divide(light.emission)
         inflow = None if light.inflow is None else layout.on_walls(light.inflow)
@@ -32,6 +35,7 @@ class MeshSolution(Solution):
         self._layout = layout
         self._batch = light.batch
         self._report = report
+        self._review = review if light.inflow is None and emission is None else None
         self._rule = offline.discretisation.rule
         self.directions = offline.discretisation.directions
         self.mesh = layout.settings.mesh
@@ -83,8 +87,11 @@ class MeshSolution(Solution):
     def readings(self) -> np.ndarray:
         if self.probe is None or self._online is None:
             raise InputError("This model has no probe, so no readings. Pass one to Model.")
-        self._report(reading_doubts(self._online.readings, self._signed))
-        return self._shape(self._online.readings.T)
+        readings = self._online.readings
+        self._report(reading_doubts(readings, self._signed))
+        if self._review:
+            self._report(self._review(readings, np.ones(readings.shape, bool)))
+        return self._shape(readings.T)
 
     @property
     def fluence(self) -> np.ndarray:

@@ -16,6 +16,9 @@ from forward.support.graphs import point_tree
 
 # Light along a surface falls about as this power of the distance, until absorption takes over.
 _SPREADING = 3.0
+# The user's own cells are halved as if it were this power, unless that adds more than this share of
+# cells. It gains about 2% along the grid's diagonals, and would double the cost of a dense probe.
+_SPREADING_IF_CHEAP, _CHEAP = 4.5, 0.15
 # A cell is halved within so many of its own sides of an optode that needs smaller ones.
 _GRADING = 1.5
 # An optode averages over its own width, so it needs no more cells across it than this.
@@ -55,23 +58,28 @@ class Effort(NamedTuple):
         along: the same across any cell in its path.
         reach: of the higher degrees.
         directions: how many there are, if the user gave none.
-        for_clear: whether a clear layer then gets those that it needs.
+        for_clear: which clear cells then get those that they need: "all", the "sharp" ones by an
+            optode, or "none".
     """
 
     near: float
     along: float
     reach: Reach
     directions: int
-    for_clear: bool
+    for_clear: str
 
 
-# What `split` names, and then what is tried in turn where memory is short.
+_DARK = (0, 0, 2, 2)
+_LEAN = Reach(optode=(4,), dark=_DARK)
+# What `split` names, and then what is tried in turn where memory is short. Clear cells by an optode
+# gain more from directions than from splitting, so they keep those longest.
 EFFORTS = {
-    "fine": Effort(0.3, 0.6, Reach(optode=(7, 1.5), dark=4), 80, True),
-    "auto": Effort(0.6, 0.9, Reach(optode=(7, 1.5), thin=0.6, dark=2), 48, True),
-    "lean": Effort(0.6, 0.9, Reach(optode=(4,), dark=2), 48, False),
-    "coarse": Effort(1.2, 1.8, Reach(optode=(4,), dark=2), 48, False),
-    "none": Effort(np.inf, np.inf, Reach(optode=(4,), dark=2), 48, False),
+    "fine": Effort(0.3, 0.6, Reach(optode=(7, 1.5), dark=(0, 2, 4, 4)), 80, "all"),
+    "auto": Effort(0.6, 0.9, Reach(optode=(7, 1.5), thin=0.6, dark=_DARK), 48, "all"),
+    "lean": Effort(0.6, 0.9, _LEAN, 48, "sharp"),
+    "coarse": Effort(1.2, 1.8, _LEAN, 48, "sharp"),
+    "bare": Effort(1.2, 1.8, _LEAN, 48, "none"),
+    "none": Effort(np.inf, np.inf, _LEAN, 48, "none"),
 }
 
 
@@ -89,7 +97,10 @@ def split_voxels(paths: Paths, rates: Rates, effort: Effort) -> Boxes:
     optodes = _Optodes.of(paths, paths.probe, rates, effort.near)
     while (axes := optodes.too_long(*extents(mesh, boxes)) & (boxes.spans > _SHORTEST)).any():
         boxes = boxes.halved(axes)
-    return boxes
+
+    optodes = _Optodes.of(paths, paths.probe, rates, effort.near, _SPREADING_IF_CHEAP)
+    finer = boxes.halved(optodes.too_long(*extents(mesh, boxes)) & (boxes.spans == WHOLE))
+    return finer if len(finer) - len(boxes) <= _CHEAP * len(rate) else boxes
 
 
 def split_quadrilaterals(paths: Paths, rates: Rates, effort: Effort) -> Mesh:
@@ -115,13 +126,15 @@ class _Optodes(NamedTuple):
     sizes: np.ndarray
 
     @classmethod
-    def of(cls, paths: Paths, probe: Probe, rates: Rates, change: float) -> _Optodes:
+    def of(
+        cls, paths: Paths, probe: Probe, rates: Rates, change: float, spreading: float = _SPREADING
+    ) -> _Optodes:
         """Light may `change` by so many factors e across a cell, as it fades or spreads from the
         nearest optode of the other kind."""
         points, cells = paths.optodes
         sources, detectors = np.split(points, [len(probe.sources)])
         apart = np.r_[_nearest_other(sources, detectors), _nearest_other(detectors, sources)]
-        sizes = change / (np.maximum(rates.change[cells], _SPREADING / apart) + 1e-12)
+        sizes = change / (np.maximum(rates.change[cells], spreading / apart) + 1e-12)
         widths = probe.each_width
         # A source less than two cells wide excites a checkerboard, which only thick cells damp.
         undamped = sizes * rates.transport[cells] < 1

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import otrecon as ot
-from forward.stages.cell_errors import cell_errors
+from forward.stages.cell_errors import cell_errors, found_fades
 from forward.stages.chooser import light_rate
 from tests.benchmarks.harness import row, run, table
 from tests.forward import layered
@@ -27,6 +27,9 @@ def monte_carlo():
             near = found[0][0] < 8
             errors = np.concatenate([errors for _, errors in found])
             row(name, str(split), span(errors[:, near]), span(errors[:, ~near]))
+    for name in ("tissue", "tissue_diffuse"):
+        errors = [layered.monte_carlo_errors(name, seed, nearest=10)[1] for seed in SEEDS]
+        row(f"{name}, no pair under 10 mm", "auto", "", span(errors))
 
 
 def optodes():
@@ -44,15 +47,17 @@ def judged(seed):
     _, (model, medium), (plane, layers) = layered.random_body(seed)
     linear = model.silenced().linearize(medium)
     error = abs(linear.readings / plane.silenced()(layers) - 1).max()
-    rate = light_rate(model.settings, model.optics(medium))
+    optics = model.optics(medium)
+    layout = chosen(model, medium).layout
     every = np.ones(linear.readings.shape, bool)
-    estimate = cell_errors(chosen(model, medium).layout, rate, every, 0)
+    fades = found_fades(layout, optics, linear.readings)
+    estimate = cell_errors(layout, light_rate(model.settings, optics), every, 0, fades)
     kinds = [doubt.kind for doubt in linear.doubts()]
     return float(error), (estimate.near + estimate.along).max(), kinds, linear.readings.min()
 
 
 def sweep():
-    errors, estimates, kinds, least = zip(*map(judged, range(100, 200)), strict=True)
+    errors, estimates, kinds, least = zip(*map(judged, range(200, 300)), strict=True)
     errors = np.array(errors)
     warned = np.array([bool(each) for each in kinds])
     table("100 layered bodies, against plane layers", "Worst reading", "Bodies", "With a warning")

@@ -33,12 +33,13 @@ def painted(mesh, thicknesses, layers):
     return Medium(*(values[layer] for values in each), layers.n)
 
 
-def monte_carlo_errors(name, seed=0, margin=18, **options):
+def monte_carlo_errors(name, seed=0, margin=18, nearest=0, **options):
     """For a case of layers.json on 2 mm cells: the separations, and the errors `(2, separations)`
     along an axis and at a slant."""
     case = CASES[name]
     random = np.random.default_rng(seed)
-    apart = np.array(case["separations"])
+    used = np.array(case["separations"]) >= nearest
+    apart = np.array(case["separations"])[used]
     source = np.r_[margin + random.uniform(-1, 1, 2), 0]
     detectors = two_rows(source, apart, random)
     thicknesses = [layer["thickness"] for layer in case["layers"]]
@@ -47,7 +48,7 @@ def monte_carlo_errors(name, seed=0, margin=18, **options):
     values = ([layer[key] for layer in case["layers"]] for key in ("mua", "mus", "g"))
     medium = painted(mesh, thicknesses, Medium(*values, case["layers"][0]["n"]))
     model = Model(mesh, Probe([source], detectors, light=case["light"]), **options)
-    return apart, np.asarray(model(medium)).reshape(2, -1) / case["readings"] - 1
+    return apart, np.asarray(model(medium)).reshape(2, -1) / np.array(case["readings"])[used] - 1
 
 
 def block_errors(width, turn=(0, 0), light="diffuse", seed=0, apart=(4, 6, 9, 14)):

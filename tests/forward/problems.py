@@ -75,4 +75,5 @@ def chosen(model, medium=None):
 # free path apart, and clear cells beside them.
 near_pairs = pytest.mark.filterwarnings(
     "ignore:Cells of .* mm under the optodes|.* within about one transport|Clear cells lie near"
+    "|.* crosses clear cells by the optodes"
 )

@@ -25,6 +25,11 @@ def test_tissue_against_monte_carlo(name):
     assert abs(errors[:, apart >= 8]).max() < 0.04
 
 
+def test_a_few_pairs_from_10_mm_on_get_small_cells_too():
+    """Unsplit, they read 5% too high along the grid's diagonal."""
+    assert abs(layered.monte_carlo_errors("tissue", seed=2, nearest=10)[1]).max() < 0.04
+
+
 @slow
 @pytest.mark.parametrize(
     ("name", "split", "most"),
@@ -114,3 +119,23 @@ def test_a_warning_names_the_error_within_a_factor_of_three(mua, cell, apart):
     error = abs(readings / ot.Model(ot.Mesh.layers([16]), probe)(medium) - 1).max()
     named = int(re.search(r"off by (\d+)%", str(caught[0].message))[1]) / 100
     assert 1 / 3 < named / error < 3
+
+
+def test_light_that_fades_faster_than_foreseen_draws_a_warning():
+    """Between blood and the air, a thin layer loses light at several times its own rate."""
+    _, (model, medium), (plane, layers) = layered.random_body(40)
+    with pytest.warns(ot.ResolutionWarning, match="too thick") as caught:
+        error = abs(model(medium) / plane(layers) - 1).max()
+    named = int(re.search(r"off by (\d+)%", str(caught[0].message))[1]) / 100
+    assert 1 / 3 < named / error < 3
+
+
+@pytest.mark.parametrize(
+    ("n", "apart", "doubted"), [(1.4, 6, True), (1, 12, True), (1.4, 12, False)]
+)
+def test_rays_in_a_clear_layer_on_top_are_doubted(n, apart, doubted):
+    mesh = ot.Mesh.block((24, 12, 8), 2)
+    model = ot.Model(mesh, ot.Probe([(6, 6, 0)], [(6 + apart, 6, 0)]))
+    medium = TISSUE.replace(n=n).paint(mesh.centers[:, 2] < 2, mua=0.0, mus=0.0)
+    doubts = model.solver.doubts(model.optics(medium), np.ones((1, 1), bool), whole=True)
+    assert ("rays in clear cells" in [doubt.kind for doubt in doubts]) == doubted
