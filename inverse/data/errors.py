@@ -97,6 +97,10 @@ class Errors:
         for name, belief in beliefs.items():
             columns = rows.of(patterns[name])
             terms.append(Term.shared(name, columns, belief, assumptions.PATTERN_ERROR))
+            if name == optodes.GAINS and len(rows.channels.pairs) > 1:
+                # A fibre that loses contact does so at every wavelength.
+                alike = optodes.at_all_wavelengths(columns, rows.channels)
+                terms.append(replace(terms[-1], columns=alike))
         announced = (optodes.POSITIONS,) * bool(options.fit_positions)
         return replace(self.plus(*terms), announced=announced)
 

@@ -37,6 +37,13 @@ def error_patterns(mesh: Mesh, rows: Rows, start: np.ndarray) -> dict[str, np.nd
     }
 
 
+def at_all_wavelengths(gains: np.ndarray, channels: Channels) -> np.ndarray:
+    """From the gains' patterns `(rows, count)` to those of gains that all wavelengths share."""
+    colours, sources, detectors = channels.pairs.shape
+    by_colour = gains.reshape(len(gains), -1, colours, sources + detectors)
+    return np.asarray(by_colour.sum(axis=2).reshape(len(gains), -1))
+
+
 def _trends(channels: Channels, level_is_free: bool) -> np.ndarray:
     """`(readings, count)`, quadratics in 1 / distance for each wavelength, of mean square one."""
     lengths = _lengths(channels)
