@@ -20,7 +20,9 @@ nav:
       - layers.md
       - flow.md
       - files.md
+      - cortex.md
       - heads.md
+      - tissues.md
       - studies.md
       - machines.md
   - Method:
@@ -30,6 +32,7 @@ nav:
   - Measurements:
       - validation.md
       - layers-validation.md
+      - cortex-method.md
       - accuracy.md
       - accuracy-3d.md
       - performance.md

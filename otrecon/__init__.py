@@ -46,6 +46,10 @@ from inverse import (
 from otrecon import paper, phantoms
 from otrecon._version import __version__
 from otrecon.anatomy.anatomy import Anatomy
+from otrecon.anatomy.atlas import atlas
+from otrecon.anatomy.published import tissue
+from otrecon.brain.imager import BrainImager
+from otrecon.brain.series import BrainSeries
 from otrecon.io import (
     Extinction,
     Measurements,
@@ -68,7 +72,7 @@ from otrecon.io.archive import archive_versions
 from otrecon.io.store import checkpoint, load, save
 from otrecon.noise import add_noise
 from otrecon.plots import plot
-from otrecon.plots.tissue import plot_surface
+from otrecon.plots.brain import plot_surface
 from otrecon.scores import Scores, score
 from otrecon.sphere import sphere_readings
 from otrecon.study import run_study
@@ -76,6 +80,8 @@ from otrecon.study import run_study
 __all__ = [
     "Anatomy",
     "Bioluminescence",
+    "BrainImager",
+    "BrainSeries",
     "Chromophores",
     "Correlation",
     "DataWarning",
@@ -112,6 +118,7 @@ __all__ = [
     "add_noise",
     "amplitude",
     "archive_versions",
+    "atlas",
     "calibrate",
     "checkpoint",
     "discretisation_error",
@@ -141,6 +148,7 @@ __all__ = [
     "save",
     "score",
     "sphere_readings",
+    "tissue",
     "write_measurements",
     "write_nifti",
     "write_vtu",

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial.distance import cdist
+from scipy import linalg, sparse
+from scipy.spatial import KDTree
 
 from inverse.assumptions import SUPERFICIAL_SCALES
 from inverse.data.errors import UNANNOUNCED
@@ -46,7 +46,7 @@ class Superficial:
         terms = []
         shapes = []
         for scale in SUPERFICIAL_SCALES:
-            shape = linalg.block_diag(*[_bumps(centers, scale)] * len(unknowns.names))
+            shape = linalg.block_diag(*[bumps(centers, scale).toarray()] * len(unknowns.names))
             # The probe sees few of the bumps, and few mixtures of those.
             left, sizes, right = linalg.svd(slopes.times(shape), full_matrices=False)
             name = f"superficial changes of {scale:g} mm"
@@ -63,10 +63,12 @@ class Superficial:
         return total
 
 
-def _bumps(centers: np.ndarray, scale: float) -> np.ndarray:
+def bumps(centers: np.ndarray, scale: float) -> sparse.csr_array:
     """`(cells, count)`. With independent amounts they make a field of unit variance, whose
     correlation falls as exp(-r² / 2 scale²)."""
     members = membership(boxes(centers, scale))
     middles = members.T @ centers / members.sum(axis=0)[:, None]
-    bumps = np.exp(-cdist(centers, middles, "sqeuclidean") / scale**2)
-    return bumps / np.linalg.norm(bumps, axis=1, keepdims=True)
+    near = KDTree(centers).sparse_distance_matrix(KDTree(middles), 3 * scale, output_type="ndarray")
+    heights = np.exp(-((near["v"] / scale) ** 2))
+    heights /= np.sqrt(np.bincount(near["i"], heights**2))[near["i"]]
+    return sparse.csr_array((heights, (near["i"], near["j"])), (len(centers), len(middles)))

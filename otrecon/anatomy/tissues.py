@@ -26,7 +26,7 @@ _TYPICAL = {
 TISSUES = tuple(_NAMES)
 
 
-def tissue(name: str) -> str | None:
+def head_tissue(name: str) -> str | None:
     """Which of `TISSUES` a name such as "CSF" or "gray matter" means."""
     letters = re.sub(r"[\W_]", "", name.lower())
     return next((key for key, other in _NAMES.items() if re.fullmatch(other, letters)), None)

@@ -4,7 +4,6 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +11,8 @@ from forward.medium import Medium
 from forward.mesh import Mesh, as_mask
 from forward.model import Model
 from forward.probe import Probe
-from forward.support.errors import InputError, warn
+from forward.support.errors import InputError
+from otrecon.brain.unmixing import at_actual
 from otrecon.cli.console import as_flag
 from otrecon.cli.head import Head, add_head_options, read_head
 from otrecon.io import Measurements, NirfastSet, Recording, read_mesh, read_optodes
@@ -24,7 +24,8 @@ from otrecon.io.optodes import onto_boundary
 
 # Gives what the data file says of its optodes, with `dim` as in `read_measurements`.
 Stored = Callable[[int | None], Measurements | Recording]
-Value = TypeVar("Value")
+CELL = 2.5
+BODIES = ("mesh", "anatomy", "disc", "rectangle")
 
 
 @dataclass(frozen=True)
@@ -108,26 +109,9 @@ class Body:
         return as_mask(mesh, inside, "--roi-labels")
 
 
-def at_actual(
-    look_up: Callable[[float], Value], wavelength: float, nominal: Mapping[float, float]
-) -> Value:
-    """What a table has for an actual wavelength in nm or, failing that, for its nominal one."""
-    try:
-        return look_up(wavelength)
-    except InputError:
-        if wavelength not in nominal:
-            raise
-    value = look_up(nominal[wavelength])
-    warn(
-        f"A table has no row for the actual wavelength, {wavelength:g} nm, so that of the nominal "
-        f"{nominal[wavelength]:g} nm is used. Add the row if they differ."
-    )
-    return value
-
-
 def add_body_options(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("body and optodes")
-    add = group.add_mutually_exclusive_group(required=True).add_argument
+    group = parser.add_argument_group("body and optodes; by default the atlas, for a recording")
+    add = group.add_mutually_exclusive_group().add_argument
     add("--mesh", type=Path, metavar="PATH", help="a NIRFAST set, or a mesh of Toast++ or meshio")
     add("--anatomy", type=Path, metavar="PATH", help="a label volume, such as a head")
     add("--disc", type=float, metavar="RADIUS", help="centred on the origin")
@@ -139,7 +123,7 @@ def add_body_options(parser: ArgumentParser) -> None:
     add("--ring", type=int, metavar="N", help="N sources evenly spaced, N detectors between them")
     add("--width", type=float, default=2, metavar="MM", help="of an optode (%(default)s)")
     add("--light", choices=("diffuse", "collimated"), default="diffuse")
-    add("--cell", type=float, default=2.5, metavar="MM", help="a cell's edge (%(default)s)")
+    add("--cell", type=float, metavar="MM", help=f"a cell's edge ({CELL}; 3 for the cortex)")
     add("--directions", type=int, metavar="N", help="of the model (24, and 48 in 3D)")
     add("--angular", type=_degree_or_word, help="all, auto or an even degree (all, and auto in 3D)")
     add_head_options(parser)

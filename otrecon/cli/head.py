@@ -14,7 +14,7 @@ from forward.support.checks import suggest
 from forward.support.errors import InputError, warn
 from otrecon.anatomy.anatomy import WITHIN, Anatomy
 from otrecon.anatomy.registration import FARTHEST, Registration
-from otrecon.anatomy.tissues import TISSUES, TYPICAL_NM, tissue, typical_medium
+from otrecon.anatomy.tissues import TISSUES, TYPICAL_NM, head_tissue, typical_medium
 from otrecon.io import read_anatomy, read_landmarks
 from otrecon.io.extras import library
 from otrecon.io.formats import stored_landmarks
@@ -84,34 +84,12 @@ def add_head_options(parser: ArgumentParser) -> None:
     add("--within", type=float, metavar="MM", help=f"model tissue this near an optode ({WITHIN:g})")
 
 
-def read_head(
-    options: Namespace,
-    stored: tuple[np.ndarray, np.ndarray] | None,
-    labels: Mapping[str, Sequence[str] | None],
-) -> Head:
-    """Read the anatomy, and register the `stored` optodes of the data, or else the options'.
-
-    `labels` are what the data call each "source" and "detector".
-    """
-    if options.ring is not None:
-        raise InputError("--ring is for 2D bodies. Give an anatomy --sources and --detectors.")
+def named_anatomy(options: Namespace) -> Anatomy:
+    """That of --anatomy, with the names of --tissues."""
     library("nibabel", "The images of an anatomy")
     for name in options.tissues or ():
-        if tissue(name) is None:
+        if head_tissue(name) is None:
             raise InputError(f"--tissues has {name!r}. {suggest(name, TISSUES)}")
-    optode_frame = None
-    if stored is None:
-        tabled = numbered_optodes(options.sources, "source", 3, labels["source"])
-        optode_frame = tabled.turned_from
-        sources = tabled.positions
-        detectors = numbered_optodes(options.detectors, "detector", 3, labels["detector"]).positions
-    else:
-        sources, detectors = stored
-    if sources.shape[1] != 3:
-        raise InputError(
-            f"{options.data} has only a flat drawing of its optodes. An anatomy needs 3D "
-            "positions: add --sources and --detectors."
-        )
     affine = read_affine(options.affine) if options.affine else None
     anatomy = read_anatomy(
         options.anatomy,
@@ -129,6 +107,40 @@ def read_head(
             f"{options.anatomy} states no frame, so its voxels are taken to be 1 mm, and its first "
             "axis to run from left to right. If they are not, add --affine."
         )
+    if not options.tissues:
+        return anatomy
+    names = dict(enumerate(options.tissues, 1))
+    marks = anatomy.landmarks
+    return Anatomy(
+        anatomy.labels, anatomy.affine, landmarks=marks, names=names, space=anatomy.space
+    )
+
+
+def read_head(
+    options: Namespace,
+    stored: tuple[np.ndarray, np.ndarray] | None,
+    labels: Mapping[str, Sequence[str] | None],
+) -> Head:
+    """Read the anatomy, and register the `stored` optodes of the data, or else the options'.
+
+    `labels` are what the data call each "source" and "detector".
+    """
+    if options.ring is not None:
+        raise InputError("--ring is for 2D bodies. Give an anatomy --sources and --detectors.")
+    optode_frame = None
+    if stored is None:
+        tabled = numbered_optodes(options.sources, "source", 3, labels["source"])
+        optode_frame = tabled.turned_from
+        sources = tabled.positions
+        detectors = numbered_optodes(options.detectors, "detector", 3, labels["detector"]).positions
+    else:
+        sources, detectors = stored
+    if sources.shape[1] != 3:
+        raise InputError(
+            f"{options.data} has only a flat drawing of its optodes. An anatomy needs 3D "
+            "positions: add --sources and --detectors."
+        )
+    anatomy = named_anatomy(options)
     if options.landmarks:
         landmarks = read_landmarks(options.landmarks)
         frame = read_points(Text(options.landmarks)).turned_from
@@ -157,8 +169,8 @@ def read_head(
     limit = FARTHEST if options.max_distance is None else options.max_distance
     placed = anatomy.register(sources, detectors, landmarks or None, max_distance=limit)
     print(placed, flush=True)
-    names = dict(enumerate(options.tissues, 1)) if options.tissues else anatomy.names
+    names = anatomy.names
     known = {
-        k: kind for k, name in names.items() if (kind := tissue(name)) and k in anatomy.present
+        k: kind for k, name in names.items() if (kind := head_tissue(name)) and k in anatomy.present
     }
     return Head(anatomy, placed, known, WITHIN if options.within is None else options.within)

@@ -16,6 +16,8 @@ from forward.support.errors import InputError
 from inverse.options import RULES
 from inverse.priors.regularizers import NAMED
 from inverse.result import Result
+from otrecon.cli.body import CELL
+from otrecon.cli.brain import add_brain_options, is_brain, run_brain
 from otrecon.cli.console import as_flag, with_flags
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.cli.outputs import RESULT, Outputs, command_record
@@ -36,6 +38,7 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser("reconstruct", help="reconstruct an image from measured files")
     add_options(parser)
     add_series_options(parser)
+    add_brain_options(parser)
     add = parser.add_argument_group("reconstruction").add_argument
     add("--calibrate", action="store_true", help="first fit the background to the reference")
     add("--fit-gains", action="store_true", help="fit a gain per source and per detector")
@@ -65,7 +68,12 @@ def run(options: Namespace) -> None:
     folder = outputs.folder
     require_writable(folder / RESULT[0])
     _check(options)
+    on_cortex = is_brain(options)
+    if options.cell is None and not on_cortex:
+        options.cell = CELL
     record: dict[str, Any] = {"command": command_record(options)} | outputs.origin
+    if on_cortex:
+        return run_brain(options, outputs, record)
     if is_series(options):
         return run_series(options, outputs, record)
     experiment = read_experiment(options)

@@ -9,6 +9,7 @@ from typing import Any
 
 from forward.support.errors import InputError, warn
 from inverse.result import Fits, Result, Series
+from otrecon.brain.series import is_by_condition
 from otrecon.io.store import load
 from otrecon.io.writing import together
 from otrecon.support import is_among, require_replaceable
@@ -101,6 +102,8 @@ def command_record(options: Namespace) -> dict[str, Any]:
 def _stored(path: Path) -> Result | Series | Fits | None:
     with suppress(InputError):
         found = load(path)
+        if is_by_condition(found):
+            found = next(iter(found.values()))
         if isinstance(found, Result | Series | Fits):
             return found
     return None
@@ -111,6 +114,8 @@ def _beside(earlier: Result | Series | Fits) -> list[str]:
     command = earlier.settings.get("command")
     if not isinstance(command, dict):
         return []
+    if "files" in earlier.settings:
+        return [name for name in earlier.settings["files"] if Path(name).name == name]
     if isinstance(earlier, Series):
         names = [TIME_COURSE]
         images = [*earlier.change, "sensitivity"]

@@ -7,6 +7,34 @@ import numpy as np
 from otrecon.io.channels import log_ratios, mean_of_known, nonzero
 
 
+class TrialLogs:
+    """The log readings of `samples` `(times, channels)` round an onset, less their mean at `rest`.
+
+    `times` are in s, and `rest` in s from the onset.
+    """
+
+    def __init__(self, samples: np.ndarray, times: np.ndarray, rest: np.ndarray) -> None:
+        self.scale = nonzero(mean_of_known(samples))
+        self._samples = samples
+        self._times = times
+        self._rest = rest
+
+    def at(self, onset: float, lags: np.ndarray) -> np.ndarray:
+        """`(lags, channels)`."""
+        return self._interpolated(onset + lags) - self.level(onset)
+
+    def level(self, onset: float) -> np.ndarray:
+        """`(channels,)`, the mean at rest of ln(reading / `scale`)."""
+        return mean_of_known(self._interpolated(onset + self._rest))
+
+    def _interpolated(self, moments: np.ndarray) -> np.ndarray:
+        place = np.interp(moments, self._times, np.arange(len(self._times))).round(6)
+        below = np.floor(place).astype(int)
+        before = log_ratios(self._samples[below], self.scale)
+        after = log_ratios(self._samples[np.ceil(place).astype(int)], self.scale)
+        return before + (place - below)[:, None] * (after - before)
+
+
 def average_trials(
     samples: np.ndarray, times: np.ndarray, onsets: np.ndarray, lags: np.ndarray, rest: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -18,21 +46,10 @@ def average_trials(
         lags: the seconds from an onset at which to give the response.
         rest: those of the baseline, whose mean log reading is taken from each trial's own.
     """
-    scale = nonzero(mean_of_known(samples))
-
-    def logs_at(moments: np.ndarray) -> np.ndarray:
-        """Log readings `(moments, channels)`, interpolated between samples."""
-        place = np.interp(moments, times, np.arange(len(times))).round(6)
-        below = np.floor(place).astype(int)
-        before = log_ratios(samples[below], scale)
-        after = log_ratios(samples[np.ceil(place).astype(int)], scale)
-        return before + (place - below)[:, None] * (after - before)
-
-    levels = np.array([mean_of_known(logs_at(onset + rest)) for onset in onsets])
+    logs = TrialLogs(samples, times, rest)
 
     def trials() -> Iterator[np.ndarray]:
-        for onset, level in zip(onsets, levels, strict=True):
-            yield logs_at(onset + lags) - level
+        return (logs.at(onset, lags) for onset in onsets)
 
     counts = np.zeros((len(lags), samples.shape[1]), int)
     total = np.zeros(counts.shape, samples.dtype)
@@ -46,5 +63,6 @@ def average_trials(
     for trial in trials():
         squares += np.nan_to_num((trial - response).real ** 2)
     variance_of_mean = squares / nonzero(counts * (counts - 1))
-    readings = scale * np.exp(response + mean_of_known(levels))
+    levels = np.array([logs.level(onset) for onset in onsets])
+    readings = logs.scale * np.exp(response + mean_of_known(levels))
     return readings, np.sqrt(mean_of_known(variance_of_mean))

@@ -12,6 +12,9 @@ from forward.probe import Probe, Sinusoids
 from forward.support.errors import InputError
 from inverse.result import Fits, PointSpread, Result, Series
 from inverse.unknowns.choices import Chromophores
+from otrecon.anatomy.anatomy import Anatomy
+from otrecon.brain.cap import Cap
+from otrecon.brain.series import BrainSeries
 
 # These tags and field names are the file format: add to them, but never rename one.
 _RESULT = (
@@ -36,6 +39,14 @@ _SPREAD = (
     "images", "points", "width", "shift", "depth_shift", "signal_to_noise", "unknown", "mesh",
     "probe",
 )  # fmt: skip
+_BRAIN_SERIES = (
+    *_SERIES, "anatomy", "condition", "trials", "span", "maps", "t", "p", "threshold", "scalp",
+    "dropped", "pairs",
+)  # fmt: skip
+_CAP = (
+    "anatomy", "mesh", "probe", "how", "on_block", "wavelengths", "frequency_mhz", "pairs",
+    "separations", "optodes", "rows", "media", "cortex", "scalp", "skull",
+)  # fmt: skip
 RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "medium": (Medium, ("mua", "mus", "g", "n")),
     "layers": (PlaneLayers, ("thicknesses",)),
@@ -46,6 +57,9 @@ RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "mesh": (Mesh, ("points", "cells")),
     "probe": (Probe, ("sources", "detectors", "width", "light")),
     "result": (Result, _RESULT),
+    "anatomy": (Anatomy, ("labels", "affine", "landmarks", "names", "space")),
+    "cap": (Cap, _CAP),
+    "brain-series": (BrainSeries, _BRAIN_SERIES),
     "series": (Series, _SERIES),
 }
 

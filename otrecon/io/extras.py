@@ -7,17 +7,23 @@ from contextlib import contextmanager
 from types import ModuleType
 
 _EXTRAS = {"h5py": "snirf", "nibabel": "nifti", "meshio": "meshio", "distributed": "dask"}
+_EXTRAS |= {"mne": "atlas", "nilearn": "atlas"}
 
 
-def library(name: str, needed_by: str) -> ModuleType:
-    """Import an optional library, or raise an ImportError that says how to get or mend it."""
+def library(name: str, needed_by: str, extra: str | None = None) -> ModuleType:
+    """Import an optional library, or raise an ImportError that says how to get or mend it.
+
+    `extra` is the one to recommend, if not the library's own.
+    """
     try:
         return importlib.import_module(name)
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == name:
+            extra = extra or _EXTRAS[name]
+            together = "mne nilearn h5py" if extra == "atlas" else name
             raise ImportError(
-                f'{needed_by} need {name}, the extra "{_EXTRAS[name]}": pip install {name}, '
-                f'or from the source, pip install ".[{_EXTRAS[name]}]"'
+                f'{needed_by} need {name}, the extra "{extra}": pip install {together}, '
+                f'or from the source, pip install ".[{extra}]"'
             ) from error
         raise _broken(name, error) from error
 

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from forward.mesh import Mesh
 from forward.support.checks import real_array
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
 from otrecon.anatomy.anatomy import SPACES, Anatomy
+from otrecon.anatomy.surface import to_world
 from otrecon.anatomy.voxels import cells_of_voxels
 from otrecon.io.archive import PathLike
 from otrecon.io.extras import library
@@ -23,6 +25,7 @@ def write_nifti(
     values: ArrayLike,
     *,
     times: ArrayLike | None = None,
+    per_volume: bool = False,
 ) -> None:
     """Write a `.nii` or `.nii.gz` file that overlays the anatomy, atomically.
 
@@ -30,6 +33,8 @@ def write_nifti(
         mesh: in the anatomy's frame. Each voxel takes the value of its cell, or else 0.
         values: `(cells,)`, or `(times, cells)` for a fourth axis.
         times: `(times,)` in s and evenly spaced, which give that axis its start, step and unit.
+        per_volume: the values are amounts in each cell, such as a pair's paths or a Jacobian's
+            row. Each is then shared among its cell's voxels, which add up to the same total.
     """
     name = Path(path).name.lower()
     if not name.endswith((".nii", ".nii.gz")):
@@ -49,7 +54,11 @@ def write_nifti(
     shape = anatomy.labels.shape + values.shape[:-1]
     require_memory(4 * np.prod(shape, dtype=float), f"An image of {shape}", "Write fewer times.")
     volume = np.zeros(shape, np.float32, order="F")
-    volume[tuple(voxels.T)] = values.T[cells]
+    if per_volume:
+        voxels, cells = _every_cell(anatomy, mesh, voxels, cells)
+        np.add.at(volume, tuple(voxels.T), (values / np.bincount(cells)).T[cells])
+    else:
+        volume[tuple(voxels.T)] = values.T[cells]
     image = nibabel.Nifti1Image(volume, anatomy.affine)
     image.header.set_xyzt_units("mm", "unknown" if timing is None else "sec")
     if timing is not None:
@@ -60,6 +69,16 @@ def write_nifti(
     image.set_qform(anatomy.affine, code)
     with atomic_write(path) as partial, nibabel.openers.Opener(partial, "wb") as file:
         image.to_stream(file)
+
+
+def _every_cell(
+    anatomy: Anatomy, mesh: Mesh, voxels: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`voxels` and their `cells`, with the nearest voxel for each cell that holds no centre."""
+    lacking = np.setdiff1d(np.arange(len(mesh.volumes)), cells)
+    tree = KDTree(to_world(anatomy.affine, voxels), balanced_tree=False)
+    nearest = tree.query(mesh.centers[lacking])[1]
+    return np.vstack([voxels, voxels[nearest]]), np.r_[cells, lacking]
 
 
 def _start_and_step(times: ArrayLike, values: np.ndarray) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from forward.support.memory import require_memory
 from otrecon.io.averaging import average_trials
 from otrecon.io.channels import Channels, log_ratios, mean_of_known, nonzero
 from otrecon.io.measurements import Measurements
-from otrecon.io.trials import Stimuli, marks_bad_data, usual_step, whole_trials
+from otrecon.io.trials import Epochs, Stimuli, marks_bad_data, usual_step, whole_trials
 
 # Seconds before a stimulus, and after it for the blood flow to settle.
 _BEFORE = 5.0
@@ -183,39 +183,7 @@ class Recording:
                 after the stimulus ends, and 20 s at least.
             baseline: `(start, stop)` likewise. By default the part of the window before the onset.
         """
-        name = self._stimulus(stimulus)
-        if window is None:
-            window = -_BEFORE, max(float(np.median(self.durations[name])) + _AFTER, _SHORTEST)
-        start, stop = _span(window, "window")
-        if baseline is None and start >= 0:
-            raise InputError(
-                f"window starts at {start:g} s, which leaves no baseline before the onset. Start "
-                "it earlier, or pass baseline."
-            )
-        first, last = (start, 0.0) if baseline is None else _span(baseline, "baseline")
-        start = min(start, first)
-        stop = max(stop, last)
-        samples = self.channels.samples
-        seen = ~np.isnan(samples).all(axis=1)
-        stimuli = Stimuli(dict(self.stimuli), dict(self.durations))
-        onsets = whole_trials(name, stimuli, (start, stop), self.times, seen)
-        step = usual_step(self.times)
-        require_memory(
-            100 * (stop - start) / step * samples.shape[1],
-            f"A window of {stop - start:g} s, in samples of {step:.3g} s,",
-            "Shorten the window.",
-        )
-        lags = _ticks(start, stop, step, "window")
-        rest = _ticks(first, last, step, "baseline")
-        response, noise = average_trials(samples, self.times, onsets, lags, rest)
-        return replace(
-            self,
-            channels=self.channels.with_samples(response),
-            times=lags,
-            stimuli={name: np.zeros(1)},
-            durations={name: np.median(self.durations[name], keepdims=True)},
-            noise=self.channels.spread(noise) if len(onsets) > 1 else None,
-        )
+        return average_over(self, epochs_of(self, self._stimulus(stimulus), window, baseline))
 
     def _stimulus(self, name: str | None) -> str:
         if not self.stimuli:
@@ -245,9 +213,56 @@ class Recording:
         return f"Recording({', '.join(parts)})"
 
 
+def epochs_of(
+    recording: Recording,
+    name: str,
+    window: tuple[float, float] | None,
+    baseline: tuple[float, float] | None,
+) -> Epochs:
+    """The trials and samples that `Recording.block_average` takes."""
+    if window is None:
+        window = -_BEFORE, max(float(np.median(recording.durations[name])) + _AFTER, _SHORTEST)
+    start, stop = as_span(window, "window")
+    if baseline is None and start >= 0:
+        raise InputError(
+            f"window starts at {start:g} s, which leaves no baseline before the onset. Start "
+            "it earlier, or pass baseline."
+        )
+    first, last = (start, 0.0) if baseline is None else as_span(baseline, "baseline")
+    start = min(start, first)
+    stop = max(stop, last)
+    samples = recording.channels.samples
+    seen = ~np.isnan(samples).all(axis=1)
+    stimuli = Stimuli(dict(recording.stimuli), dict(recording.durations))
+    onsets = whole_trials(name, stimuli, (start, stop), recording.times, seen)
+    step = usual_step(recording.times)
+    require_memory(
+        100 * (stop - start) / step * samples.shape[1],
+        f"A window of {stop - start:g} s, in samples of {step:.3g} s,",
+        "Shorten the window.",
+    )
+    lags = _ticks(start, stop, step, "window")
+    return Epochs(name, onsets, lags, _ticks(first, last, step, "baseline"))
+
+
+def average_over(recording: Recording, epochs: Epochs) -> Recording:
+    """See `Recording.block_average`."""
+    name, onsets, lags, rest = epochs
+    channels = recording.channels
+    response, noise = average_trials(channels.samples, recording.times, onsets, lags, rest)
+    return replace(
+        recording,
+        channels=channels.with_samples(response),
+        times=lags,
+        stimuli={name: np.zeros(1)},
+        durations={name: np.median(recording.durations[name], keepdims=True)},
+        noise=channels.spread(noise) if len(onsets) > 1 else None,
+    )
+
+
 def during(times: np.ndarray, window: ArrayLike, name: str) -> slice:
     """Which of the rising `times` lie from a window's start to its stop. At least one does."""
-    start, stop = _span(window, name)
+    start, stop = as_span(window, name)
     kept = np.flatnonzero((times >= start - 1e-9) & (times <= stop + 1e-9))
     if not kept.size:
         raise InputError(
@@ -299,7 +314,8 @@ def _by_name(values: Mapping[str, ArrayLike] | None, name: str) -> dict[str, np.
     return {str(key): real_array(value, f"{name}[{key!r}]").ravel() for key, value in items}
 
 
-def _span(window: ArrayLike, name: str) -> tuple[float, float]:
+def as_span(window: ArrayLike, name: str) -> tuple[float, float]:
+    """`window` as its start and its stop, in s."""
     ends = real_array(window, name)
     if ends.shape != (2,) or ends[0] > ends[1]:
         raise InputError(f"{name} must be (start, stop) in seconds, in that order, got {window!r}.")

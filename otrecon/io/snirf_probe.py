@@ -59,6 +59,8 @@ def read_layout(run: Run, channels: Sequence[Channel], with_landmarks: bool) -> 
             points = named_points(run.path, stored, run.probe("landmarkLabels"), transposed)
             scale = run.unit("LengthUnit")
             landmarks = {name: to_ras(scale * point, frame) for name, point in points.items()}
+    elif with_landmarks:
+        landmarks = _drawn_landmarks(run, transposed)
     return Layout(
         sources,
         detectors,
@@ -107,6 +109,16 @@ def _actual(run: Run, nominal: float, stated: list[float]) -> float:
             f"{max(stated):g} nm. Their mean, {mean:g} nm, is taken for every channel."
         )
     return mean
+
+
+def _drawn_landmarks(run: Run, transposed: bool) -> dict[str, np.ndarray]:
+    """Those of a flat drawing, at z = 0."""
+    stored = np.atleast_2d(hdf5.array(run.group, "probe/landmarkPos2D").astype(float))
+    rows = stored.T if transposed else stored
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3):
+        return {}
+    points = named_points(run.path, np.insert(rows, 2, 0, axis=1), run.probe("landmarkLabels"))
+    return {name: run.unit("LengthUnit") * point for name, point in points.items()}
 
 
 def _check_indices(run: Run, channels: Sequence[Channel], shape: tuple[int, int, int]) -> None:

@@ -23,6 +23,16 @@ class Stimuli(NamedTuple):
     durations: dict[str, np.ndarray]
 
 
+class Epochs(NamedTuple):
+    """The `onsets` of a stimulus's trials that count, and in s from each, the `lags` of the
+    samples of its response and those of its `rest`."""
+
+    name: str
+    onsets: np.ndarray
+    lags: np.ndarray
+    rest: np.ndarray
+
+
 def accepted_trials(path: Path, conditions: Iterable[tuple[str, np.ndarray]]) -> Stimuli:
     """The trials that a file lists, less the rejected and the doubled.
 
@@ -103,6 +113,11 @@ def usual_step(times: np.ndarray) -> float:
     return float(np.median(steps))
 
 
+def pauses(times: np.ndarray) -> np.ndarray:
+    """The indices of the samples that a pause follows."""
+    return np.flatnonzero(np.diff(times) > max(_PAUSE_STEPS * usual_step(times), _PAUSE_SECONDS))
+
+
 def whole_trials(
     name: str, stimuli: Stimuli, window: tuple[float, float], times: np.ndarray, seen: np.ndarray
 ) -> np.ndarray:
@@ -116,7 +131,7 @@ def whole_trials(
     inside = (once + start >= times[0] - 1e-9) & (once + stop <= times[-1] + 1e-9)
 
     step = usual_step(times)
-    gaps = np.flatnonzero(np.diff(times) > max(_PAUSE_STEPS * step, _PAUSE_SECONDS))
+    gaps = pauses(times)
     # Only the first pause that ends after a window's start needs to be looked at.
     next_gap = np.searchsorted(times[gaps + 1], once + start + 1e-9)
     paused = np.r_[times[gaps], np.inf][next_gap] < once + stop - 1e-9

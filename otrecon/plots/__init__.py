@@ -21,8 +21,10 @@ from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
 from inverse.result import Fits, PointSpread, Result, Series
 from inverse.unknowns.choices import Chromophores
+from otrecon.brain.series import BrainSeries, is_by_condition
 from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
+from otrecon.plots.brain import plot_brain
 from otrecon.plots.canvas import PANEL_INCHES, Canvas
 from otrecon.plots.cells import Scene, draw_legend
 from otrecon.plots.curves import plot_pulses
@@ -52,6 +54,7 @@ def plot(
     | `Result`                   |           | truth, truth_mesh, quantity, limits,    |
     |                            |           | change                                  |
     | `Series`                   |           | quantity, time, limits                  |
+    | what a `BrainImager` gives |           | view, limits, threshold, cmap           |
     | `Fits`                     |           | quantity, limits                        |
     | `PointSpread`              |           | index                                   |
     | `Mesh` or `Model`          |           |                                         |
@@ -124,9 +127,8 @@ def _plot(
     residual = on.residual if isinstance(on, Result) else None
     if draw is plot_readings and residual is not None and residual.shape == what.shape:
         options = {"fit": what * np.exp(-residual)} | options
-    scene = (
-        None if draw in (plot_readings, plot_pulses, plot_fits) else _scene(what, on, probe, roi)
-    )
+    is_apart = draw in (plot_readings, plot_pulses, plot_fits, plot_brain)
+    scene = None if is_apart else _scene(what, on, probe, roi)
     is_layered = scene is not None and isinstance(scene.mesh, PlaneLayers)
     if point is not None:
         if scene is None or is_layered or (scene.mesh.dim < 3 and draw is not plot_series):
@@ -146,6 +148,8 @@ def _plot(
 def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
     if isinstance(what, Result):
         return plot_result, what
+    if isinstance(what, BrainSeries) or is_by_condition(what):
+        return plot_brain, what
     if isinstance(what, Series):
         return plot_series, what
     if isinstance(what, Fits):

@@ -1,61 +1,48 @@
 """Values on the surface of a tissue, such as the cortex, seen from outside."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
-from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from forward.mesh import Mesh
 from forward.probe import Probe
-from forward.support.checks import coordinates, real_array
+from forward.support.checks import coordinates, positive, real_array
 from forward.support.errors import InputError
 from otrecon.anatomy.anatomy import Anatomy
 from otrecon.anatomy.surface import Surface
-from otrecon.plots.canvas import Canvas
-from otrecon.plots.cells import BLIND, DIVERGING, Scene
-from otrecon.plots.text import caption
+from otrecon.plots.cells import BLIND, DIVERGING
 
 _PIXELS = 420
+_PLAIN = 0.97  # the grey of tissue that is seen, and shows nothing
 
 
-def plot_surface(
-    values: ArrayLike,
-    mesh: Mesh,
-    anatomy: Anatomy,
-    labels: Any,
-    *,
-    probe: Probe | None = None,
-    sensitivity: ArrayLike | None = None,
-    view: ArrayLike | None = None,
-    limits: tuple[float, float] | None = None,
-    label: str = "",
-    title: str | None = None,
-    ax: Any = None,
-) -> Figure:
-    """Draw a change `(cells,)` on the surface of a tissue, and return the figure.
+@dataclass(frozen=True)
+class Style:
+    """The ends of the colour scale, its colour map, and the size below which nothing is drawn."""
 
-    Args:
-        values: one for each cell. The surface is grey where they are NaN, and beyond the mesh.
-        mesh: from `anatomy.mesh`.
-        labels: the tissue's label, or several.
-        probe: optodes to draw over it.
-        sensitivity: `(cells,)`, the image's. Below a half, the surface fades to grey.
-        view: the direction `(3,)` towards the viewer. By default the anatomy's axis that points
-            most nearly to the optodes, or to the mesh.
-        limits: the ends of the colour scale; by default ± the largest change in the tissue.
-        label: of the colour bar.
-    """
-    canvas = Canvas(ax)
-    tissue = TissueView(mesh, anatomy, labels, probe, view)
-    tissue.draw(canvas.ax(), values, sensitivity, limits, caption(label))
-    if title is not None:
-        canvas.title(title)
-    return canvas.figure
+    limits: Any = None
+    cmap: Any = None
+    threshold: float | None = None
+
+    def scale(self, values: np.ndarray) -> ScalarMappable:
+        """By default, up to the largest of the `values` either way."""
+        limits = self.limits
+        if limits is None:
+            limits = np.array([-1, 1]) * (np.abs(values).max(initial=0) or 1)
+        ends = real_array(limits, "limits")
+        if ends.shape != (2,) or ends[0] >= ends[1]:
+            raise InputError(f"limits must be (low, high), got {limits!r}.")
+        try:
+            colours = colormaps.get_cmap(DIVERGING if self.cmap is None else self.cmap)
+        except (ValueError, TypeError):
+            raise InputError(f"cmap is {self.cmap!r}; expected one of matplotlib's.") from None
+        return ScalarMappable(Normalize(*ends), colours)
 
 
 class TissueView:
@@ -64,7 +51,8 @@ class TissueView:
     def __init__(
         self, mesh: Mesh, anatomy: Anatomy, labels: Any, probe: Probe | None, view: Any = None
     ) -> None:
-        self._probe, self._mesh = probe, mesh
+        self._probe = probe
+        self._mesh = mesh
         self._cells = np.flatnonzero(anatomy.share(mesh, labels) >= 0.5)
         if not self._cells.size:
             raise InputError(f"No cell of {mesh} is mostly of the labels {labels}. Check them.")
@@ -86,37 +74,47 @@ class TissueView:
         self._extent, self._hit, points = self._cast(surface)
         slopes = surface.slopes(points)
         lamp = np.array([-0.3, 0.4, 0.87]) @ self._axes
-        self._shade = 0.45 + 0.55 * np.clip(
-            slopes @ lamp / (np.linalg.norm(slopes, axis=1) + 1e-9), 0, 1
-        )
+        facing = slopes @ lamp / (np.linalg.norm(slopes, axis=1) + 1e-9)
+        self._shade = 0.45 + 0.55 * np.clip(facing, 0, 1)
         cell = np.cbrt(mesh.volumes.max())
-        gaps, near = KDTree(mesh.centers[self._cells]).query(
-            points, 6, distance_upper_bound=2 * cell
-        )
-        self._near, self._weights = (
-            np.minimum(near, len(self._cells) - 1),
-            np.exp(-((gaps / cell) ** 2) * 2),
-        )
+        tree = KDTree(mesh.centers[self._cells])
+        gaps, near = tree.query(points, 6, distance_upper_bound=2 * cell)
+        self._near = np.minimum(near, len(self._cells) - 1)
+        self._weights = np.exp(-2 * (gaps / cell) ** 2)
+        # Nothing is known beyond the mesh's cut.
+        self._weights[mesh.locate(points) < 0] = 0
 
     def draw(
-        self, ax: Any, values: ArrayLike, sensitivity: ArrayLike | None, limits: Any, label: str
+        self,
+        ax: Any,
+        values: ArrayLike,
+        sensitivity: ArrayLike | None,
+        style: Style,
+        label: str,
+        shown: np.ndarray | None = None,
     ) -> None:
-        """Colour the surface by `values` `(cells,)`, and add the optodes and a colour bar."""
+        """Colour the surface by `values` `(cells,)`, and add the optodes and a colour bar.
+
+        Outside the mask `shown`, and below the style's threshold, the tissue is plain.
+        """
         values = self._per_cell(values, "values")[self._cells]
-        if sensitivity is not None:
-            sensitivity = np.nan_to_num(self._per_cell(sensitivity, "sensitivity"))
-        veil = Scene(self._mesh, sensitivity=sensitivity).veil[self._cells]
         known = np.isfinite(values)
-        if limits is None:
-            limits = np.array([-1, 1]) * (np.abs(values[known]).max(initial=0) or 1)
-        if (ends := real_array(limits, "limits")).shape != (2,) or ends[0] >= ends[1]:
-            raise InputError(f"limits must be (low, high), got {limits!r}.")
         weights = self._weights * known[self._near]
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        means = (weights * np.where(known, values, 0)[self._near]).sum(axis=1)
-        clear = (weights * (1 - veil[self._near])).sum(axis=1, keepdims=True)
-        scale = ScalarMappable(Normalize(*ends), colormaps[DIVERGING])
-        colours = clear * scale.to_rgba(means)[:, :3] + (1 - clear) * to_rgb(BLIND)
+
+        def by_pixel(by_cell: np.ndarray) -> np.ndarray:
+            return (weights * by_cell[self._near]).sum(axis=1)
+
+        clear = self._clear(sensitivity)
+        means = by_pixel(np.where(known, values, 0))
+        scale = style.scale(values[known & (clear > 0)])
+        colours = scale.to_rgba(means)[:, :3]
+        if style.threshold is not None:
+            colours[np.abs(means) < positive(style.threshold, "threshold", or_zero=True)] = _PLAIN
+        if shown is not None:
+            colours[by_pixel(shown[self._cells]) < 0.5] = _PLAIN
+        opacity = by_pixel(clear)[:, None]
+        colours = opacity * colours + (1 - opacity) * to_rgb(BLIND)
         image = np.zeros((*self._hit.shape, 4))
         image[self._hit] = np.column_stack([colours * self._shade[:, None], np.ones(len(colours))])
 
@@ -134,6 +132,16 @@ class TissueView:
         ax.set(xlabel=_coordinate(across[0]), ylabel=_coordinate(across[1]))
         ax.spines[["top", "right"]].set_visible(False)
         ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.8)
+
+    def _clear(self, sensitivity: ArrayLike | None) -> np.ndarray:
+        """For the tissue's cells, from 0 where the probe is blind to 1.
+
+        A buried tissue is seen less than the skin anywhere, so it is judged by its own best.
+        """
+        if sensitivity is None:
+            return np.ones(len(self._cells))
+        seen = np.nan_to_num(self._per_cell(sensitivity, "sensitivity"))[self._cells]
+        return np.clip(4 * seen / (seen.max() or 1) - 1, 0, 1)
 
     def _per_cell(self, values: ArrayLike, name: str) -> np.ndarray:
         values, shape = np.asarray(values), self._mesh.volumes.shape

@@ -14,13 +14,16 @@ PUBLIC = {
     "circle_spec": "nirfast/circle_spec",
     "colin27_atlasviewer": "colin27_atlasviewer",
     "excoef.txt": "spectra/excoef.txt",
+    "neuro_run01.snirf": "snirf/neuro_run01.snirf",
     "nirfast_cylinder": "nirfast_cylinder",
     "raw.snirf": "snirf/neuro_run01.snirf",
     "uNTS_FingerTap_Subj01.nirs": "finger_tapping/uNTS_FingerTap_Subj01.nirs",
 }
 # Blocks that hold one of these take minutes together, and run only with --whole-manual.
 SLOW = ("otrecon run ", "run_study(", "--anatomy", "--calibrate", "=spectra", "calibrate(model")
-SLOW += ("first-image.png",)
+# Those that hold one of these need the atlas too.
+ATLAS = ("BrainImager(", "reconstruct uNTS_FingerTap_Subj01.nirs\n")
+SLOW += ("first-image.png", *ATLAS)
 
 LANDMARKS = {"Nz": (0, 30, 0), "Iz": (0, -30, 0), "LPA": (-30, 0, 0), "RPA": (30, 0, 0)}
 
@@ -56,8 +59,16 @@ def write_tapping():
         file["nirs/probe/landmarkPos3D"] = np.array(list(LANDMARKS.values()), float)
 
 
+def write_parcels():
+    nibabel, affine = import_module("nibabel"), np.diag([4.0, 4, 4, 1])
+    affine[:3, 3] = -120
+    halves = (1 + (np.indices((60,) * 3)[1] > 25)).astype(np.uint8)
+    nibabel.save(nibabel.Nifti1Image(halves, affine), "parcels.nii.gz")
+
+
 # Each is called before the first block that names its file.
 FILES = {"after.csv": write_tables, "head.nii.gz": write_head, "tapping.snirf": write_tapping}
+FILES |= {"parcels.nii.gz": write_parcels}
 
 
 def small_model(names):

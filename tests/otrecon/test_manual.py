@@ -17,7 +17,7 @@ import pytest
 import otrecon as ot
 from otrecon.cli import main
 from otrecon.study.plan import plan_study
-from tests.otrecon.manual_inputs import FILES, NAMES, PUBLIC, SLOW, TOOLBOXES
+from tests.otrecon.manual_inputs import ATLAS, FILES, NAMES, PUBLIC, SLOW, TOOLBOXES
 from tests.otrecon.pictures import check_absorber
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -66,6 +66,8 @@ def obstacle(code, data, whole):
     for toolbox in TOOLBOXES:
         if f"{toolbox}." in code and not find_spec(toolbox):
             return f"needs {toolbox}"
+    if any(mark in code for mark in ATLAS) and not find_spec("nilearn"):
+        return 'needs the extra "atlas"'
     for name, place in PUBLIC.items():
         if name in code and not Path(name).exists():
             if not (data / place).exists():

@@ -1,0 +1,1 @@
+"""From a recording to haemoglobin: on the cortex, or throughout any body."""

@@ -1,0 +1,194 @@
+"""Pictures of changes on the cortex: maps side by side, with their courses in time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from forward.mesh import Mesh
+from forward.probe import Probe
+from forward.support.errors import InputError
+from inverse.result import Series
+from otrecon.anatomy.anatomy import Anatomy
+from otrecon.brain.cap import labels_of
+from otrecon.brain.series import BrainSeries, is_by_condition
+from otrecon.brain.throughout import Strongest
+from otrecon.plots.canvas import Canvas
+from otrecon.plots.text import caption, literal
+from otrecon.plots.tissue import Style, TissueView
+
+_COLOURS = {"HbO": "tab:red", "HbR": "tab:blue"}
+# In MNI's frame, towards the viewer.
+_SIDES = {
+    "above": (0, 0, 1),
+    "the left": (-1, 0, 0),
+    "the right": (1, 0, 0),
+    "the front": (0, 1, 0),
+    "behind": (0, -1, 0),
+    "below": (0, 0, -1),
+}
+
+
+def plot_surface(
+    values: Any,
+    mesh: Mesh | None = None,
+    anatomy: Anatomy | None = None,
+    labels: Any = None,
+    *,
+    probe: Probe | None = None,
+    sensitivity: ArrayLike | None = None,
+    view: ArrayLike | None = None,
+    limits: tuple[float, float] | None = None,
+    threshold: float | None = None,
+    cmap: Any = None,
+    label: str = "",
+    title: str | None = None,
+    ax: Any = None,
+) -> Figure:
+    """Draw a change on the surface of a tissue, and return the figure.
+
+    Args:
+        values: `(cells,)`. The surface is grey where they are NaN, and beyond the mesh. Or what a
+            `BrainImager` returns, which needs nothing else, and gives HbO beside HbR with their
+            time courses. So does a `Series` with its anatomy.
+        mesh: from `anatomy.mesh`.
+        labels: the tissue's label, or several. By default those named grey and white.
+        probe: optodes to draw over it.
+        sensitivity: `(cells,)`, the image's. Below half of its best in the tissue, the surface
+            fades to grey.
+        view: the direction `(3,)` towards the viewer. By default the anatomy's axis that points
+            most nearly to the response, the optodes or the mesh.
+        limits: the ends of the colour scale; by default ± the largest change in the tissue.
+        threshold: smaller changes of either sign are not drawn. It replaces a `BrainSeries`' own
+            test, so 0 shows all that the cap sees.
+        cmap: a colour map of matplotlib's, or its name.
+        label: of the colour bar.
+    """
+    canvas = Canvas(ax)
+    style = Style(limits, cmap, threshold)
+    if isinstance(values, BrainSeries) or is_by_condition(values):
+        plot_brain(canvas, None, values, view=view, limits=limits, threshold=threshold, cmap=cmap)
+    else:
+        mesh = values.mesh if isinstance(values, Series) else mesh
+        if not (isinstance(mesh, Mesh) and isinstance(anatomy, Anatomy)):
+            raise InputError("These values need their mesh and their anatomy, in that order.")
+        labels = labels_of(anatomy, "grey", "white") if labels is None else labels
+        if not np.size(labels):
+            raise InputError(f"No tissue of {anatomy} is named grey or white. Pass labels.")
+        if isinstance(values, Series):
+            tissue = TissueView(mesh, anatomy, labels, probe or values.probe, view)
+            strongest = Strongest.of(values, anatomy.share(mesh, labels) >= 0.5, None)
+            draw_strongest(canvas, tissue, values, strongest, style, "")
+        else:
+            tissue = TissueView(mesh, anatomy, labels, probe, view)
+            tissue.draw(canvas.ax(), values, sensitivity, style, caption(label))
+    if title is not None:
+        canvas.title(title)
+    return canvas.figure
+
+
+def plot_brain(
+    canvas: Canvas,
+    _: object,
+    found: BrainSeries | Mapping[str, BrainSeries],
+    *,
+    view: ArrayLike | None = None,
+    limits: tuple[float, float] | None = None,
+    threshold: float | None = None,
+    cmap: Any = None,
+) -> None:
+    """A row for each condition. A single Axes gets the first one's HbO."""
+    every = [found] if isinstance(found, BrainSeries) else list(found.values())
+    rows = canvas.axes() if canvas.single else canvas.axes(len(every), 3)
+    style = Style(limits, cmap, threshold)
+    views: dict[tuple[str, int], TissueView] = {}
+    for series, row in zip(every, rows, strict=False):
+        masks = series.significant if threshold is None else None
+        side = _best_side(series) if view is None else ""
+        if (side, id(series.mesh)) not in views:
+            labels = labels_of(series.anatomy, "grey", "white")
+            views[side, id(series.mesh)] = TissueView(
+                series.mesh, series.anatomy, labels, series.probe, _SIDES.get(side, view)
+            )
+        for ax, (name, values) in zip(row, series.maps.items(), strict=False):
+            shown = None if masks is None else masks[name]
+            on_cortex = np.where(np.asarray(series.roi), values, np.nan)
+            views[side, id(series.mesh)].draw(
+                ax, on_cortex, series.seen, style, f"Δ{name} (µM)", shown
+            )
+            whence = f", from {side}" * bool(side and series.anatomy.space == "mni")
+            ax.set_title(f"{name}{whence}\n{_verdict(series, shown, threshold)}", fontsize="medium")
+        if not canvas.single:
+            _draw_response(row[-1], series)
+
+
+def _best_side(series: BrainSeries) -> str:
+    """That which faces most of the strongest changes."""
+    weights = (series.maps["HbO"] * series.seen) ** 2 * series.mesh.volumes + 1e-300
+    if series.significant is not None and series.significant["HbO"].any():
+        weights *= series.significant["HbO"]
+    optodes = np.r_[series.probe.sources, series.probe.detectors]
+    (cells,) = np.nonzero(series.seen)
+    nearest = np.linalg.norm(series.mesh.centers[cells, None] - optodes, axis=2).argmin(axis=1)
+    normals = series.anatomy.surface.slopes(optodes)[nearest]
+    return max(_SIDES, key=lambda side: weights[cells] @ np.maximum(normals @ _SIDES[side], 0))
+
+
+def _verdict(series: BrainSeries, shown: np.ndarray | None, threshold: float | None) -> str:
+    place = "on a block of tissue, " * series.settings["on_block"]
+    if threshold is not None:
+        return place + (f"over {threshold:g} µM" if threshold else "without a threshold")
+    if shown is None:
+        return f"{place}untested"
+    return place + ("significant at 5%, family-wise" if shown.any() else "nothing is significant")
+
+
+def _draw_response(ax: Axes, series: BrainSeries) -> None:
+    """At HbO's peak, with what was taken out as scalp."""
+    peak = series.peaks[0]
+    courses = {"cortex": {name: values[:, peak.cell] for name, values in series.change.items()}}
+    if series.settings["superficial"]:
+        courses["scalp"] = series.scalp
+    _draw_courses(ax, np.asarray(series.times), courses, "µM")
+    ax.axvspan(*series.span, color="0.92", zorder=-1)
+    of = f"{literal(series.condition)}: {series.trials} trials\n" * bool(series.condition)
+    position = ", ".join(f"{x:.0f}" for x in peak.position)
+    ax.set_title(f"{of}at ({position}) mm; maps: shaded time", fontsize="medium")
+    if series.condition:
+        ax.set_xlabel("time from the onset (s)")
+
+
+def draw_strongest(
+    canvas: Canvas, tissue: TissueView, series: Series, found: Strongest, style: Style, unit: str
+) -> None:
+    """The first and the last quantity of any series, since two fit on a page."""
+    names = list(dict.fromkeys([next(iter(found.maps)), next(reversed(found.maps))]))
+    *panels, last = canvas.axes(1, len(names) + 1)[0]
+    for ax, name in zip(panels, names, strict=True):
+        shown = np.where(True if series.roi is None else series.roi, found.maps[name], np.nan)
+        tissue.draw(ax, shown, series.sensitivity, style, f"Δ{name}" + f" ({unit})" * bool(unit))
+        ax.set_title(f"{name} {found.when}")
+    courses = {
+        place: {name: series.change[name][:, cell] for name in names}
+        for place, cell in found.cells.items()
+    }
+    _draw_courses(last, found.times, courses, unit)
+    last.set_title("Where it is strongest")
+
+
+def _draw_courses(
+    ax: Axes, times: np.ndarray, courses: dict[str, dict[str, np.ndarray]], unit: str
+) -> None:
+    for style, (place, course) in zip(("-", ":"), courses.items(), strict=False):
+        for k, (name, values) in enumerate(course.items()):
+            ax.plot(
+                times, values, style, color=_COLOURS.get(name, f"C{k}"), label=f"{name}, {place}"
+            )
+    ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
+    ax.set(xlabel="time (s)", ylabel="change" + f" ({unit})" * bool(unit))
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="small", frameon=False
+    )
