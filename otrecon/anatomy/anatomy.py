@@ -1,6 +1,6 @@
 """A body given as a label for each voxel."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -26,7 +26,7 @@ from otrecon.anatomy.registration import (
 )
 from otrecon.anatomy.surface import Surface, to_world
 from otrecon.anatomy.tissues import typical_medium
-from otrecon.anatomy.voxels import label_shares
+from otrecon.anatomy.voxels import cells_of_voxels, label_shares
 
 MAX_VOXELS = 512**3
 WITHIN = 35.0
@@ -205,10 +205,20 @@ class Anatomy:
             )
         return surface
 
+    def voxels_in(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+        """The voxels `(count, 3)` whose centres lie in a mesh, and their cells `(count,)`."""
+        return self._kept("_voxels", mesh, partial(cells_of_voxels, self.inside, self.affine))
+
     def _shares(self, mesh: Mesh) -> dict[int, np.ndarray]:
-        known = vars(self).setdefault("_known", WeakKeyDictionary())
+        return self._kept(
+            "_known", mesh, partial(label_shares, self.labels, self.inside, self.affine)
+        )
+
+    def _kept(self, name: str, mesh: Mesh, find: Callable[[Mesh], Any]) -> Any:
+        """What `find` gives, worked out once for as long as the mesh lives."""
+        known = vars(self).setdefault(name, WeakKeyDictionary())
         if not isinstance(mesh, Mesh) or mesh not in known:
-            known[mesh] = label_shares(self.labels, self.inside, self.affine, mesh)
+            known[mesh] = find(mesh)
         return known[mesh]
 
     def __reduce__(self) -> tuple[Any, ...]:

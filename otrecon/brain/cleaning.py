@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import signal
 
 from forward.support.checks import choice, real_array
 from forward.support.errors import InputError
@@ -80,6 +79,8 @@ def _within(logs: np.ndarray, times: np.ndarray, low: float, high: float) -> np.
 
 
 def _passed(logs: np.ndarray, rate: float, low: float, high: float) -> np.ndarray:
+    from scipy import signal  # which would slow every import of otrecon
+
     def through(cutoff: float, kind: str, values: np.ndarray) -> np.ndarray:
         sections = signal.butter(_ORDER, cutoff, kind, fs=rate, output="sos")
         padding = min(len(values) - 1, int(3 * rate / cutoff))

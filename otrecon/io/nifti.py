@@ -12,7 +12,6 @@ from forward.support.errors import InputError
 from forward.support.memory import require_memory
 from otrecon.anatomy.anatomy import SPACES, Anatomy
 from otrecon.anatomy.surface import to_world
-from otrecon.anatomy.voxels import cells_of_voxels
 from otrecon.io.archive import PathLike
 from otrecon.io.extras import library
 from otrecon.io.writing import atomic_write
@@ -42,7 +41,7 @@ def write_nifti(
     if not isinstance(anatomy, Anatomy):
         raise InputError(f"Expected an Anatomy, got {type(anatomy).__name__}. Use read_anatomy.")
     nibabel = library("nibabel", "NIfTI files")
-    voxels, cells = cells_of_voxels(anatomy.inside, anatomy.affine, mesh)
+    voxels, cells = anatomy.voxels_in(mesh)
     values = np.asarray(values)
     count = len(mesh.volumes)
     if values.dtype.kind not in "fiub" or values.ndim > 2 or values.shape[-1:] != (count,):
