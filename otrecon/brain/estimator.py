@@ -25,6 +25,8 @@ from otrecon.brain.cap import Cap
 # In mm of path per mm³ of cortex. There, 5 µM of HbO in 1 cm³ changes a reading by about 0.1%.
 # A cap that hardly reaches so much is taken to see down to a quarter of its best.
 _SEEN = 1e-3
+# A pair with less than this share of its path in the cortex reads only the scalp.
+_LEAST_SHARE = 0.01
 # Changes in the cortex are taken to be smooth over so many mm.
 _SCALE = 6.0
 # Another head's paths are wrong by at least this share of a change, pair by pair.
@@ -102,9 +104,10 @@ class Estimator:
     ) -> "Estimator":
         """For the `used` pairs, with the variances that y `(wavelengths, pairs, any)` shows."""
         paths = [each[used] for each in cap.paths]
-        density = cap.mean_paths[used].max(axis=0).toarray().ravel() / cap.mesh.volumes
+        mean = cap.mean_paths[used]
+        density = mean.max(axis=0).toarray().ravel() / cap.mesh.volumes
         density = np.maximum(density, 0) * cap.cortex
-        if density.max() < _SEEN / 10:
+        if np.max(mean @ cap.cortex / mean.sum(axis=1)) < _LEAST_SHARE:
             raise InputError(
                 f"None of the {used.sum()} pairs that remain, of up to "
                 f"{cap.separations[used].max():.0f} mm, sees the cortex. That takes about 20 mm."

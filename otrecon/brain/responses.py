@@ -48,6 +48,8 @@ class Response:
         most: int,
     ) -> "Response":
         """To a stimulus. By default the spans are as long as it lasts, and overlap by half."""
+        if window is None and recording.times[0] < 0 and not recording.stimuli[stimulus].any():
+            window = recording.times[0], recording.times[-1]  # it is a mean response already
         epochs = epochs_of(recording, stimulus, window, baseline)
         changes = Changes.after(average_over(recording, epochs), window, baseline, most)
         times = changes.frames.times

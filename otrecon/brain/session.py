@@ -82,7 +82,7 @@ class Session:
         if not self.scalp or tells_scalp_apart(separations):
             return ""
         return (
-            f"All pairs are {separations.min():.0f} to {separations.max():.0f} mm apart, so only "
+            f"No pair is under half of the longest, {separations.max():.0f} mm, so only "
             "the scalp's broadest changes are taken out. A patch of it would pass for cortex."
         )
 
@@ -168,7 +168,7 @@ class Session:
         test: Significance | None,
         shown: int,
     ) -> str:
-        lines = [self.cap.how, f"Used {self.used.sum()} pairs."]
+        lines = [self.cap.how, f"Pairs used: {self.used.sum()}."]
         if self.dropped:
             lines[-1] += f" Dropped: {cleaning.counted(self.dropped)}."
         lines += [self.depth_note] * bool(self.depth_note)

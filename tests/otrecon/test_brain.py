@@ -113,6 +113,12 @@ def test_a_recording_without_a_response_has_nothing_significant(imager):
     assert "nothing is significant" in series.message and len(series.peaks) == 2
 
 
+def test_a_mean_response_from_elsewhere_is_imaged_untested(imager, recording):
+    series = imager(recording.block_average("left", (-3, 17)))
+    assert series.t is None and series.times[[0, -1]].tolist() == [-3, 17]
+    assert balls.sideways(series.peaks[0].position, "left") < 5
+
+
 def test_a_recording_is_imaged_as_it_runs(imager, recording):
     series = imager(recording, False, baseline=(0, 10), window=(15, 21))
     assert series.times[0] == 15 and series.p is None
@@ -243,6 +249,8 @@ def test_a_flat_layout_without_anchors_is_imaged_on_a_block_and_says_so(recordin
         block = ot.BrainImager(flat(recording), cell=4, within=24, progress=False)
     series = block(flat(recording), "left")
     assert "on a block" in series.message
+    with pytest.raises(ot.InputError, match="sees the cortex"):
+        block(flat(recording).keep(flat(recording).separations < 12), scalp=False)
     assert series.peaks[0].position[:2] == pytest.approx(22 + 1.2 * balls.SITES["left"][:2], abs=5)
 
 
