@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.checks import choice
 from inverse.unknowns import quantities
 from inverse.unknowns.choices import Chromophores, starting_fields
 from inverse.unknowns.quantities import Quantity
@@ -100,7 +101,10 @@ class Result:
             name: one of `quantities`. "HbT" is total haemoglobin, and "StO2" its oxygenated share.
             over: a mask `(cells,)` for one mean by volume, or labels for one each, by increasing
                 label. By default there is a value for each cell.
+
+        With chromophores, the coefficients are those of the first wavelength, and have no `std`.
         """
+        choice(name, "quantity", self.quantities)
         fields = self._fields()
         deviations = self.deviations
         if deviations is not None:

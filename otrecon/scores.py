@@ -11,7 +11,7 @@ from forward.mesh import Mesh
 from forward.support.errors import InputError
 from inverse.result import Result
 from inverse.unknowns.choices import Chromophores
-from otrecon.support import cell_values, image_of, pieces
+from otrecon.support import UNITS, cell_values, image_of, pieces
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,7 +53,8 @@ def score(
 
     Args:
         truth_mesh: the mesh of `truth` and `background`, if it is not the result's.
-        background: the truth without its targets; by default the result's initial medium.
+        background: the truth without its targets; by default the result's initial medium. With a
+            `reference_medium` that is only a guess, and the default is the truth's median.
         quantity: "mua" (the default), or another of `result.quantities`. For a chromophore, "HbT"
             or "StO2", `truth` and `background` are `Chromophores`. For emitted light the yield or
             power is scored, and they are arrays; the default background is 0.
@@ -62,11 +63,13 @@ def score(
         raise InputError(f"result is a {type(result).__name__}; expected what reconstruct returns.")
     mesh = truth_mesh or result.mesh
     quantity = quantity or result.settings.get("emission", "mua")
-    true = cell_values(truth, quantity, mesh, "truth")
+    true = true_values(result, truth, quantity, mesh)
     cells = _cells_at(result.mesh, mesh)
     image, base = (values[cells] for values in image_of(result, quantity))
     if background is not None:
-        base = cell_values(background, quantity, mesh, "background")
+        base = true_values(result, background, quantity, mesh, "background")
+    else:
+        base = background_of(result, true, base)
     volumes = mesh.volumes
     error = float(np.sqrt(volumes @ (image - true) ** 2 / (volumes @ true**2)))
     if (owners := targets(mesh, true, base)) is None:
@@ -88,6 +91,28 @@ def score(
         contrast_to_noise=_contrast_to_noise(got, target, volumes),
         dice=float(2 * volumes[target & found].sum() / (volumes @ target + volumes @ found)),
     )
+
+
+def true_values(
+    result: Result, truth: object, quantity: str, mesh: Mesh, name: str = "truth"
+) -> np.ndarray:
+    """`(cells,)` on `mesh`. Coefficients are compared at the result's first wavelength."""
+    found = result.chromophores
+    if found is not None and isinstance(truth, Chromophores) and quantity in UNITS:
+        own, other = found.wavelengths[0], truth.wavelengths[0]
+        if own != other:
+            raise InputError(
+                f"The result's {quantity} is that at {own:g} nm, and the {name}'s at {other:g} nm. "
+                "Give both the same wavelengths, in one order."
+            )
+    return cell_values(truth, quantity, mesh, name)
+
+
+def background_of(result: Result, true: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """What targets stand out from: the `start`, unless that was a guess for an absolute image."""
+    if result.settings.get("reference_medium") is None:
+        return start
+    return np.full_like(true, np.quantile(true, 0.5, method="lower"))
 
 
 def targets(mesh: Mesh, true: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -97,8 +97,9 @@ def point(value: Any, dim: int, name: str) -> np.ndarray:
 def suggest(word: Any, known: Iterable[str], otherwise: str = "") -> str:
     """The sentence that ends a message about an unknown word."""
     known = list(known)
-    nearest = get_close_matches(str(word).lower(), known, n=1, cutoff=0.4)
-    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    spelt = {name.lower(): name for name in reversed(known)}
+    nearest = get_close_matches(str(word).lower(), spelt, n=1, cutoff=0.4)
+    guess = f"Did you mean '{spelt[nearest[0]]}'? " if nearest else ""
     return f"{guess}Expected one of {', '.join(map(repr, known))}{otherwise}."
 
 

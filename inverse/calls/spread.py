@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from forward.medium import Medium
 from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import coordinates, positive
 from forward.support.errors import InputError
@@ -59,6 +60,8 @@ def point_spread(
     The other arguments are those of `reconstruct`.
     """
     require_tissue(model, "point_spread")
+    if isinstance(points, Medium) or not hasattr(model, "probe"):
+        raise InputError("point_spread takes a model, a medium and points, in that order.")
     tissue = Tissue(model, medium)
     mesh = tissue.mesh
     cells = _cells(mesh, points)

@@ -12,7 +12,7 @@ import numpy as np
 from forward.medium import Medium, check_values
 from forward.mesh import Mesh, PlaneLayers
 from forward.support.arrays import namespace
-from forward.support.errors import InputError
+from forward.support.errors import InputError, UnitWarning, warn
 from inverse.data.model import ForwardModel, Light, Silenceable, Surrounded
 from inverse.data.optodes import DISTANCE, GAINS, POSITIONS
 from inverse.data.pulse import DELAYS
@@ -135,6 +135,7 @@ class Tissue(Subject):
                     f"got {options.reference_medium!r:.60}."
                 )
             _check_media(media, self.mesh, "reference_medium")
+            _warn_of_one_index(self.media[0], media[0])
         return options
 
     def linearize(self, coefficients: Coefficients) -> list[Light]:
@@ -204,6 +205,16 @@ def require_tissue(model: object, call: str) -> None:
 
 def _listed(given: Any) -> tuple[Medium, ...]:
     return tuple(given) if isinstance(given, list | tuple) else (given,)
+
+
+def _warn_of_one_index(initial: Medium, blank: Medium) -> None:
+    """The wall's reflection would pass for absorption throughout."""
+    if np.all(initial.n == 1) != np.all(blank.n == 1):
+        warn(
+            f"initial has n = {initial.n}, and reference_medium n = {blank.n}. Unless one of them "
+            "really has the index of air, give both theirs: n is 1 if it is left out.",
+            UnitWarning,
+        )
 
 
 def _check_media(media: Sequence[Medium], mesh: Mesh, argument: str) -> None:

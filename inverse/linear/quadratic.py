@@ -74,10 +74,6 @@ class Quadratic:
             solved[:, some] += self._inverse(right[:, some])
         return solved
 
-    def variance_about_levels(self, shares: np.ndarray) -> float:
-        """Of shares @ z, for `(size,)`, under this prior and without the cheap directions."""
-        return float(shares @ self._inverse(shares[:, None])[:, 0])
-
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray | None:
         """`(size, count)`, each with the covariance H⁻¹; None unless `matrix` is sparse.
 

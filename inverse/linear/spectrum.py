@@ -14,7 +14,7 @@ from inverse.linear.quadratic import Quadratic
 from inverse.linear.whitening import Whitening
 
 _PROBES = 1024  # error bars are exact up to so many unknowns, and estimated beyond
-_DRAWS = 128  # which give the error bar of any mean to 6%
+DRAWS = 128  # which give the error bar of any mean to 6%
 _ROUNDING = 1e-14
 
 
@@ -104,15 +104,15 @@ class Spectrum:
         weight = safe_weight(weight, self.power.max())
         images = self.visible.basis @ self.mixing
         seen = images / np.sqrt(self.power + weight)
-        if len(images) <= min(len(self.power), _DRAWS):
+        if len(images) <= min(len(self.power), DRAWS):
             return np.asarray(seen.T)
         random = np.random.default_rng(0)
-        unseen = prior.draws(random, _DRAWS)
+        unseen = prior.draws(random, DRAWS)
         if unseen is None:
             return None
         unseen -= images @ (images.T @ prior.times(unseen))
-        draws = seen @ random.normal(size=(len(self.power), _DRAWS)) + unseen / np.sqrt(weight)
-        return np.asarray(draws.T / np.sqrt(_DRAWS))
+        draws = seen @ random.normal(size=(len(self.power), DRAWS)) + unseen / np.sqrt(weight)
+        return np.asarray(draws.T / np.sqrt(DRAWS))
 
 
 def safe_weight(weight: float, strongest: float) -> float:

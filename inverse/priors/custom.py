@@ -33,7 +33,13 @@ class Custom(Penalty):
         self._gradient = jax.jit(jax.grad(function))
         self._curvature = jax.jit(jax.vmap(curvature, (None, 1), 1))
         self._latest: tuple[np.ndarray, Penalty] | None = None
-        value = self._value(np.zeros(size))
+        try:
+            value = self._value(np.zeros(size))
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                "regularizer must be a function that JAX can differentiate. Write it with "
+                "jax.numpy in place of numpy, and without if or float() on the medium's values."
+            ) from error
         if np.shape(value) != () or value.dtype.kind == "c":
             raise InputError(f"regularizer must return one real number, got {value!r:.60}.")
         if not np.isfinite(value) or not np.isfinite(self.gradient(np.zeros(size))).all():

@@ -60,8 +60,13 @@ class Chromophores:
             raise InputError(f"wavelengths must be a list of positive nm, got {wavelengths}.")
         if wavelengths.min() < 100:
             warn(f"wavelengths are in nm, and {wavelengths.min():g} is not light.", UnitWarning)
-        tables = (self.extinction, self.concentrations)
-        names = [set(table) if isinstance(table, Mapping) else None for table in tables]
+        for name in ("extinction", "concentrations"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise InputError(
+                    f"{name} must be a dictionary by chromophore, such as {{'HbO': ..., 'Hb': ...}}"
+                    f"; got {getattr(self, name)!r:.60}."
+                )
+        names = [set(self.extinction), set(self.concentrations)]
         if not names[0] or names[0] != names[1] or names[0] & {"mua", "mus", *SCATTERING}:
             raise InputError(
                 "extinction and concentrations must be dictionaries with the same chromophore "

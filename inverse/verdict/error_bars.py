@@ -5,10 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
-from inverse.assumptions import SPOT_SPREAD
-from inverse.linear.spectrum import Spectrum, Visible
+from inverse.assumptions import MATERIAL, SPOT_SPREAD
+from inverse.linear.least_squares import Squares
+from inverse.linear.spectrum import DRAWS, Spectrum, Visible
 from inverse.priors.integral import Integral
+from inverse.problem.plan import Plan
 from inverse.unknowns.maps import FieldMap
 from inverse.verdict.findings import Findings
 from inverse.verdict.scant import widening
@@ -16,14 +19,14 @@ from inverse.verdict.spots import Spots
 
 
 def error_bars(findings: Findings) -> dict[str, Any]:
-    """A Result's `std` and `deviations`, by Laplace's approximation under `_prior`."""
-    plan = findings.plan
+    """A Result's `std` and `deviations`: those of a Gaussian posterior, with light linearised."""
     x = findings.point.x
     unknowns = findings.problem.unknowns
-    visible, weight = _prior(findings)
-    spectrum = Spectrum.of(visible, plan.whiten)
-    std = widening(plan) * np.sqrt(spectrum.variance(weight))
-    root = spectrum.root(weight) if isinstance(unknowns, FieldMap) else None
+    prior = _spots_anywhere(findings)
+    if prior is None:
+        std, root = _laplace(findings.plan)
+    else:
+        std, root = posterior(findings.plan.system.squares, prior)
     if root is None or not isinstance(unknowns, FieldMap):
         return {"std": unknowns.spreads(x, std)}
     # The draws give the correlations. Each entry's own size is known more closely.
@@ -34,26 +37,55 @@ def error_bars(findings: Findings) -> dict[str, Any]:
     return {"std": unknowns.spreads(x, std), "deviations": deviations}
 
 
-def _prior(findings: Findings) -> tuple[Visible, float]:
-    """A Gaussian prior, and its weight.
+def _laplace(plan: Plan) -> tuple[np.ndarray, np.ndarray | None]:
+    """Under the regulariser itself: standard deviations `(size,)`, and draws `(count, size)`."""
+    linear = plan.linear
+    visible = Visible.of(linear.jacobian, linear.problem.penalty.bound(linear.point.x))
+    spectrum = Spectrum.of(visible, plan.whiten)
+    std = widening(plan) * np.sqrt(spectrum.variance(plan.system.weight))
+    is_field = isinstance(linear.problem.unknowns, FieldMap)
+    return std, spectrum.root(plan.system.weight) if is_field else None
 
-    One that is fitted to an image would vouch for its shape, and for every place where it is flat.
-    So an image whose β is estimated gets the prior as it was before any data, and wide enough to
-    expect a spot like the strongest that was found: or, if none was, a spot of order one.
+
+def _spots_anywhere(findings: Findings) -> sparse.csr_array | None:
+    """A factor `(size, count)` of a prior's covariance; None if the regulariser should serve.
+
+    Total variation, and any prior of an empty image, is fitted to that image. It would vouch for
+    its shape, and for every place where it is flat. This prior expects a spot like the strongest
+    anywhere, or else one of order one; a fainter one in any mixture of unknowns; and any level.
     """
-    linear = findings.plan.linear
-    weight = findings.plan.system.weight
     problem = findings.problem
     penalty = problem.penalty
     unknowns = problem.unknowns
-    if not (problem.rule and unknowns.per_cell and isinstance(penalty, Integral)):
-        return Visible.of(linear.jacobian, penalty.bound(linear.point.x)), weight
-    assert isinstance(unknowns, FieldMap)
+    if not (problem.rule and isinstance(penalty, Integral) and isinstance(unknowns, FieldMap)):
+        return None
+    if not unknowns.per_cell or (penalty.quadratic and findings.shows_change):
+        return None
     spots = Spots.of(problem.subject.mesh, unknowns.free, problem.detail)
-    means = np.abs(spots.means(penalty.details(findings.point.x).ravel()[~unknowns.is_level]))
-    field, spot = np.unravel_index(means.argmax(), means.shape)
-    shares = np.zeros((len(means), unknowns.parts))
-    shares[field, : len(spots.volumes)] = spots.shares(int(spot))
-    at_unit_weight = linear.visible.prior.variance_about_levels(shares.ravel())
-    wanted = (SPOT_SPREAD * (means.max() if findings.shows_change else 1)) ** 2
-    return linear.visible, min(weight, at_unit_weight / (wanted + 1e-100))
+    mixtures = np.eye(len(unknowns.names))
+    if findings.shows_change:
+        means = spots.means(penalty.details(findings.point.x).ravel()[~unknowns.is_level])
+        strongest = means[:, np.abs(means).max(axis=0).argmax()]
+        mixtures = np.c_[strongest, MATERIAL * np.abs(strongest).max() * mixtures]
+    field = spots.random_field()
+    field.resize(unknowns.parts, field.shape[1])
+    levels = sparse.eye_array(unknowns.size, format="csc")[:, unknowns.is_level]
+    tissues = findings.plan.linear.visible.prior.cheap
+    anywhere = sparse.kron(SPOT_SPREAD * mixtures, field)
+    return sparse.csr_array(sparse.hstack([anywhere, levels, tissues]))
+
+
+def posterior(squares: Squares, factor: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Standard deviations `(size,)` and draws `(count, size)`, for the prior covariance L Lᵀ.
+
+    With A L = U S Vᵀ, the posterior's is L (I - V S² (I + S²)⁻¹ Vᵀ) Lᵀ.
+    """
+    effects = squares.root @ (factor.T @ squares.images.T).T
+    _, sizes, axes = linalg.svd(effects, full_matrices=False)
+    left = 1 / (1 + sizes**2)
+    images = factor @ axes.T
+    unseen = (factor**2).sum(axis=1) - np.einsum("cm,cm->c", images, images)
+    variance = np.maximum(unseen, 0) + np.einsum("cm,cm,m->c", images, images, left)
+    amounts = np.random.default_rng(0).normal(size=(factor.shape[1], DRAWS))
+    draws = factor @ amounts - images * (1 - np.sqrt(left)) @ (axes @ amounts)
+    return np.sqrt(variance), draws.T / np.sqrt(DRAWS)

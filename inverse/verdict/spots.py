@@ -43,10 +43,10 @@ class Spots:
         """From `(count, cells)` to `(count, spots)`."""
         return np.asarray(values @ self.members @ self.near)
 
-    def shares(self, spot: int) -> np.ndarray:
-        """`(cells,)`, each one's share of a spot's volume."""
-        inside = self.near[:, [spot]].toarray()[self.of_cell, 0] * self.volumes
-        return np.asarray(inside / inside.sum())
+    def random_field(self) -> sparse.csr_array:
+        """`(cells, spots)`: from white noise to a field of unit variance, smooth over a spot."""
+        scale = sparse.diags_array(self.near.sum(axis=1) ** -0.5)
+        return sparse.csr_array(self.members @ (scale @ self.near))
 
     def means(self, fields: np.ndarray) -> np.ndarray:
         """From `(count × cells,)` to `(count, spots)`, by volume."""

@@ -15,7 +15,11 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 
 def add_commands(commands: Any) -> None:
-    parser = commands.add_parser("export", help="draw a saved result, or write it for ParaView")
+    parser = commands.add_parser(
+        "export",
+        help="draw a saved result, or write it for ParaView",
+        usage="otrecon export file output [--quantity NAME ...]",
+    )
     parser.add_argument("file", type=Path, help="a result's .npz")
     parser.add_argument("output", type=Path, help=f"a {', '.join(_PICTURES)} or .vtu file")
     parser.add_argument(

@@ -12,6 +12,7 @@ from forward.light.optodes import nearest_points
 from forward.mesh import Mesh
 from forward.support.errors import InputError
 from inverse.result import Result
+from inverse.unknowns.quantities import Quantity
 from otrecon.io.archive import PathLike
 from otrecon.io.writing import atomic_write
 
@@ -58,6 +59,8 @@ def write_vtu(path: PathLike, mesh: Mesh | Result, /, **cell_fields: Any) -> Non
     _add(cells, "types", np.full(count, _CELL_TYPES[mesh.dim]), "b")
     data = SubElement(piece, "CellData")
     for name, value in cell_fields.items():
+        if isinstance(value, Quantity):
+            raise InputError(f"{name} is a Quantity. Pass its value, or the Result for the mesh.")
         for label, column in _columns(name, np.asarray(value), count):
             if any(array.get("Name") == label for array in data):
                 raise InputError(f"Two fields would both be called {label!r}. Rename one.")

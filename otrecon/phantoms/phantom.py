@@ -91,8 +91,8 @@ class Phantom:
             if len(center) != dim or not self._shape.holds(center):
                 raise InputError(
                     f"The inclusion at {inclusion.center} is not a {dim}D point inside the "
-                    f"{self._name} phantom. Move it; round bodies are centred on the origin, and "
-                    "the others start there."
+                    f"{self._name} phantom. Move it; round bodies are centred on the origin, the "
+                    "breast on x = 0, and the others start at the origin."
                 )
 
     def mesh(self, cell: float, *, boundary_cell: float | None = None) -> Mesh:

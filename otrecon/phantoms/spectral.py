@@ -64,6 +64,8 @@ class SpectralPhantom(Phantom):
         It holds "HbO" and "Hb" in mM, "water" as a share, and the scattering's power law, with the
         spectra of `Extinction.standard()` at `wavelengths` in nm.
         """
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"Expected a mesh and then wavelengths, got {mesh!r:.60} first.")
         return self._with(() if background else self.inclusions, mesh, wavelengths)
 
     def medium(self, mesh: Mesh) -> Medium:

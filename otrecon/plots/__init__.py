@@ -21,6 +21,7 @@ from forward.support.checks import coordinates, suggest
 from forward.support.errors import InputError
 from inverse.result import Fits, PointSpread, Result, Series
 from inverse.unknowns.choices import Chromophores
+from inverse.unknowns.quantities import Quantity
 from otrecon.brain.series import BrainSeries, is_by_condition
 from otrecon.io.writing import atomic_write
 from otrecon.plots import fields
@@ -76,9 +77,9 @@ def plot(
         ax: one Axes, which gets the main panel (in 3D, the slice at one z), or one for each panel.
         options: `quantity` is "mua", "mus", "musp" or "g", a chromophore, "HbT" or "StO2"; for a
             result also a list of those, or "history"; `index` numbers a point; `part` is
-            "amplitude" or "phase"; `limits` are the ends of the colour scale; `change=True` shows
-            the change from the initial medium, in percent; `fit` is readings to draw over the
-            data, and a Result brings its own; `gate` numbers a gate or a moment.
+            "amplitude" or "phase"; `limits` are the ends of the colour scale, or of each;
+            `change=True` shows the change from the initial medium, in percent; `fit` is readings to
+            draw over the data, and a Result brings its own; `gate` numbers a gate or a moment.
     """
     return _plot(Canvas(ax), what, on, probe, roi, point, title, options)
 
@@ -123,6 +124,9 @@ def _plot(
             f"The plot of this {type(what).__name__} has no option '{name}'. "
             + suggest(name, [*known, "probe", "roi", "point", "title", "ax"])
         )
+    if isinstance(on, str | Medium | Chromophores):
+        keyword = "quantity" if isinstance(on, str) else "truth"
+        raise InputError(f"The second argument is a mesh or a probe. Pass this one as {keyword}=.")
     probe = _first("probe", Probe, probe, on, what)
     residual = on.residual if isinstance(on, Result) else None
     if draw is plot_readings and residual is not None and residual.shape == what.shape:
@@ -164,12 +168,15 @@ def _drawer(what: Any) -> tuple[Callable[..., None], Any]:
         return fields.plot_fluence, what
     if isinstance(what, Jacobian):
         return fields.plot_sensitivity, what
+    if isinstance(what, Quantity):
+        raise InputError("Plot a Quantity's value or its std, or plot(result, quantity=name).")
     array = np.asarray(what)
     if array.dtype.kind not in "biufc" or array.ndim not in (1, 2, 3):
         shape = f" of shape {array.shape}" if array.ndim else ""
         raise InputError(
             f"Cannot plot a {type(what).__name__}{shape}. Expected a Result, Series, Mesh, Model, "
-            "Medium, Solution or Jacobian, values (cells,), or readings (sources, detectors, ...)."
+            "Medium, Chromophores, Solution, Jacobian or PointSpread, values (cells,), or readings "
+            "(sources, detectors, ...). For a phantom, plot(phantom.medium(mesh), mesh)."
         )
     drawers: list[Callable[..., None]] = [fields.plot_values, plot_readings, plot_pulses]
     return drawers[array.ndim - 1], array

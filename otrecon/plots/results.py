@@ -1,7 +1,7 @@
 """Pictures of a reconstruction: the truth, the image and the convergence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,14 @@ from forward.mesh import Mesh
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Result
+from inverse.unknowns.blood import SATURATION
 from inverse.unknowns.choices import Chromophores
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile, name_panels
 from otrecon.plots.fields import Limits, label_of
 from otrecon.plots.sections import Section
-from otrecon.scores import targets
-from otrecon.support import UNITS, cell_values, image_of
+from otrecon.scores import background_of, targets, true_values
+from otrecon.support import UNITS, image_of
 
 TRUTH: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1, "label": "truth"}
 _LEAST_SPAN = 3  # of the colours, in units of the noise: less would draw noise as a change
@@ -51,26 +52,29 @@ class View:
         image, start = image_of(result, name)
         true = inclusions = None
         if truth is not None:
-            true = cell_values(truth, name, mesh, "truth")
+            true = true_values(result, truth, name, mesh)
             # Two meshes draw a layer differently. What nearby cells start from is no inclusion.
             count = 1 if mesh is result.mesh else min(2**mesh.dim + 1, len(start))
             near = start[KDTree(result.mesh.centers).query(mesh.centers, range(1, count + 1))[1]]
             base = np.clip(true, near.min(axis=1), near.max(axis=1))
-            if pieces := targets(mesh, true, base):
-                inclusions = (true - base) / pieces[1]
+            around = background_of(result, true, base)
+            if pieces := targets(mesh, true, around):
+                inclusions = (true - around) / pieces[1]
             true = _percent(true, base) if change else true
         image = _percent(image, start) if change else image
         both = image if true is None else np.r_[image, true]
         least = _LEAST_SPAN * max(result.noise or 0, 1e-4)
+        label = label_of(name)
+        if result.chromophores is not None and name in UNITS:
+            label = label.replace(" (", f" at {result.chromophores.wavelengths[0]:g} nm (")
         if change:
             top = max(np.abs(both).max(), 100 * least)
-            label = f"change in {label_of(name).removesuffix(' (1/mm)')} (%)"
+            share = "% of its start" if name == SATURATION else "%"
+            label = f"change in {label.removesuffix(' (1/mm)')} ({share})"
             return cls(image, true, inclusions, label, (-top, top), DIVERGING)
         low, high = both.min(), both.max()
         margin = max(least * abs(high) - (high - low) / 2, 0)
-        return cls(
-            image, true, inclusions, label_of(name), (low - margin, high + margin), "viridis"
-        )
+        return cls(image, true, inclusions, label, (low - margin, high + margin), "viridis")
 
 
 def _percent(values: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -85,7 +89,7 @@ def plot_result(
     truth: Medium | Chromophores | ArrayLike | None = None,
     truth_mesh: Mesh | None = None,
     quantity: str | Sequence[str] | None = None,
-    limits: Limits = None,
+    limits: Limits | Sequence[Limits] = None,
     change: bool = False,
 ) -> None:
     """A row of panels per unknown, and in 3D one for its truth. A single Axes gets one image."""
@@ -109,6 +113,11 @@ def plot_result(
     if true_mesh.dim != scene.mesh.dim:
         raise InputError(f"truth_mesh is {true_mesh}; expected the same body as {scene.mesh}.")
     views = [View.of(result, name, change, truth, true_mesh) for name in quantities]
+    if limits is not None:
+        ends = _each_limits(limits, len(views))
+        views = [
+            replace(view, limits=own or view.limits) for view, own in zip(views, ends, strict=False)
+        ]
     found, start = image_of(result, quantities[0])
     scene = scene.through(np.abs(found - start))
     true_scene = Scene(true_mesh, scene.probe, point=scene.point)
@@ -117,11 +126,11 @@ def plot_result(
     axes = scene.panels(canvas, len(views) * (1 + stacked), 1 + (apart and not stacked))
     for row, view in zip(axes.reshape(len(views), -1), views, strict=True):
         panels = row if canvas.single else row[-1 - count : -1]
-        style = view.label, Normalize(*limits or view.limits), view.colours
+        style = view.label, Normalize(*view.limits), view.colours
         draw_cells(panels, scene, view.image, *style)
         name_panels(panels, scene, "Reconstruction")
         if scene.mesh.dim == 1:
-            low, high = limits or view.limits
+            low, high = view.limits
             panels[0].set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         if view.truth is not None and apart:
             draw_cells(row[:count], true_scene, view.truth, *style)
@@ -138,6 +147,17 @@ def plot_result(
         for spare in axes[1:, -1]:
             if not spare.has_data():
                 spare.set_axis_off()
+
+
+def _each_limits(limits: Any, count: int) -> list[Any]:
+    """From one pair for all rows, or one for each."""
+    is_list = np.iterable(limits) and any(np.iterable(each) for each in limits)
+    ends = list(limits) if is_list else [limits] * count
+    if len(ends) < count or any(own is not None and np.shape(own) != (2,) for own in ends):
+        raise InputError(
+            f"limits is {limits!r:.60}; expected (low, high), or that for each quantity."
+        )
+    return ends
 
 
 def _draw_outlines(ax: Axes, mesh: Mesh, section: Section, inclusions: np.ndarray) -> None:

@@ -206,7 +206,7 @@ def resolve(given: Mapping[str, Any]) -> Settings:
     """The checked settings of one run, with every default filled in."""
     for key in given:
         if key not in _CHECKS:
-            known = ["name", *_CHECKS, "sweep"]
+            known = ["name", *_CHECKS, "sweep", "scores"]
             raise InputError(f"Unknown key '{key}'. {nearest_key(key, known)}")
     settings = {name: check(given.get(name, {}), name) for name, check in _CHECKS.items()}
     # Runs are named by their settings. Stored ones lack these two, and must still be found.

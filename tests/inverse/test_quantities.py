@@ -7,10 +7,12 @@ import pytest
 from scipy import sparse
 
 import otrecon as ot
+from inverse.linear.least_squares import Squares
 from inverse.linear.low_rank import LowRank
 from inverse.linear.quadratic import Quadratic
 from inverse.linear.spectrum import Spectrum, Visible
 from inverse.linear.whitening import Whitening
+from inverse.verdict.error_bars import posterior
 from tests.inverse.cases import TISSUE, centroid, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
@@ -128,3 +130,56 @@ def test_depth_noise_and_a_sparse_layout_each_widen_the_point_spread():
 def test_bad_arguments_of_a_point_spread(options, message):
     with pytest.raises(ot.InputError, match=message):
         ot.point_spread(from_above(30), TISSUE, **{"points": [(44, 9)]} | options)
+
+
+@cache
+def absolute():
+    """From a guess that is not the background, against a phantom."""
+    case = small()
+    phantom = [ot.Medium(0.006, 1.1)] * 2
+    blank = ot.add_noise([case.model(medium) for medium in phantom], 0.01, seed=1)
+    guess = blood(0.02, 0.015)
+    options = {"parameters": guess, "reference": blank, "reference_medium": phantom}
+    data = ot.add_noise(lesion()[2], 0.01, seed=0)
+    return ot.reconstruct(case.model, data, guess.media(), progress=False, **options)
+
+
+@pytest.mark.parametrize("name", ["HbT", "StO2"])
+def test_an_absolute_image_is_scored_against_the_background_and_not_the_guess(name):
+    scores = ot.score(absolute(), lesion()[1], quantity=name)
+    assert scores == ot.score(absolute(), lesion()[1], quantity=name, background=blood(0.03, 0.01))
+    assert scores.position_error < 3
+
+
+def test_coefficients_at_different_wavelengths_are_not_compared():
+    turned = ot.Chromophores([830, 690], EXTINCTION, {"HbO2": 0.03, "deoxy-Hb": 0.01})
+    with pytest.raises(ot.InputError, match="at 690 nm, and the truth's at 830"):
+        ot.score(absolute(), turned)
+
+
+def test_each_quantity_takes_its_own_limits_and_a_coefficient_names_its_wavelength():
+    figure = ot.plot(absolute(), quantity=["mua", "StO2"], limits=[None, (0.5, 0.9)])
+    bars = {ax.get_ylabel(): ax.get_ylim() for ax in figure.axes}
+    assert bars["oxygen saturation"] == (0.5, 0.9)
+    assert any("at 690 nm" in label for label in bars)
+    with pytest.raises(ot.InputError, match="as quantity="):
+        ot.plot(absolute(), "HbT")
+
+
+def test_an_index_that_only_one_of_tissue_and_phantom_has_draws_a_warning():
+    case = small()
+    options = {"reference": case.reference, "reference_medium": TISSUE.replace(n=1.4)}
+    with pytest.warns(ot.UnitWarning, match="n is 1 if it is left out"):
+        ot.objective(case.model, case.data, TISSUE, **options)
+
+
+def test_the_posterior_of_a_sparse_prior_is_the_dense_one():
+    random = np.random.default_rng(0)
+    design, factor = 3 * random.normal(size=(6, 30)), random.normal(size=(30, 40))
+    squares = Squares(np.eye(6), design, np.zeros(6), 0.0)
+    std, draws = posterior(squares, sparse.csr_array(factor))
+    exact = np.linalg.inv(design.T @ design + np.linalg.inv(factor @ factor.T))
+    np.testing.assert_allclose(std**2, exact.diagonal(), rtol=1e-8)
+    for direction in (design[0], np.ones(30)):
+        found = np.linalg.norm(draws @ direction)
+        assert found == pytest.approx(np.sqrt(direction @ exact @ direction), rel=0.2)
