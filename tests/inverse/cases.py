@@ -72,10 +72,12 @@ def small(frequency_mhz=0):
     model = ot.Model(mesh, ot.Probe.ring(mesh, 8, width=5), 12, frequency_mhz)
     fine = model.replace(mesh=ot.Mesh.disc(20, 1.8))
     roi = mesh.circle(centre, 10)
-    clean = np.asarray(fine(paint(fine.mesh, mua=[(centre, radius, 3)])))
-    blank = np.asarray(fine(TISSUE))
+    # Only the first caller would hear that these cells are coarse.
+    with warnings.catch_warnings(action="ignore", category=ot.ResolutionWarning):
+        clean = np.asarray(fine(paint(fine.mesh, mua=[(centre, radius, 3)])))
+        blank = np.asarray(fine(TISSUE))
+        restricted = model.restrict(TISSUE, roi)
     data, reference = measure(clean, 0), measure(blank, 1)
-    restricted = model.restrict(TISSUE, roi)
 
     def reconstruct(data=data, model=restricted, **options):
         options = {"noise": 0.01, "reference": reference, "progress": False} | options
