@@ -24,8 +24,9 @@ from forward.timing.base import Response, span_doubts
 # The line's real part, times the last gate's end; its top, times the narrowest gate; and the step
 # in asinh(Im s / Re s). They were chosen on diffusion's closed forms, 2 to 70 mm from a source.
 _LINE, _TOP, _STEP = 5.0, 12.0, 0.36
-# The top where nothing else blurs a front, and nodes are cheap: on plane layers.
-_SHARP_TOP = 30.0
+# Where nothing else blurs a front, so many more nodes serve the gates within so many widths of
+# the pulse. They lie too far apart for later gates, which they would only make ring.
+_SHARP_NODES, _SHARP_WIDTHS = 3, 3.5
 # The line resolves between so many gates and so many, whatever is asked for.
 _FEWEST, _MOST = 50, 4000
 # Half the sector's angle, and how many rates sample its edge.
@@ -73,22 +74,24 @@ class _Line:
                 "Give gates and irf on one clock, with later gates."
             )
         width = np.clip(np.diff(edges).min(), span / _MOST, span / _FEWEST)
-        top = np.arcsinh((_SHARP_TOP if sharp else _TOP) / width * span / _LINE)
+        top = np.arcsinh(_TOP / width * span / _LINE)
         nodes = int(np.ceil(top / _STEP))
-        self.laplace = _LINE / span * (1 + 1j * np.sinh((np.arange(nodes) + 0.5) * top / nodes))
+        early = sharp & (edges[1:] - response.times[0] < _SHARP_WIDTHS * width)
+        steps = np.arange(nodes + _SHARP_NODES * early.any()) + 0.5
+        self.laplace = _LINE / span * (1 + 1j * np.sinh(steps * top / nodes))
         sizes = np.geomspace(0.02 / span, 300 / width, _RATES)
         self.rates = sizes * np.exp(1j * _SECTOR)
         # Even in log λ, up to the rates that are over within a gate.
         emphasis = (sizes + 1 / span) / (1 + sizes * width / 4) ** 2
-        self.fit = _Fit(self.laplace, self.rates, emphasis)
-        self.rough_fit = _Fit(self.laplace[:-1], self.rates, emphasis)
+        self.fit = _Fit(self.laplace, self.rates, emphasis, early)
+        self.rough_fit = _Fit(self.laplace[:-1], self.rates, emphasis, early)
         self.after = _glow(response, self.rates)
 
 
 class Gates:
     """A `Timing` for the gates between `edges` in ns. Delayed gates share a `line`.
 
-    If `sharp`, a few more nodes resolve steeper fronts.
+    If `sharp`, a few more nodes resolve steeper fronts in the first gates.
     """
 
     def __init__(
@@ -190,9 +193,18 @@ def _glow(response: Response, rates: np.ndarray) -> np.ndarray:
 
 
 class _Fit:
-    """Weights w with Σ (w / (s + λ) + w* / (s* + λ)) / 2 nearest to given values at `rates`."""
+    """Weights w with Σ (w / (s + λ) + w* / (s* + λ)) / 2 nearest to given values at `rates`.
 
-    def __init__(self, laplace: np.ndarray, rates: np.ndarray, emphasis: np.ndarray) -> None:
+    If any gates are `early`, a mask, the last `_SHARP_NODES` serve those alone.
+    """
+
+    def __init__(
+        self, laplace: np.ndarray, rates: np.ndarray, emphasis: np.ndarray, early: np.ndarray
+    ) -> None:
+        self._early = early
+        self._late = None
+        if early.any():
+            self._late = _Fit(laplace[:-_SHARP_NODES], rates, emphasis, np.zeros_like(early))
         self.nodes = len(laplace)
         self._emphasis = emphasis[:, None]
         above, below = (1 / (s + rates[:, None]) for s in (laplace, laplace.conj()))
@@ -200,7 +212,15 @@ class _Fit:
         self._q, self._r = linalg.qr(np.r_[design.real, design.imag], mode="economic")
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """From `(..., rates, any)` to `(..., nodes, any)`."""
+        """From `(..., rates, gates)` to `(..., nodes, gates)`."""
+        if self._late is None:
+            return self._solve(values)
+        weights = np.zeros((*values.shape[:-2], self.nodes, len(self._early)), complex)
+        weights[..., :-_SHARP_NODES, :] = self._late(values)
+        weights[..., self._early] = self._solve(values[..., self._early])
+        return weights
+
+    def _solve(self, values: np.ndarray) -> np.ndarray:
         values = values * self._emphasis
         # The design is ill-conditioned: its inverse, once formed, would lose the fit's digits.
         parts = np.linalg.solve(self._r, self._q.T @ np.concatenate([values.real, values.imag], -2))
