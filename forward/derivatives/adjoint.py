@@ -170,6 +170,10 @@ class NodeLinearization(Linearization):
         np.add.at(matrix, at, adjoint.rays[name][segment, detector])
         return matrix.T
 
+    def prepare_rows(self, names: Sequence[str]) -> None:
+        """Do at once what the `rows` by these coefficients share."""
+        self._prepare(names, self._each_detector())
+
     def _by_group(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each group's cells, its −dK x, and its rows `(C, width)` in a vector."""
         cells = (group.cells for group in self._numbering.groups)

@@ -55,7 +55,7 @@ def slopes_of(
         blocks: Callable[[int, np.ndarray], Iterator[Block]]
         blocks = of_image if unknowns.per_cell and not exterior else of_parameters
         for colour, each in enumerate(light):
-            _lean(each)
+            _prepare(each, unknowns)
             yield from blocks(colour, np.flatnonzero(rows.channels.colour == colour))
 
     return BlockMatrix((len(rows), unknowns.size), compute)
@@ -69,7 +69,7 @@ def slopes_beyond(
     chain = unknowns.chain(x)
     total = np.zeros((len(rows), unknowns.is_level.sum()))
     for colour, each in enumerate(light):
-        _lean(each)
+        _prepare(each, unknowns)
         readings = np.flatnonzero(rows.channels.colour == colour)
         own = rows.of_readings(readings)
         for some in batches(len(cells), len(own), low_rank.ENTRIES // 32):
@@ -99,10 +99,11 @@ def _block(
     return chain(colour, cells, by_coefficient)
 
 
-def _lean(light: Light) -> None:
+def _prepare(light: Light, unknowns: Map) -> None:
     """Rows need the light, and not its far larger factors."""
     if isinstance(light, NodeLinearization):
         light.lean(derivatives=True)
+        light.prepare_rows(list(unknowns.start))
 
 
 def reading_mask(rows: Rows, readings: np.ndarray) -> np.ndarray:

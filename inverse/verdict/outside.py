@@ -36,7 +36,8 @@ def change_outside(findings: Findings) -> str | None:
         share = np.linalg.norm(beyond) / (np.linalg.norm(inside + beyond) + 1e-300)
         # Any image blurs over a tight region's edge. That is little of its signal.
         if gain - price > SIGNIFICANT / 2 and share > MATERIAL:
-            place = ", ".join(f"{axis:.3g}" for axis in places[np.abs(beyond @ white).argmax()])
+            nearest = np.round(places[np.abs(beyond @ white).argmax()], 3) + 0.0
+            place = ", ".join(f"{axis:.3g}" for axis in nearest)
             return f"The data point to a change outside the region, near ({place}) mm: widen roi."
     return None
 

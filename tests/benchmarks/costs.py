@@ -84,7 +84,8 @@ def breast():
 
         return call
 
-    calls = (ot.Model, "linearize"), (NodeLinearization, "rows"), (NodeLinearization, "lean")
+    calls = [(NodeLinearization, name) for name in ("rows", "lean", "prepare_rows")]
+    calls.append((ot.Model, "linearize"))
     originals = [getattr(owner, name) for owner, name in calls]
     for (owner, name), original in zip(calls, originals, strict=True):
         setattr(owner, name, clocked(original))
