@@ -48,10 +48,27 @@ def log_readings(recording: Recording) -> np.ndarray:
 
 def usual_band(recording: Recording) -> tuple[float, float]:
     """`BAND`, but low enough to pass a task that repeats slowly."""
+    return min(BAND[0], 1 / (3 * _period(recording))), BAND[1]
+
+
+def band_doubt(recording: Recording, band: ArrayLike) -> str | None:
+    """The `band` cuts into the task's own rate."""
+    low = float(np.ravel(band)[0])
+    period = _period(recording)
+    if low * period <= 2 / 3:
+        return None
+    return (
+        f"The filter starts at {low:g} Hz, and the task repeats every {period:.0f} s. That shrinks "
+        f"the response, and may turn its sign: start below {0.5 / period:.2g} Hz."
+    )
+
+
+def _period(recording: Recording) -> float:
+    """In s, that of the slowest condition."""
     onsets = [np.unique(recording.stimuli[name]) for name in conditions(recording)]
     periods = [np.median(np.diff(each)) for each in onsets if len(each) > 1]
     periods += [2 * recording.durations[name].max() for name in conditions(recording)]
-    return min(BAND[0], 1 / (3 * max([1.0, *periods]))), BAND[1]
+    return float(max([1.0, *periods]))
 
 
 def filtered(recording: Recording, band: ArrayLike) -> Recording:

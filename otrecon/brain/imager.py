@@ -19,6 +19,7 @@ from otrecon.brain.frames import MOST_FRAMES, Span
 from otrecon.brain.parcels import parcel_shares
 from otrecon.brain.placement import place
 from otrecon.brain.responses import Response
+from otrecon.brain.series import ByCondition
 from otrecon.brain.session import Session
 from otrecon.brain.unmixing import unmixing
 from otrecon.io.measurements import wavelength_index
@@ -159,7 +160,7 @@ class BrainImager:
                 name: max(lasting.values()) + 0 * cleaned.durations[name] for name in lasting
             }
             cleaned = replace(cleaned, durations={**cleaned.durations, **longest})
-        found = {}
+        found = ByCondition()
         for name in names:
             response = Response.after(cleaned, name, window, baseline, spans, frames)
             if minus is not None:
@@ -193,17 +194,18 @@ class BrainImager:
         """
         paths = self.cap.mean_paths.astype(float)
         whole = paths @ self.cortex
+        parts = parcel_shares(volume, self.mesh, self.cortex)
         shares = {}
-        for label, part in parcel_shares(volume, self.mesh, self.cortex).items():
+        for label in volume.present:
             shares[label] = np.full((len(self.probe.sources), len(self.probe.detectors)), np.nan)
-            own = paths @ part / np.where(whole > 0, whole, np.nan)
-            shares[label][tuple(self.cap.pairs.T)] = own
+            own = paths @ parts[label] if label in parts else 0
+            shares[label][tuple(self.cap.pairs.T)] = own / np.where(whole > 0, whole, np.nan)
         return shares
 
     def __repr__(self) -> str:
         colours = "/".join(f"{nm:g}" for nm in self.cap.wavelengths)
         cells = f"{len(self.cortex):,} cells, {self.cortex.sum():,} of them cortex"
-        return f"BrainImager({len(self.cap.pairs):,} pairs at {colours} nm; {cells})"
+        return f"BrainImager(up to {len(self.cap.pairs):,} pairs at {colours} nm; {cells})"
 
 
 def _require_recording(recording: object) -> None:

@@ -1,9 +1,10 @@
 """Changes in the pairs' optical density: the mean response, and each trial's in a few spans."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from forward.support.errors import InputError
 from otrecon.brain.cleaning import bridged, log_readings
 from otrecon.brain.frames import Changes, Span, binned
 from otrecon.io.averaging import TrialLogs
@@ -14,6 +15,7 @@ from otrecon.io.trials import usual_step
 # In s: blood starts to respond so long after an onset, and stays for at least so long.
 _DELAY = 2.0
 _SHORTEST = 6.0
+_SETTLED = 10.0  # s after a stimulus ends
 _MOST_SPANS = 12
 # In s. Noise is judged on means over this long, since a map is a mean over a few of them.
 _BIN = 2.0
@@ -28,14 +30,21 @@ class Response:
         mean: `(times, channels)`.
         spans: the seconds over which a map may be taken.
         trials: `(trials, spans, channels)` in the order of time; none without a stimulus.
-        count: the mean is as noisy as that of so many trials.
+        counts: how many trials each condition has; none without a stimulus.
+        doubt: what to say of the seconds that were asked for.
     """
 
     times: np.ndarray
     mean: np.ndarray
     spans: list[Span]
     trials: np.ndarray
-    count: float
+    counts: tuple[int, ...] = ()
+    doubt: str | None = None
+
+    @property
+    def count(self) -> float:
+        """The mean is as noisy as that of so many trials."""
+        return 1 / sum(1 / count for count in self.counts or (1,))
 
     @classmethod
     def after(
@@ -54,14 +63,25 @@ class Response:
         changes = Changes.after(average_over(recording, epochs), window, baseline, most)
         times = changes.frames.times
         width = max(float(np.median(recording.durations[stimulus])), _SHORTEST)
-        spans = spans or _spans(times, max(_DELAY, times[0]), width)
+        first, last = epochs.rest[[0, -1]]
+        spans = _given(spans, times, baseline or (first, 0)) or _spans(
+            times, max(_DELAY, times[0]), width
+        )
+        doubt = None
+        if last > _DELAY and first < width + _SETTLED:
+            doubt = (
+                f"The baseline runs to {last:.3g} s after each onset, and so holds the response, "
+                "whose sign it may turn. End it at 0, or for seconds on the recording's clock pass "
+                "stimulus=False."
+            )
         within = [during(epochs.lags, span, "span") for span in spans]
         logs = TrialLogs(recording.channels.samples, recording.times, epochs.rest)
         trials = []
         for onset in np.sort(epochs.onsets):
             trial = logs.at(onset, epochs.lags)
             trials.append([mean_of_known(trial[part]) for part in within])
-        return cls(times, _density(changes), spans, -np.nan_to_num(np.real(trials)), len(trials))
+        densities = -np.nan_to_num(np.real(trials))
+        return cls(times, _density(changes), spans, densities, (len(trials),), doubt)
 
     @classmethod
     def along(
@@ -75,11 +95,12 @@ class Response:
         """Without a stimulus. By default the one span is the `window`, if that has a baseline."""
         changes = Changes.along(recording, window, baseline, most)
         times = changes.frames.times
-        if spans is None and window is not None and baseline is not None:
+        spans = _given(spans, times, baseline)
+        if not spans and window is not None and baseline is not None:
             spans = [(times[0], times[-1])]
         spans = spans or _spans(times, times[0], max(np.ptp(times) / _MOST_SPANS, _SHORTEST))
         mean = _density(changes)
-        return cls(times, mean, spans, np.empty((0, len(spans), mean.shape[1])), 1)
+        return cls(times, mean, spans, np.empty((0, len(spans), mean.shape[1])))
 
     def minus(self, other: "Response") -> "Response":
         """The contrast. Its trials are differences of those of both, paired in their order.
@@ -91,8 +112,8 @@ class Response:
             np.array([group.mean(axis=0) for group in np.array_split(each.trials, count)])
             for each in (self, other)
         )
-        noise = 1 / self.count + 1 / other.count
-        return Response(self.times, self.mean - other.mean, self.spans, first - second, 1 / noise)
+        counts = self.counts + other.counts
+        return replace(self, mean=self.mean - other.mean, trials=first - second, counts=counts)
 
     @property
     def by_span(self) -> np.ndarray:
@@ -111,6 +132,22 @@ def fluctuations(recording: Recording) -> np.ndarray:
 def _density(changes: Changes) -> np.ndarray:
     channels = changes.frames.channels
     return -bridged(log_ratios(channels.samples, channels.pick(changes.rest)).real)
+
+
+def _given(spans: list[Span] | None, times: np.ndarray, baseline: Span | None) -> list[Span]:
+    """The user's, cut to the frames that there are."""
+    kept = []
+    for start, stop in spans or ():
+        if start > times[-1] or stop < times[0]:
+            raise InputError(
+                f"span is {start:g} to {stop:g} s, and the window {times[0]:.4g} to "
+                f"{times[-1]:.4g} s. Move it, or widen the window."
+            )
+        span = float(max(start, times[0])), float(min(stop, times[-1]))
+        if baseline is not None and baseline[0] <= span[0] and span[1] <= baseline[1]:
+            raise InputError("span lies in the baseline, from which changes count. Move one.")
+        kept.append(span)
+    return kept
 
 
 def _spans(times: np.ndarray, start: float, width: float) -> list[Span]:

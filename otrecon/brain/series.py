@@ -11,7 +11,7 @@ from otrecon.anatomy.anatomy import Anatomy
 from otrecon.brain.parcels import parcel_shares
 from otrecon.brain.significance import LEVEL
 
-# A peak is the strongest cell within so many mm, and has at least this share of the strongest.
+# A peak is the strongest cell within so many mm. Untested, it has this share of the strongest.
 _APART = 10.0
 _LEAST_PEAK = 0.3
 
@@ -80,28 +80,40 @@ class BrainSeries(Series):
     def peaks(self) -> list[Peak]:
         """HbO's and then HbR's, from the strongest down.
 
-        They are the significant ones, or if none is, the strongest alone. Untested, they are all.
+        They are all the significant ones of either sign, or if none is, the strongest alone.
+        Untested, they are those with 30% of the strongest.
         """
         found = []
         for name, values in self.maps.items():
-            shown = self.seen if self.significant is None else self.significant[name]
-            cells = self._summits(np.abs(values), shown if shown.any() else self.seen)
-            found += [self._peak(name, cell) for cell in cells[: None if shown.any() else 1]]
+            sizes = np.abs(values) * self.seen
+            if self.significant is None:
+                shown = self.seen & (sizes >= _LEAST_PEAK * sizes.max())
+            else:
+                shown = self.significant[name]
+            cells = [
+                cell
+                for sign in (1, -1)
+                for cell in self._summits(sizes, shown & (sign * values > 0))
+            ]
+            cells = sorted(cells, key=lambda cell: -sizes[cell]) or [int(sizes.argmax())]
+            found += [self._peak(name, cell) for cell in cells]
         return found
 
     def parcels(self, volume: Anatomy) -> dict[int, dict[str, np.ndarray]]:
         """By label and name `(times,)` in µM: the mean over what the cap sees of each parcel.
 
-        `volume` is from `read_anatomy`, in the anatomy's frame. Unseen parcels are left out.
+        `volume` is from `read_anatomy`, in the anatomy's frame. An unseen parcel has NaN.
         """
-        courses = {}
-        for label, share in parcel_shares(volume, self.mesh, self.seen).items():
+        shares = parcel_shares(volume, self.mesh, self.seen)
+        unseen = np.full(len(self.misfit), np.nan)
+        courses = {label: dict.fromkeys(self.change, unseen) for label in volume.present}
+        for label, share in shares.items():
             weights = share * self.mesh.volumes / (share @ self.mesh.volumes)
             courses[label] = {name: values @ weights for name, values in self.change.items()}
         return courses
 
     def _summits(self, sizes: np.ndarray, within: np.ndarray) -> list[int]:
-        (cells,) = np.nonzero(within & (sizes >= _LEAST_PEAK * sizes[within].max()))
+        (cells,) = np.nonzero(within)
         cells = cells[np.argsort(-sizes[cells], kind="stable")]
         near = KDTree(self.mesh.centers[cells]).query_ball_point(self.mesh.centers[cells], _APART)
         return [int(cell) for k, cell in enumerate(cells) if min(near[k]) == k]
@@ -130,6 +142,15 @@ class BrainSeries(Series):
     def __repr__(self) -> str:
         of = f"{self.condition!r}, {self.trials} trials, " * bool(self.condition)
         return f"BrainSeries({of}{len(self.misfit):,} frames, {self.pairs.sum()} pairs)"
+
+
+class ByCondition(dict[str, BrainSeries]):
+    """A series for each condition. Print it for all their summaries."""
+
+    def __str__(self) -> str:
+        first, *others = self.values()
+        shared = first.message.rpartition("\n")[0] + "\n"
+        return "\n".join([str(first), *(str(series).removeprefix(shared) for series in others)])
 
 
 def is_by_condition(found: object) -> bool:

@@ -112,15 +112,15 @@ class Session:
 
         absorption = estimator.to_cortex @ y
         change = by_name(self._unmixed(absorption), estimator.cells)
-        message = self._message(condition, len(response.trials), span, test, shown)
-        resting = np.array([medium.mua[estimator.cells] for medium in self.cap.media])
-        if (largest := np.max(np.abs(absorption).max(axis=2) / resting)) > MOST_LINEAR:
-            doubt = (
-                f"The cortex's absorption changes by {largest:.0%}, which no brain does. Much of "
-                "it is probably scalp or motion: do not trust the size."
-            )
+        doubts = [
+            self._band_doubt if condition else None,
+            response.doubt,
+            self._too_large(absorption, estimator.cells),
+        ]
+        said = [doubt for doubt in doubts if doubt]
+        for doubt in said:
             warn(doubt, DataWarning)
-            message += f" {doubt}"
+        message = " ".join([self._message(condition, response.counts, span, test, shown), *said])
         frames = during(response.times, span, "span")
         in_scalp = self._unmixed(np.einsum("wp,wpt->wt", estimator.to_scalp, y))
         pairs = np.zeros(self.recording.channels.shape[1:], bool)
@@ -138,7 +138,12 @@ class Session:
             noise=float(np.sqrt(np.median(estimator.scatter))),
             phase_noise=None,
             message=message,
-            settings={"band": self.band, "superficial": self.scalp, "on_block": self.cap.on_block},
+            settings={
+                "band": self.band,
+                "superficial": self.scalp,
+                "on_block": self.cap.on_block,
+                "doubted": bool(said),
+            },
             anatomy=self.cap.anatomy,
             condition=condition,
             trials=len(response.trials),
@@ -152,6 +157,28 @@ class Session:
             pairs=pairs,
         )
 
+    @property
+    def _band_doubt(self) -> str | None:
+        return None if self.band is None else cleaning.band_doubt(self.recording, self.band)
+
+    def _too_large(self, absorption: np.ndarray, cells: np.ndarray) -> str | None:
+        """Of the changes `(wavelengths, cells, times)` in 1/mm."""
+        resting = np.array([medium.mua[cells] for medium in self.cap.media])
+        largest = np.max(np.abs(absorption).max(axis=2) / resting)
+        if largest <= MOST_LINEAR:
+            return None
+        return (
+            f"The cortex's absorption changes by {largest:.0%}, which no brain does. Much of it is "
+            "probably scalp or motion: do not trust the size."
+        )
+
+    def _idle_optodes(self) -> list[str]:
+        """The names of those that are near enough to another, but have no usable pair."""
+        idle = []
+        for names, ends in zip(cleaning.own_names(self.recording), self.cap.pairs.T, strict=True):
+            idle += [names[k] for k in np.setdiff1d(ends, ends[self.used])]
+        return idle
+
     def _by_pair(self, values: np.ndarray) -> np.ndarray:
         """From `(any, channels)` to `(wavelengths, pairs, any)`."""
         order = np.lexsort(self.recording.channels.indices.T[::-1])
@@ -163,7 +190,7 @@ class Session:
     def _message(
         self,
         condition: str,
-        trials: int,
+        counts: tuple[int, ...],
         span: tuple[float, float],
         test: Significance | None,
         shown: int,
@@ -171,6 +198,10 @@ class Session:
         lines = [self.cap.how, f"Pairs used: {self.used.sum()}."]
         if self.dropped:
             lines[-1] += f" Dropped: {cleaning.counted(self.dropped)}."
+        if idle := self._idle_optodes():
+            lines[-1] += f" Without a usable pair: {', '.join(idle)}."
+        if self.band is not None:
+            lines[-1] += " Filter: {:.2g} to {:.2g} Hz.".format(*self.band)
         lines += [self.depth_note] * bool(self.depth_note)
         when = f"from {span[0]:.4g} to {span[1]:.4g} s"
         if not condition:
@@ -183,7 +214,7 @@ class Session:
             verdict = (
                 f"{names} {verb} significant (|t| > {test.threshold:.1f}; {LEVEL:.0%} family-wise)"
             )
-        counted = f"{trials} trial{'s' * (trials > 1)}"
+        counted = f"{' and '.join(map(str, counts))} trial{'s' * (counts != (1,))}"
         return "\n".join([*lines, f"Response to {condition!r} {when}, {counted}: {verdict}."])
 
 

@@ -15,7 +15,7 @@ from otrecon.brain.cleaning import conditions, own_names
 from otrecon.brain.imager import BrainImager
 from otrecon.brain.series import BrainSeries
 from otrecon.cli.body import BODIES
-from otrecon.cli.console import as_flag
+from otrecon.cli.console import as_flag, with_flags
 from otrecon.cli.head import named_anatomy
 from otrecon.cli.outputs import RESULT, TIME_COURSE, Outputs
 from otrecon.cli.response import write_courses, write_rows
@@ -92,7 +92,7 @@ def run_brain(options: Namespace, outputs: Outputs, record: dict[str, Any]) -> N
     imager = _imager(recording, options)
     found = imager(recording, stimulus, **call)
     every = list(found.values()) if isinstance(found, dict) else [found]
-    print(*_summaries(every), sep="\n")
+    print(with_flags(found))
     files = [
         name
         for ending, series in zip(endings, every, strict=True)
@@ -194,12 +194,6 @@ def _anchors(words: Any) -> dict[str, Any]:
         if not (mark and where):
             raise InputError(f"--anchors has {word!r}. Expected such as C3=S1, or C3=20,-15 in mm.")
     return anchors
-
-
-def _summaries(every: list[BrainSeries]) -> list[str]:
-    """What all conditions share is said once."""
-    shared = every[0].message.rpartition("\n")[0] + "\n"
-    return [str(every[0]), *(str(series).removeprefix(shared) for series in every[1:])]
 
 
 def _endings(names: list[str]) -> list[str]:

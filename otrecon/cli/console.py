@@ -50,7 +50,7 @@ def with_flags(message: object) -> str:
         return " ".join(filter(None, [verb, as_flag(name), value]))
 
     spelt = str(message).replace("pass this result as resume", "add --resume")
-    spelt = spelt.replace("prune=False", "--no-prune")
+    spelt = spelt.replace("prune=False", "--no-prune").replace("stimulus=False", "--continuous")
     spelt = re.sub("([Gg]ive) (anchors|media)", r"\1 --\2", spelt)
     spelt = _SWITCHED_ON.sub(lambda found: as_flag(found[1]), spelt)
     return _RECOMMENDED.sub(flag, spelt)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from forward.support.checks import positive
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 from otrecon.brain import cleaning
 from otrecon.brain.cap import scalp_of
 from otrecon.brain.frames import Changes
@@ -152,7 +152,10 @@ def _cleaned(recording: Recording, options: Namespace) -> Recording:
         recording, dropped = cleaning.pruned(recording)
         print(f"Pairs dropped: {cleaning.counted(dropped) or 'none'}.")
     if options.filter or options.band:
-        recording = cleaning.filtered(recording, options.band or cleaning.usual_band(recording))
+        band = options.band or cleaning.usual_band(recording)
+        recording = cleaning.filtered(recording, band)
+        if doubt := cleaning.band_doubt(recording, band):
+            warn(doubt)
     return recording
 
 

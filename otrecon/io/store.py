@@ -12,7 +12,7 @@ from forward.support.checks import positive
 from forward.support.errors import InputError, warn
 from inverse.result import Result
 from otrecon.brain.imager import BrainImager
-from otrecon.brain.series import is_by_condition
+from otrecon.brain.series import ByCondition, is_by_condition
 from otrecon.io import offline
 from otrecon.io.archive import PathLike, read_archive, write_archive
 from otrecon.io.codec import RECORDS, decode, encode
@@ -48,7 +48,9 @@ def load(path: PathLike) -> Any:
     try:
         if kind == "cap":
             return BrainImager(decode(header, arrays))
-        if kind in (*_KINDS, _CONDITIONS):
+        if kind == _CONDITIONS:
+            return ByCondition(decode(header, arrays))
+        if kind in _KINDS:
             return decode(header, arrays)
         return offline.unpack(kind, header, arrays)
     except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Series
 from otrecon.anatomy.anatomy import Anatomy
@@ -23,12 +24,12 @@ from otrecon.plots.tissue import Style, TissueView
 _COLOURS = {"HbO": "tab:red", "HbR": "tab:blue"}
 # In MNI's frame, towards the viewer.
 _SIDES = {
-    "above": (0, 0, 1),
-    "the left": (-1, 0, 0),
-    "the right": (1, 0, 0),
-    "the front": (0, 1, 0),
-    "behind": (0, -1, 0),
-    "below": (0, 0, -1),
+    "top": (0, 0, 1),
+    "left": (-1, 0, 0),
+    "right": (1, 0, 0),
+    "front": (0, 1, 0),
+    "back": (0, -1, 0),
+    "bottom": (0, 0, -1),
 }
 
 
@@ -40,7 +41,7 @@ def plot_surface(
     *,
     probe: Probe | None = None,
     sensitivity: ArrayLike | None = None,
-    view: ArrayLike | None = None,
+    view: ArrayLike | str | None = None,
     limits: tuple[float, float] | None = None,
     threshold: float | None = None,
     cmap: Any = None,
@@ -59,8 +60,8 @@ def plot_surface(
         probe: optodes to draw over it.
         sensitivity: `(cells,)`, the image's. Below half of its best in the tissue, the surface
             fades to grey.
-        view: the direction `(3,)` towards the viewer. By default the anatomy's axis that points
-            most nearly to the response, the optodes or the mesh.
+        view: the direction `(3,)` towards the viewer, or "left", "top", "front" and the like. By
+            default the anatomy's axis that points most nearly to the response or the optodes.
         limits: the ends of the colour scale; by default ± the largest change in the tissue.
         threshold: smaller changes of either sign are not drawn. It replaces a `BrainSeries`' own
             test, so 0 shows all that the cap sees.
@@ -79,11 +80,11 @@ def plot_surface(
         if not np.size(labels):
             raise InputError(f"No tissue of {anatomy} is named grey or white. Pass labels.")
         if isinstance(values, Series):
-            tissue = TissueView(mesh, anatomy, labels, probe or values.probe, view)
+            tissue = TissueView(mesh, anatomy, labels, probe or values.probe, _direction(view))
             strongest = Strongest.of(values, anatomy.share(mesh, labels) >= 0.5, None)
             draw_strongest(canvas, tissue, values, strongest, style, "")
         else:
-            tissue = TissueView(mesh, anatomy, labels, probe, view)
+            tissue = TissueView(mesh, anatomy, labels, probe, _direction(view))
             tissue.draw(canvas.ax(), values, sensitivity, style, caption(label))
     if title is not None:
         canvas.title(title)
@@ -95,7 +96,7 @@ def plot_brain(
     _: object,
     found: BrainSeries | Mapping[str, BrainSeries],
     *,
-    view: ArrayLike | None = None,
+    view: ArrayLike | str | None = None,
     limits: tuple[float, float] | None = None,
     threshold: float | None = None,
     cmap: Any = None,
@@ -103,26 +104,40 @@ def plot_brain(
     """A row for each condition. A single Axes gets the first one's HbO."""
     every = [found] if isinstance(found, BrainSeries) else list(found.values())
     rows = canvas.axes() if canvas.single else canvas.axes(len(every), 3)
-    style = Style(limits, cmap, threshold)
     views: dict[tuple[str, int], TissueView] = {}
     for series, row in zip(every, rows, strict=False):
         masks = series.significant if threshold is None else None
-        side = _best_side(series) if view is None else ""
+        side = _best_side(series) if view is None else view if isinstance(view, str) else ""
         if (side, id(series.mesh)) not in views:
             labels = labels_of(series.anatomy, "grey", "white")
             views[side, id(series.mesh)] = TissueView(
-                series.mesh, series.anatomy, labels, series.probe, _SIDES.get(side, view)
+                series.mesh, series.anatomy, labels, _used(series), _direction(side or view)
             )
         for ax, (name, values) in zip(row, series.maps.items(), strict=False):
             shown = None if masks is None else masks[name]
+            # All conditions share a scale, so that their rows can be compared.
+            top = max(np.abs(each.maps[name][each.seen]).max() for each in every) or 1.0
+            style = Style((-top, top) if limits is None else limits, cmap, threshold)
             on_cortex = np.where(np.asarray(series.roi), values, np.nan)
             views[side, id(series.mesh)].draw(
                 ax, on_cortex, series.seen, style, f"Δ{name} (µM)", shown
             )
-            whence = f", from {side}" * bool(side and series.anatomy.space == "mni")
-            ax.set_title(f"{name}{whence}\n{_verdict(series, shown, threshold)}", fontsize="medium")
+            whence = f", {side} view" * bool(side and series.anatomy.space == "mni")
+            when = "{:.3g} to {:.3g} s".format(*series.span)
+            verdict = _verdict(series, shown, threshold)
+            ax.set_title(f"{name}, {when}{whence}\n{verdict}", fontsize="medium")
         if not canvas.single:
             _draw_response(row[-1], series)
+
+
+def _direction(view: Any) -> Any:
+    return _SIDES[choice(view, "view", _SIDES)] if isinstance(view, str) else view
+
+
+def _used(series: BrainSeries) -> Probe:
+    """The optodes that have a usable pair."""
+    probe = series.probe
+    return Probe(probe.sources[series.pairs.any(axis=1)], probe.detectors[series.pairs.any(axis=0)])
 
 
 def _best_side(series: BrainSeries) -> str:
@@ -139,6 +154,7 @@ def _best_side(series: BrainSeries) -> str:
 
 def _verdict(series: BrainSeries, shown: np.ndarray | None, threshold: float | None) -> str:
     place = "on a block of tissue, " * series.settings["on_block"]
+    place = "DOUBTFUL: see the message\n" * series.settings.get("doubted", False) + place
     if threshold is not None:
         return place + (f"over {threshold:g} µM" if threshold else "without a threshold")
     if shown is None:
@@ -154,9 +170,9 @@ def _draw_response(ax: Axes, series: BrainSeries) -> None:
         courses["scalp"] = series.scalp
     _draw_courses(ax, np.asarray(series.times), courses, "µM")
     ax.axvspan(*series.span, color="0.92", zorder=-1)
-    of = f"{literal(series.condition)}: {series.trials} trials\n" * bool(series.condition)
+    of = f"Response to {literal(series.condition)}\n" * bool(series.condition)
     position = ", ".join(f"{x:.0f}" for x in peak.position)
-    ax.set_title(f"{of}at ({position}) mm; maps: shaded time", fontsize="medium")
+    ax.set_title(f"{of}at ({position}) mm", fontsize="medium")
     if series.condition:
         ax.set_xlabel("time from the onset (s)")
 

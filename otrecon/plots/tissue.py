@@ -121,7 +121,9 @@ class TissueView:
         # An axis that runs against its coordinate counts down, so the tissue is never mirrored.
         signs = np.sign(self._axes[[0, 1], np.abs(self._axes[:2]).argmax(axis=1)])
         across = signs[:, None] * self._axes[:2]
-        ax.imshow(image, origin="lower", extent=tuple(np.repeat(signs, 2) * self._extent))
+        ax.imshow(
+            image.clip(0, 1), origin="lower", extent=tuple(np.repeat(signs, 2) * self._extent)
+        )
         if self._probe is not None:
             for points, marker, colour in (
                 (self._probe.sources, "o", "red"),
@@ -131,7 +133,10 @@ class TissueView:
                 ax.scatter(x, y, 9, colour, marker=marker, edgecolors="white", linewidths=0.4)
         ax.set(xlabel=_coordinate(across[0]), ylabel=_coordinate(across[1]))
         ax.spines[["top", "right"]].set_visible(False)
-        ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.8)
+        drawn = values[known & (clear > 0)]
+        beyond = (drawn < scale.norm.vmin).any() + 2 * (drawn > scale.norm.vmax).any()
+        extend = ("neither", "min", "max", "both")[beyond]
+        ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.8, extend=extend)
 
     def _clear(self, sensitivity: ArrayLike | None) -> np.ndarray:
         """For the tissue's cells, from 0 where the probe is blind to 1.

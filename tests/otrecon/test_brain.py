@@ -74,7 +74,8 @@ def test_a_contrast_has_both_spots_with_opposite_signs(imager, recording):
     assert contrast.condition == "left - right"
     for name, cell in (("left", image.argmax()), ("right", image.argmin())):
         assert balls.sideways(imager.mesh.centers[cell], name) < 5
-        assert contrast.significant["HbO"][cell]
+        assert contrast.significant["HbO"][cell] and cell in [x.cell for x in contrast.peaks]
+    assert "8 and 8 trials" in contrast.message
 
 
 def test_two_alike_conditions_have_no_contrast(imager, recording):
@@ -254,6 +255,22 @@ def test_a_flat_layout_without_anchors_is_imaged_on_a_block_and_says_so(recordin
     assert series.peaks[0].position[:2] == pytest.approx(22 + 1.2 * balls.SITES["left"][:2], abs=5)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [({"band": (0.05, 0.5)}, "repeats every 60 s"), ({"baseline": (0, 20)}, "holds the response")],
+)
+def test_settings_that_may_turn_the_sign_are_doubted(imager, recording, arguments, words):
+    with pytest.warns(ot.DataWarning, match=words):
+        series = imager(recording, "left", **arguments)
+    assert words in series.message and series.settings["doubted"]
+
+
+def test_the_summary_has_the_real_span_dead_optodes_and_each_condition(imager, recording):
+    found = imager(recording.keep(np.arange(13)[:, None] + np.zeros(12) != 3), span=(5, 60))
+    assert found["left"].span == (5, 20) and str(found).count("Without a usable pair: S4.") == 1
+    assert "'right' from 5 to 20 s" in str(found)
+
+
 def test_pairs_of_one_length_draw_a_warning(imager, recording):
     with pytest.warns(ot.DataWarning, match="would pass for cortex"):
         imager(recording.keep(np.abs(recording.separations - 25) < 3), "left")
@@ -265,7 +282,8 @@ def test_pairs_of_one_length_draw_a_warning(imager, recording):
         ({"stimulus": "lft"}, "Did you mean 'left'"),
         ({"minus": "left"}, "two conditions"),
         ({"band": (0.5, 0.01)}, "low, high"),
-        ({"span": (30, 40)}, "span must hold a sample"),
+        ({"span": (30, 40)}, "widen the window"),
+        ({"span": (-5, 0)}, "in the baseline"),
         ({"frames": 0}, "whole number"),
     ],
 )
