@@ -237,6 +237,7 @@ class Model:
         if self.directions is not None:
             parts.append(f"{self.settings.direction_count} directions")
         parts += [f"angular={self.angular!r}"] * (self.angular != "all" and not layered)
+        parts += [f"split={self.split!r}"] * (self.settings.given()["split"] is not None)
         parts += [f"n_outside={self.n_outside:g}"] * (self.n_outside != 1)
         if self.gates_ns is not None:
             parts.append(f"{len(self.gates_ns) - 1} gates")

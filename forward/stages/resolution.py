@@ -64,7 +64,7 @@ def faded_doubts(
     rate = light_rate(layout.settings, optics)
     errors = cell_errors(layout, rate, pairs, _MOST_ERROR[3], found_fades(layout, optics, readings))
     if _thick(errors, 3).any() and not any(_coarse_cells(layout, optics, pairs)):
-        yield from _thick_cells(errors, 3)
+        yield from _thick_cells(layout, errors)
 
 
 def _low_degree(layout: Layout, optics: Optics, degree: int) -> Iterator[Doubt]:
@@ -111,8 +111,8 @@ def _clear_by_an_optode(layout: Layout, optics: Optics) -> Iterator[Doubt]:
             remedy = "Adapt or restrict to a medium like this one"
         yield Doubt(
             "clear by an optode",
-            f"Clear cells lie near the optodes, {sharp.sum():,} of them, and this model passes a "
-            f"checkerboard through them: readings may be several times off, or negative. {remedy}.",
+            f"Clear cells lie near the optodes, {sharp.sum():,} of them, and this model lets light "
+            f"oscillate in them: readings may be several times off, or negative. {remedy}.",
         )
 
 
@@ -133,18 +133,17 @@ def _coarse_cells(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator
         return
     most = _MOST_ERROR[mesh.dim]
     errors = cell_errors(layout, rate, pairs, most)
-    yield from _thick_cells(errors, mesh.dim)
+    yield from _thick_cells(layout, errors)
     total = errors.near + errors.along
     near = (total > most) & (errors.near > most / 2)
     if near.any():
         sizes = errors.near_size[near]
         enough = (sizes * (_ENOUGH / total[near]) ** (1 / NEAR_ORDER[mesh.dim])).min()
-        otherwise = "" if layout.settings.split else ', or split="auto"'
         yield Doubt(
             "near pairs",
             f"Cells of {sizes.max():.2g} mm under the optodes are too coarse: "
-            f"{_off_by(errors, near)}. Leave them out, or use cells of {enough:.2g} mm "
-            f"there{otherwise}.",
+            f"{_off_by(errors, near)}.{_on_split(layout)} Leave the pairs out, or use cells of "
+            f"{enough:.2g} mm there.",
             # In 2D an optode only moves. In 3D its negative shares can swamp the reading.
             cancels=mesh.dim == 2,
         )
@@ -155,8 +154,17 @@ def _thick(errors: CellErrors, dim: int) -> np.ndarray:
     return (errors.near + errors.along > most) & (errors.along > most / 2)
 
 
-def _thick_cells(errors: CellErrors, dim: int) -> Iterator[Doubt]:
-    thick = _thick(errors, dim)
+def _on_split(layout: Layout) -> str:
+    """What goes before an advice on cells."""
+    split = layout.settings.split
+    own = "" if layout.cell_map.same else " The solver made those cells from yours."
+    return own + {False: ' split="auto" may help.', "auto": ' split="fine" may help.'}.get(
+        split, ""
+    )
+
+
+def _thick_cells(layout: Layout, errors: CellErrors) -> Iterator[Doubt]:
+    thick = _thick(errors, layout.mesh.dim)
     if thick.any():
         total = errors.near + errors.along
         worst = np.argmax(total * thick)
@@ -165,7 +173,7 @@ def _thick_cells(errors: CellErrors, dim: int) -> Iterator[Doubt]:
         yield Doubt(
             "thick cells",
             f"Cells of {size:.2g} mm are too thick for the light that crosses them: "
-            f"{_off_by(errors, thick)}. Use cells of {enough:.2g} mm.",
+            f"{_off_by(errors, thick)}.{_on_split(layout)} Use cells of {enough:.2g} mm.",
             cancels=True,
         )
 
@@ -190,7 +198,7 @@ def _rays_in_clear_cells(choice: Choice, optics: Optics, pairs: np.ndarray) -> I
             "rays in clear cells",
             f"{_count(apart, rough)} read light that crosses clear cells by the optodes. It "
             "follows the solver's few directions, and they may be off by 20% or more. Use "
-            "directions=200, or Mesh.layers if the body is flat.",
+            "Mesh.layers if the body is flat; or directions=200, in four times the memory.",
         )
 
 
@@ -219,10 +227,9 @@ def _only_beams(layout: Layout, optics: Optics) -> bool:
 
 
 def _count(apart: np.ndarray, some: np.ndarray) -> str:
-    apart = apart[some]
-    return (
-        f"{some.sum()} of {some.size} pairs, from {apart.min():.2g} to {apart.max():.2g} mm apart,"
-    )
+    low, high = (f"{x:.2g}" for x in (apart[some].min(), apart[some].max()))
+    span = low if low == high else f"from {low} to {high}"
+    return f"{some.sum()} of {some.size} pairs, {span} mm apart,"
 
 
 def _off_by(errors: CellErrors, some: np.ndarray) -> str:
