@@ -98,6 +98,16 @@ class Condensed:
 
         self.matrix = combine(restore, self.matrix, exact)
 
+    @property
+    def inner_energy(self) -> np.ndarray:
+        """The matrix A on the mean and the walls."""
+        return self._rows[..., : self._inner]
+
+    @property
+    def extension(self) -> np.ndarray:
+        """From the faces and terminals to the mean and the walls, `(C, inner unknowns, width)`."""
+        return -self._passing.value.mT
+
     def _flat(self, slots: np.ndarray) -> np.ndarray:
         kept = np.arange(self.group.inner) < np.array(self.group.slots)[:, None]
         return np.pad(slots[:, kept], ((0, 0), (0, self.group.walls + 1), (0, 0)))
@@ -111,7 +121,7 @@ class Condensed:
         """Every slot's unknowns `(C, slots, inner, columns)`, from the `values` `(C, width,
         columns)` of faces and terminals, and the loads `on_slots`."""
         given = self._flat(on_slots)[:, : self._inner] - self._rows[..., self._inner :] @ values
-        inner = np.linalg.solve(self._rows[..., : self._inner], given)
+        inner = np.linalg.solve(self.inner_energy, given)
         slots = np.zeros(on_slots.shape, inner.dtype)
         kept = np.arange(self.group.inner) < np.array(self.group.slots)[:, None]
         slots[:, kept] = np.concatenate([inner, values[:, : sum(self.group.sizes)]], axis=1)

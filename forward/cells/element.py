@@ -49,30 +49,40 @@ class Element:
         """The matrix `(C, Σ sizes, Σ sizes)` on the first `sizes` harmonics of each slot."""
         shapes = self.shapes
         size = self.collision.size
-        squares = shapes.depths[..., None] ** 2
 
         # Each term is a matrix between slots times one between harmonics.
-        per_face = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
-        if shapes.normals.shape[2] == 3:
-            per_face += self._isotropy()
+        parts, per_face = self.face_terms()
         bulk_slots, bulk = self.bulk_terms()
         anisotropic = 0 * bulk[:, :1] + np.diag(np.arange(size) > 0)
-        between_harmonics = join([per_face[0], per_face[1], bulk, anisotropic], axis=1)
+        between_harmonics = join([per_face, bulk, anisotropic], axis=1)
 
-        conductance = (shapes.areas / shapes.depths)[:, None, None]
-        step = shapes.step.T
-        rest = (shapes.step - shapes.linear).mT
+        conductance = np.tile(shapes.areas / shapes.depths, 2)[:, None, None]
         gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
         between_slots = np.concatenate(
             [
-                conductance * step[:, None] * step,
-                conductance * rest[:, :, None] * rest[:, None],
+                conductance * parts.mT[:, :, None] * parts.mT[:, None],
                 bulk_slots,
                 (shapes.skews[:, None, None] * gradients @ gradients.mT)[..., None],
             ],
             axis=3,
         )
         return between_harmonics.map(lambda terms: kronecker_sum(between_slots, terms, sizes))
+
+    def face_terms(self) -> tuple[np.ndarray, Dual]:
+        """Each face's step and then its rest, from the slots: `(C, 2 F, 1 + F)`. And their matrices
+        O and then Q, `(C, 2 F, N, N)`."""
+        shapes = self.shapes
+        matrices = self.mode_energies()
+        if shapes.normals.shape[2] == 3:
+            matrices = [x + change for x, change in zip(matrices, self._isotropy(), strict=True)]
+        rest = shapes.step - shapes.linear
+        return np.hstack([np.broadcast_to(shapes.step, rest.shape), rest]), join(matrices, axis=1)
+
+    def mode_energies(self) -> list[Dual]:
+        """O and Q `(C, F, N, N)`, without the isotropy term."""
+        squares = self.shapes.depths[..., None] ** 2
+        both = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
+        return [both[0], both[1]]
 
     def bulk_terms(self) -> tuple[np.ndarray, Dual]:
         """V (Ω·∇u)ᵀ C⁻¹ (Ω·∇u) + V ūᵀ E ū, as `kronecker_sum` takes its terms."""
@@ -92,29 +102,32 @@ class Element:
         between_slots = shapes.volumes[:, None, None, None] * np.concatenate([crossed, own], axis=3)
         return between_slots, join([stream, mean], axis=1)
 
-    def _isotropy(self) -> Dual:
-        """Changes `(2, C, F, N, N)` to O and Q, under which diffuse light fades alike in all
-        directions.
+    def _isotropy(self) -> list[Dual]:
+        """Changes `(C, F, N, N)` to O and Q, under which diffuse light fades alike in all
+        directions. Without them it is 10% too dim along the axes and too bright along diagonals."""
+        resist = self.collision.resist[:, :1]
+        weight = self.isotropy_weight() * resist * 3
+        squares = 3 * self.shapes.depths**2 * self.collision.absorption[:, None] / resist
+        odd = squares / (3 + squares * 0.2)
+        pressure = self.pressure()
+        return [(change * weight)[..., None, None] * pressure for change in (-odd, odd - 1.5)]
 
-        Without them it is 10% too dim along the axes and too bright along the diagonals. They fade
-        out where light is not diffuse on the scale of a cell, by a weight that has no frequency in
-        it.
-        """
-        collision = self.collision
+    def isotropy_weight(self) -> Dual:
+        """`(C, F)`, near 1 where light is diffuse on the scale of a cell. It has no frequency in
+        it."""
         depths = self.shapes.depths
-        mua = collision.mua[:, None]
-        reduced = collision.reduced[:, None]
-        resist = collision.resist[:, :1]
+        mua = self.collision.mua[:, None]
+        reduced = self.collision.reduced[:, None]
         thick = (10 * depths * reduced) ** 2
         steady = 3 * depths**2 * mua * reduced
-        weight = (1 - mua / reduced) ** 2 * thick / ((1 + thick) * (1 + steady**2)) * resist * 3
-        squares = 3 * depths**2 * collision.absorption[:, None] / resist
-        odd = squares / (3 + squares * 0.2)
-        # The slowest mode along a normal is measured by the mean of μ² u.
+        return (1 - mua / reduced) ** 2 * thick / ((1 + thick) * (1 + steady**2))
+
+    def pressure(self) -> np.ndarray:
+        """The square `(C, F, N, N)` of the mean of μ² u, which measures the slowest mode along a
+        normal."""
         cosines = np.tensordot(self.shapes.normals, self.streaming, 1)
-        pressure = cosines[..., :1].mT @ cosines
-        changes = join([(-odd * weight)[None], ((odd - 1.5) * weight)[None]], axis=0)
-        return changes[..., None, None] * (pressure.mT * pressure)
+        means = cosines[..., :1].mT @ cosines
+        return means.mT * means
 
     def radiance(
         self, slots: np.ndarray, rows: np.ndarray, offsets: np.ndarray

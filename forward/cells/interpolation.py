@@ -29,10 +29,11 @@ class Interpolant:
         self._group, self._counts = group, counts
         self._middle, self._half = (low + high) / 2, (high - low) / 2
 
-    def fit(self, rule: ElementRule, names: Sequence[str]) -> None:
+    def fit(self, rule: ElementRule, names: Sequence[str], kind: type[Condensed]) -> None:
         unit = np.array(list(product(*map(chebpts1, self._counts)))).T
         points = self._middle[:, None] + self._half[:, None] * unit
-        matrix = Condensed(rule, self._group[np.zeros(unit.shape[1], int)], points, names).matrix
+        matrix = kind(rule, self._group[np.zeros(unit.shape[1], int)], points, names).matrix
+        self._shape = matrix.value.shape[1:]
         to_series = np.linalg.inv(self._terms(points))
         self._series = matrix.map(lambda x: to_series @ x.reshape(len(x), -1))
 
@@ -42,9 +43,9 @@ class Interpolant:
         return (mua[:, :, None] * mus[:, None]).reshape(len(unit), -1)
 
     def __call__(self, coefficients: np.ndarray) -> Dual:
-        """`(C, width, width)` for `coefficients` `(3, C)`."""
-        terms, width = self._terms(coefficients), self._group.width
-        return self._series.map(lambda x: (terms @ x).reshape(-1, width, width))
+        """The matrices for `coefficients` `(3, C)`."""
+        terms = self._terms(coefficients)
+        return self._series.map(lambda x: (terms @ x).reshape(-1, *self._shape))
 
 
 def families(

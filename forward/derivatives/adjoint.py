@@ -79,7 +79,7 @@ class NodeLinearization(Linearization):
         self._foresee = foresee
         self._review = review
         self._memory = memory
-        self._terms = layout.settings.terms
+        self._terms = layout.settings.solves
         self._element_doubts = online.offline.doubts
         self._stiffness = online.offline.inner.stiffness
         self._numbering = self._stiffness.numbering

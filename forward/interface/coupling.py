@@ -40,7 +40,7 @@ def require_fluences(settings: Settings, cells: int, media: int = 1) -> None:
     """Refuse the optodes' fluences in so many cells, if they and two working copies do not fit."""
     optodes = sum(settings.reading_shape[:2])
     require_memory(
-        3 * settings.itemsize * settings.terms * media * optodes * cells,
+        3 * (8 if settings.steady else 16) * settings.terms * media * optodes * cells,
         f"The light of {optodes} optodes in {cells:,} cells",
         "Restrict the model to a region, or use larger cells.",
     )

@@ -113,14 +113,26 @@ class Settings:
         return self.timing is None and not self.frequency_mhz
 
     @property
+    def in_series(self) -> bool:
+        """Whether a pulse comes from one real factorisation, as it does in a volume. Slabs and
+        plane layers are exact in cells of any thickness, and in 2D a solve for each node is cheap.
+        """
+        return self.timing is not None and self.mesh.lattice is not None
+
+    @property
     def terms(self) -> int:
-        """How many fields make up each optode's light: several for a pulse, and else one."""
+        """How many fields make up each optode's light: one for each node of a pulse, else one."""
         return len(self.timing.laplace) if self.timing else 1
 
     @property
+    def solves(self) -> int:
+        """How many factorisations give those."""
+        return 1 if self.in_series else self.terms
+
+    @property
     def itemsize(self) -> int:
-        """The bytes of a number in a solve: real for steady light, and else complex."""
-        return 8 if self.steady else 16
+        """The bytes of a number in a solve, which is real or complex."""
+        return 8 if self.steady or self.in_series else 16
 
     @cached_property
     def direction_count(self) -> int:

@@ -9,27 +9,27 @@ import numpy as np
 from scipy import sparse
 
 from forward.cells.condensed import Condensed
+from forward.cells.elements import Elements
 from forward.cells.profiles import (
     mean_decay,
 )
-from forward.cells.stiffness import Stiffness
 from forward.light.first_scatter import extinction, first_scatter
 from forward.light.rays import Segments
 from forward.support.dual import Dual
 
 # Light scattered from a ray this faint is outshone by what was scattered before.
-_DARK = 1e-18
+DARK = 1e-18
 
 
-def optical_depths(stiffness: Stiffness, segments: Segments, names: Sequence[str] = ()) -> Dual:
-    coefficients = stiffness.coefficients[:, segments.cell]
-    collision = stiffness.rule.collision(segments.cell, 1, coefficients, names)
+def optical_depths(elements: Elements, segments: Segments, names: Sequence[str] = ()) -> Dual:
+    coefficients = elements.coefficients[:, segments.cell]
+    collision = elements.rule.collision(segments.cell, 1, coefficients, names)
     return extinction(collision) * segments.length
 
 
 @dataclass(frozen=True)
 class Beam:
-    """The `segments` of rays in the cells of a stiffness, at their places `cells` there.
+    """The `segments` of rays in the cells of some elements, at their places `cells` there.
 
     Each has an optical `depth`, starts with `power`, and counts towards one `column` of so many
     `columns`. `loads` `(rows, segments)` is what each adds to a vector, per unit of that power.
@@ -45,19 +45,19 @@ class Beam:
 
     @classmethod
     def through(
-        cls, stiffness: Stiffness, segments: Segments, power: np.ndarray, sources: int
+        cls, elements: Elements, segments: Segments, power: np.ndarray, sources: int
     ) -> Beam:
-        cells = np.searchsorted(stiffness.numbering.cells, segments.cell)
-        depth = optical_depths(stiffness, segments).value
+        cells = np.searchsorted(elements.numbering.cells, segments.cell)
+        depth = optical_depths(elements, segments).value
         unknown = sparse.csc_array((0, 0))
         beam = cls(segments, cells, depth, power, segments.source, sources, unknown)
-        return replace(beam, loads=beam.scatter(stiffness)[0])
+        return replace(beam, loads=beam.scatter(elements)[0])
 
     @property
     def bright(self) -> np.ndarray:
-        return np.flatnonzero(abs(self.power * self.segments.weight) > _DARK)
+        return np.flatnonzero(abs(self.power * self.segments.weight) > DARK)
 
-    def scatter(self, stiffness: Stiffness, names: Sequence[str] = ()) -> list[sparse.csc_array]:
+    def scatter(self, elements: Elements, names: Sequence[str] = ()) -> list[sparse.csc_array]:
         """The `loads`, and then their slopes in the named coefficients of each segment's cell."""
         bright = self.bright
         found = [[np.zeros(0, np.intp)] * (3 + len(names))]
@@ -71,9 +71,9 @@ class Beam:
             at = rows, bright[items].repeat(rows.shape[1])
             found.append([x.ravel() for x in (*at, load.value, *load.slopes)])
 
-        stiffness.visit(self.cells[bright], condense, names)
+        elements.visit(self.cells[bright], condense, names)
         row, column, *values = map(np.concatenate, zip(*found, strict=True))
-        shape = stiffness.numbering.size, len(self.cells)
+        shape = elements.numbering.size, len(self.cells)
         return [sparse.csc_array((x, (row, column)), shape) for x in values]
 
     def by_column(self, values: np.ndarray) -> sparse.csr_array:

@@ -22,15 +22,19 @@ class Load:
         inflow: `(walls, pairs, columns)`, radiance given just inside.
         beam: collimated light.
         emission: `(cells, columns)`, the power that each cell emits, alike in all directions.
+        given: `(rows, columns)`, any further load on the faces and terminals.
     """
 
     diffuse: np.ndarray
     inflow: np.ndarray | None = None
     beam: Beam | None = None
     emission: np.ndarray | None = None
+    given: np.ndarray | None = None
 
     def lit(self, stiffness: Stiffness) -> np.ndarray:
         """The cells that it acts on."""
+        if self.given is not None:
+            return np.arange(len(stiffness.numbering.cells))
         walls = self.diffuse.any(axis=1) | (self.inflow is not None)
         cells = stiffness.numbering.wall_cells[walls]
         if self.emission is not None:
@@ -47,6 +51,8 @@ class Load:
         if beam := self.beam:
             added = sparse.coo_array(beam.loads @ beam.by_column(np.ones(len(beam.cells))))
             vector[added.coords] += added.data
+        if self.given is not None:
+            vector += self.given
         return vector
 
     def on_slots(self, stiffness: Stiffness, batch: Condensed) -> np.ndarray:

@@ -14,6 +14,16 @@ from forward.support.errors import InputError
 from forward.timing.base import Timing
 
 
+def read_inside(timing: Timing, transform: np.ndarray) -> np.ndarray:
+    """`timing.read`, of any light but the detectors'."""
+    if timing.response.shares.ndim > 1:
+        raise InputError(
+            "This model has an irf for each pair, which only readings can follow. For the "
+            "light inside, use model.replace(irf=None)."
+        )
+    return timing.read(transform)
+
+
 class NodesSolution(PulsedSolution):
     def __init__(self, nodes: Sequence[Solution], timing: Timing, report: Report) -> None:
         self._nodes = nodes
@@ -27,12 +37,7 @@ class NodesSolution(PulsedSolution):
         return np.stack([pick(node) for node in self._nodes], axis=-1)
 
     def _read(self, pick: Callable[[Solution], np.ndarray]) -> np.ndarray:
-        if self._timing.response.shares.ndim > 1:
-            raise InputError(
-                "This model has an irf for each pair, which only readings can follow. For the "
-                "light inside, use model.replace(irf=None)."
-            )
-        return self._timing.read(self._stacked(pick))
+        return read_inside(self._timing, self._stacked(pick))
 
     @cached_property
     def readings(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from forward.interface.solver import (
     Saved,
     require_room,
 )
-from forward.pulses.linearization import PulsedLinearization
+from forward.pulses.linearization import NodesTransform, PulsedLinearization
 from forward.pulses.solution import NodesSolution
 from forward.support.doubts import Doubt, Report
 from forward.timing.base import Timing
@@ -50,7 +50,7 @@ class PulsedSolver:
 
     def linearize(self, optics: Optics, derivatives: bool = True) -> PulsedLinearization:
         nodes = [node.linearize(optics, derivatives) for node in self.nodes]
-        return PulsedLinearization(nodes, self.timing)
+        return PulsedLinearization(self.settings, NodesTransform(nodes), self.timing)
 
     def fluences(
         self, optics: Optics, cells: np.ndarray, sources: bool, detectors: bool

@@ -9,6 +9,7 @@ from forward.mesh import PlaneLayers
 from forward.pulses.solver import PulsedSolver
 from forward.solvers.layers import LayersSolver
 from forward.solvers.mesh import MeshSolver
+from forward.solvers.series import SeriesSolver
 from forward.stages.choice import Layout
 from forward.stages.chooser import Chooser
 
@@ -22,4 +23,6 @@ def solver_for(settings: Settings) -> Solver:
         body = LayersSolver(Refiner(settings, judged_at), laplace)
     else:
         body = MeshSolver(Chooser(Layout.of(settings)), laplace)
+        if timing is not None and settings.in_series:
+            return SeriesSolver(timing, body)
     return body if timing is None else PulsedSolver(timing, body.at(timing.laplace[0]))

@@ -17,6 +17,7 @@ from forward.interface.optics import Optics, Region
 from forward.interface.settings import Settings
 from forward.interface.solver import Boundary, Light, Memory, Saved, require_room
 from forward.light.optodes import COLUMNS_AT_ONCE
+from forward.series.scales import series_entries
 from forward.stages.choice import Choice, Layout
 from forward.stages.chooser import Chooser, refined, splits
 from forward.stages.discretisation import Discretisation
@@ -84,12 +85,14 @@ class MeshSolver:
             return False
         parts = (choice.whole,) if divided is None else divided(choice)
         each = self._memory(choice, parts, inflows)
-        return fits_in_memory(_HEADROOM * (self.settings.terms * each.kept + each.passing))
+        return fits_in_memory(_HEADROOM * (self.settings.solves * each.kept + each.passing))
 
     def _memory(self, choice: Choice, parts: tuple[Subdomain, ...], inflows: bool) -> Memory:
         kept = sum(part.entries(self._columns()) for part in parts)
         passing = sum(part.plan.entries() for part in parts)
-        if inflows:
+        if self.settings.in_series:
+            kept += series_entries(parts, self._columns())
+        elif inflows:
             factors = parts[0].plan.entries()
             table = self._tabulated_inflows(choice.layout) * parts[0].plan.unknowns
             kept += factors + table
@@ -273,11 +276,7 @@ class MeshFactored:
 
     @property
     def boundary(self) -> Boundary:
-        directions = self.offline.discretisation.directions
-        faces = self.layout.settings.mesh.faces
-        normals = faces.normals.reshape(-1, directions.dim)[faces.boundary]
-        leaves = self.offline.discretisation.rule.harmonics.cosines(normals) > 0
-        return Boundary(faces, directions, np.where(leaves, directions.minus, directions.plus))
+        return self.offline.discretisation.boundary(self.layout.settings.mesh)
 
     def solve(self, light: Light, report: Report) -> MeshSolution:
         return MeshSolution(self.offline, self.layout, light, report, self.review)

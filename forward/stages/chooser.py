@@ -15,6 +15,7 @@ from forward.angles.degrees import (
     ON_EVERY_WALL,
     Reach,
     diffusive_rate,
+    typical,
 )
 from forward.angles.directions import Directions
 from forward.interface.optics import Optics
@@ -117,7 +118,11 @@ class Chooser:
     def _layout_for(self, optics: Optics, effort: Effort, directions: int | Directions) -> Layout:
         base = self.layout
         mua, mus, g = optics.coefficients
-        rates = Rates(light_rate(base.settings, optics), mua + mus * (1 - g))
+        rates = Rates(
+            light_rate(base.settings, optics),
+            mua + mus * (1 - g),
+            front_rate(base.settings, optics),
+        )
         split = split_voxels if base.mesh.dim == 3 else split_quadrilaterals
         cells = split(base.paths, rates, effort)
         latest = self._latest_cells
@@ -145,6 +150,18 @@ def light_rate(settings: Settings, optics: Optics) -> np.ndarray:
     # Diffusion overrates it where absorption is strong: no light fades faster than a beam.
     fastest = abs(mua + mus * (1 - g) + modulation)
     return np.minimum(diffusive_rate(optics.coefficients, modulation), fastest)
+
+
+def front_rate(settings: Settings, optics: Optics) -> float:
+    """See `Rates`. An instrument's response hides what changes faster than over its own width."""
+    if settings.gates_ns is None or settings.timing is None:
+        return 0.0
+    width = settings.timing.response.width
+    if not width:
+        return np.inf
+    mua, mus, g = optics.coefficients
+    transport = typical(settings.mesh, mua + mus * (1 - g))
+    return float(np.sqrt(3 * transport * optics.n / (LIGHT_MM_PER_NS * width)))
 
 
 def degree_reach(settings: Settings, effort: Effort | None = None) -> Reach:

@@ -17,6 +17,7 @@ from forward.cells.element import Element
 from forward.cells.shapes import Shapes
 from forward.cells.walls import Walls
 from forward.interface.settings import Settings
+from forward.interface.solver import Boundary
 from forward.light.optodes import Optodes, Patches
 from forward.light.rays import Segments, trace
 from forward.mesh import Mesh
@@ -25,6 +26,8 @@ from forward.timing.base import LIGHT_MM_PER_NS
 # A void scatters this much across each cell, below which rounding would take over; but no more
 # than the second across the whole body.
 _THINNEST_CELL, _THINNEST_BODY = 1e-6, 1e-4
+# In 1/mm: no scattering to speak of, but it can be divided by.
+_NOTHING = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,19 @@ class Discretisation:
         strengths.data /= (walls.entering @ strengths)[strengths.indices]
         return cls(directions, n, rule, Optodes(strengths), detectors, None)
 
+    def boundary(self, mesh: Mesh) -> Boundary:
+        """What an inflow is given on, for the user's `mesh`."""
+        directions = self.directions
+        faces = mesh.faces
+        normals = faces.normals.reshape(-1, directions.dim)[faces.boundary]
+        leaves = self.rule.harmonics.cosines(normals) > 0
+        return Boundary(faces, directions, np.where(leaves, directions.minus, directions.plus))
+
     def at(self, laplace: complex) -> Discretisation:
         """For light that varies in time as exp(`laplace` t), with t in ns: s n / c adds to mua."""
         added = complex(laplace) * self.n / LIGHT_MM_PER_NS
-        return replace(self, rule=replace(self.rule, modulation=added if added else 0.0))
+        if added.imag or not added:
+            return replace(self, rule=replace(self.rule, modulation=added or 0.0))
+        # A real s absorbs even in a void, where added scattering would put a kink in the slopes.
+        least = np.full_like(self.rule.least, _NOTHING)
+        return replace(self, rule=replace(self.rule, modulation=added.real, least=least))

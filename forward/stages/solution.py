@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from forward.cells.walls import Walls
 from forward.interface.readings import reading_doubts
 from forward.interface.solver import Light
 from forward.solution import Solution
 from forward.stages.choice import Layout
-from forward.stages.interior import Interior
+from forward.stages.interior import Interior, by_direction, evaluate, locate
 from forward.stages.offline import OfflineStage
 from forward.stages.online import OnlineStage
 from forward.stages.resolution import Review
-from forward.support.checks import coordinates
 from forward.support.doubts import Doubt, Report
 from forward.support.errors import InputError
 
@@ -67,14 +67,7 @@ class MeshSolution(Solution):
         self._interiors = [Interior(part) for part in online.parts()]
         self._escaped = np.sum([part.escaped() for part in online.parts()], axis=0)
         self._absorbed = (online.offline.coefficients[0] * volumes) @ fluence
-        entering = scale = np.ones(1)
-        if online.inflow is not None:
-            flux = walls.areas[:, None] * walls.flux[walls.kind]
-            entering = np.tensordot(flux, online.inflow, 2)
-            scale = np.tensordot(flux, abs(online.inflow), 2)
-        elif online.emission is not None:
-            entering = online.emission.sum(axis=0)
-            scale = abs(online.emission).sum(axis=0)
+        entering, scale = given_power(walls, online.inflow, online.emission)
         stored = self._rule.modulation * (volumes @ fluence)
         lost = abs(entering - self._escaped - self._absorbed - stored)
         self._balance = lost / np.where(scale > 0, scale, 1)
@@ -116,11 +109,8 @@ class MeshSolution(Solution):
         return self._shape(self._balance)
 
     def radiance_at(self, points: ArrayLike) -> np.ndarray:
-        even, odd = (self._rule.harmonics.values @ self._evaluate(points)[0]).swapaxes(0, 1)
-        radiance = np.empty((len(even), len(self.directions), even.shape[2]), even.dtype)
-        radiance[:, self.directions.plus] = even + odd
-        radiance[:, self.directions.minus] = even - odd
-        return self._shape(radiance)
+        harmonics = self._evaluate(points)[0]
+        return self._shape(by_direction(self.directions, self._rule.harmonics, harmonics))
 
     def fluence_at(self, points: ArrayLike) -> np.ndarray:
         radiance, beam = self._evaluate(points)
@@ -128,26 +118,26 @@ class MeshSolution(Solution):
 
     def _evaluate(self, points: ArrayLike) -> list[np.ndarray]:
         """Even and odd harmonics `(points, 2, N, columns)`, and the unscattered fluence."""
-        mesh = self._layout.mesh
-        points = coordinates(points, mesh.dim, "points")
-        cells = mesh.locate(points)
-        if (cells < 0).any():
-            raise InputError(
-                f"{(cells < 0).sum()} of the points lie outside the mesh, the first at "
-                f"{points[cells.argmin()].tolist()}. Keep those with mesh.locate(points) >= 0."
-            )
+        cells, offsets = locate(self._layout.mesh, points)
         self._finish()
-        offsets = points - mesh.centers[cells]
-        rows = [np.flatnonzero(np.isin(cells, part.cells)) for part in self._interiors]
-        pairs = zip(self._interiors, rows, strict=True)
-        found = [part.at(cells[own], offsets[own]) for part, own in pairs]
-        order = np.argsort(np.concatenate(rows))
-        return [np.concatenate(parts)[order] for parts in zip(*found, strict=True)]
+        return evaluate(self._interiors, cells, offsets)
 
     def __repr__(self) -> str:
         balance = "" if self._online else f", energy balance {self._balance.max():.1e}"
         count = int(np.prod(self._batch))
         return f"Solution({count} inflows, {len(self.mesh.cells):,} cells{balance})"
+
+
+def given_power(
+    walls: Walls, inflow: np.ndarray | None, emission: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """What enters in each column, and the same without its signs. A probe's sources give 1."""
+    if inflow is not None:
+        flux = walls.areas[:, None] * walls.flux[walls.kind]
+        return np.tensordot(flux, inflow, 2), np.tensordot(flux, abs(inflow), 2)
+    if emission is not None:
+        return emission.sum(axis=0), abs(emission).sum(axis=0)
+    return np.ones(1), np.ones(1)
 
 
 def _balance_doubts(worst: float) -> Iterator[Doubt]:

@@ -39,15 +39,20 @@ _FURTHER = 1.4
 _FARTHEST = 30.0
 # Long and dark cells may add as many cells as the mesh has, and at least so many.
 _ADDED = 20_000
+# The first light of a pulse needs so many cells between two optodes, but none under this many mm.
+# It keeps within an ellipsoid whose long axis is the third number times their distance.
+_ON_THE_WAY, _FINEST_MM, _FRONT = 11, 1.0, 1.2
 # No side gets shorter, in the units of `Boxes`, so that an estimate of the error can halve it.
 _SHORTEST = 2
 
 
 class Rates(NamedTuple):
-    """In 1/mm, each `(cells,)`: at which light may `change`, and mua + musp for `transport`."""
+    """In 1/mm, each `(cells,)`: at which light may `change`, and mua + musp for `transport`. For
+    time gates, `front` is the most at which their first light can; for other readings it is 0."""
 
     change: np.ndarray
     transport: np.ndarray
+    front: float
 
 
 class Effort(NamedTuple):
@@ -89,7 +94,10 @@ def split_voxels(paths: Paths, rates: Rates, effort: Effort) -> Boxes:
     rate = rates.change
     boxes = Boxes.whole(len(rate))
     if effort.along < np.inf:
-        spans = np.maximum(WHOLE >> _halvings_in_the_light(paths, rate, effort.along), _SHORTEST)
+        halvings = _halvings_in_the_light(paths, rate, effort.along)
+        if rates.front and paths.probe is not None:
+            halvings = np.maximum(halvings, _halvings_for_fronts(paths, rates.front, effort.along))
+        spans = np.maximum(WHOLE >> halvings, _SHORTEST)
         while (axes := boxes.spans > spans[boxes.parents]).any():
             boxes = boxes.halved(axes)
     if paths.probe is None:
@@ -197,9 +205,35 @@ def _halvings_in_the_light(paths: Paths, rate: np.ndarray, change: float) -> np.
             further = _halvings(ratios / np.where(steepest, _FURTHER, 2 * _FURTHER))
             needed = np.maximum(np.maximum(ratios > 1, further), long * (aside < _ASIDE))
             halvings = np.maximum(halvings, needed)
-        if (2.0 ** halvings.sum(axis=1) - 1).sum() <= max(_ADDED, len(rate)):
+        if _affordable(halvings):
             return halvings
         spared += 0.5
+
+
+def _halvings_for_fronts(paths: Paths, front: float, change: float) -> np.ndarray:
+    """The same for the rising edge of a pulse, which fades far more steeply than steady light."""
+    mesh = paths.mesh
+    assert paths.probe is not None
+    ends, apart = paths.ends(np.ones((len(paths.probe.sources), len(paths.probe.detectors)), bool))
+    wanted = np.maximum(apart / _ON_THE_WAY, _FINEST_MM) * change / EFFORTS["auto"].along
+    wanted = np.maximum(wanted, change / front)
+    slack = mesh.sides.max(axis=1)
+    sizes = np.full(len(slack), np.inf)
+    tree = point_tree(mesh.centers)
+    for pair in np.flatnonzero((wanted < slack.max()) & (apart > 1e-6)):
+        points = paths.optodes[0][ends[:, pair]]
+        longest = _FRONT * apart[pair] + slack
+        cells = np.array(tree.query_ball_point(points.mean(axis=0), longest.max() / 2), np.intp)
+        way = np.linalg.norm(mesh.centers[cells, None] - points, axis=2).sum(axis=1)
+        cells = cells[way < longest[cells]]
+        sizes[cells] = np.minimum(sizes[cells], wanted[pair])
+    while not _affordable(halvings := _halvings(mesh.sides / sizes[:, None])):
+        sizes *= 1.2
+    return halvings
+
+
+def _affordable(halvings: np.ndarray) -> bool:
+    return (2.0 ** halvings.sum(axis=1) - 1).sum() <= max(_ADDED, len(halvings))
 
 
 def _halvings(ratios: np.ndarray) -> np.ndarray:

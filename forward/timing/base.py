@@ -11,12 +11,14 @@ import numpy as np
 from forward.support.checks import real_array
 from forward.support.doubts import Doubt, Report, give
 from forward.support.errors import InputError, UnitWarning
+from forward.timing.expansion import Expansion
 
 LIGHT_MM_PER_NS = 299.792458
 
 
 class Timing(Protocol):
-    """`transform` is `(..., nodes)`, at each s of `laplace` in 1/ns. There are `count` outputs."""
+    """`transform` is `(..., nodes)`, at each s of `laplace` in 1/ns. There are `count`
+    outputs."""
 
     laplace: np.ndarray
     count: int
@@ -36,6 +38,9 @@ class Timing(Protocol):
 
     def by_delay(self, transform: np.ndarray) -> np.ndarray:
         """The outputs' change per ns of delay, `(..., count)`."""
+
+    def of_series(self, expansion: Expansion) -> Timing:
+        """The same, for a `transform` that holds the terms of that expansion instead."""
 
 
 def combine_rows(by_node: Sequence[np.ndarray], slopes: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -112,6 +117,13 @@ class Response:
             report(span_doubts(times, "irf"))
         (lit,) = counts.reshape(-1, len(times)).any(axis=0).nonzero()
         return cls(times[lit], counts[..., lit] / total, np.zeros(()))
+
+    @property
+    def width(self) -> float:
+        """In ns, of a square pulse as high as the sharpest of them; 0 for an impulse."""
+        if len(self.times) < 2:
+            return 0.0
+        return float(np.diff(self.times).min() / self.shares.max())
 
     def delayed(self, delay_ns: np.ndarray) -> Response:
         return Response(self.times, self.shares, self.delay + delay_ns)

@@ -8,7 +8,7 @@ axis; by Cauchy's formula they then serve every curve whose rates of decay lie w
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from forward.support.checks import real_array
 from forward.support.doubts import Doubt, Report, give
 from forward.support.errors import InputError, UnitWarning
 from forward.timing.base import Response, span_doubts
+from forward.timing.expansion import STEP, Expansion
 
 # The line's real part, times the last gate's end; its top, times the narrowest gate; and the step
 # in asinh(Im s / Re s). They were chosen on diffusion's closed forms, 2 to 70 mm from a source.
@@ -88,6 +89,17 @@ class _Line:
         self.after = _glow(response, self.rates)
 
 
+class _Series:
+    """The same for the terms of an `expansion`, which take the place of a `line`'s nodes."""
+
+    def __init__(self, expansion: Expansion, response: Response, line: _Line | _Series) -> None:
+        self.laplace: np.ndarray = line.laplace
+        self.rates = expansion.rates
+        self.fit = expansion.weights
+        self.rough_fit = expansion.first(expansion.count - STEP).weights
+        self.after = _glow(response, self.rates)
+
+
 class Gates:
     """A `Timing` for the gates between `edges` in ns. Delayed gates share a `line`.
 
@@ -95,7 +107,11 @@ class Gates:
     """
 
     def __init__(
-        self, edges: np.ndarray, response: Response, line: _Line | None = None, sharp: bool = False
+        self,
+        edges: np.ndarray,
+        response: Response,
+        line: _Line | _Series | None = None,
+        sharp: bool = False,
     ) -> None:
         self.edges = edges
         self.response = response
@@ -112,13 +128,17 @@ class Gates:
     def delayed(self, delay_ns: np.ndarray) -> Gates:
         return Gates(self.edges, self.response.delayed(delay_ns), self._line)
 
+    def of_series(self, expansion: Expansion) -> Gates:
+        return Gates(self.edges, self.response, _Series(expansion, self.response, self._line))
+
     def by_delay(self, transform: np.ndarray) -> np.ndarray:
         return _weigh(transform, self._fitted(self._line.fit, by_delay=True))
 
     def doubts(self, transform: np.ndarray, pairs: np.ndarray | None = None) -> Iterator[Doubt]:
-        """The error is taken to be what the highest node adds."""
+        """The error is taken to be what the highest node adds, or a series' last terms."""
         found = self.read(transform)
-        error = abs(found - _weigh(transform[..., :-1], self._rough_weights))
+        fewer = self._rough_weights.shape[-2]
+        error = abs(found - _weigh(transform[..., :fewer], self._rough_weights))
         if pairs is None:
             pairs = np.ones(found.shape[:-1], bool)
         if not pairs.any():
@@ -129,6 +149,7 @@ class Gates:
         rough = error > _MOST_ERROR * np.maximum(highest, 0)
         late = np.arange(self.count) > found.argmax(axis=1)[:, None]
         lost = (late & (error > found)).all(axis=0)
+        dips = (found < -_MOST_ERROR * abs(highest)).any(axis=1)
         if rough.any():
             (gates,) = rough.any(axis=0).nonzero()
             yield Doubt(
@@ -138,6 +159,14 @@ class Gates:
                 f"off by over {_MOST_ERROR:.0%} of the pair's highest gate. Light that hardly "
                 "scatters has fronts too sharp for the method, and gates that miss a pair's peak "
                 "are too faint for it. Pass the instrument's irf, or gates that span the curves.",
+            )
+        elif dips.any():
+            yield Doubt(
+                "negative gates",
+                f"For {dips.sum()} of {len(found)} pairs a gate is negative by over "
+                f"{_MOST_ERROR:.0%} of the highest: the cells are too coarse for the rising edge. "
+                "Use smaller cells, pass the instrument's irf, or start the gates later.",
+                cancels=True,
             )
         elif lost.any():
             yield Doubt(
@@ -155,14 +184,16 @@ class Gates:
     def _rough_weights(self) -> np.ndarray:
         return self._fitted(self._line.rough_fit)
 
-    def _fitted(self, fit: _Fit, by_delay: bool = False) -> np.ndarray:
+    def _fitted(
+        self, fit: Callable[[np.ndarray], np.ndarray], by_delay: bool = False
+    ) -> np.ndarray:
         """`(..., nodes, gates)`, for each response and delay."""
         response = self.response
         rates = self._line.rates
         own = np.arange(len(self._line.after)).reshape(response.shares.shape[:-1])
         own, delay = np.broadcast_arrays(own, response.delay)
         entered = np.cumsum(response.shares, axis=-1).reshape(len(self._line.after), -1)
-        weights = np.empty((own.size, fit.nodes, self.count), complex)
+        weights = []
         for part in batches(own.size, len(self.edges) * len(rates), 1 << 20):
             edges = self.edges - delay.ravel()[part, None]
             rows = own.ravel()[part, None]
@@ -174,8 +205,8 @@ class Gates:
                 self._line.after[rows, last] * np.exp(-since[..., None] * rates) * begun[..., None]
             )
             so_far = ((entered[rows, last] * begun)[..., None] - curves) / rates
-            weights[part] = fit(np.diff(-curves if by_delay else so_far, axis=1).mT)
-        return weights.reshape(*own.shape, fit.nodes, self.count)
+            weights.append(fit(np.diff(-curves if by_delay else so_far, axis=1).mT))
+        return np.concatenate(weights).reshape(*own.shape, -1, self.count)
 
 
 def _weigh(transform: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from forward.support.doubts import Doubt
 from forward.timing.base import LIGHT_MM_PER_NS, Response
+from forward.timing.expansion import Expansion
 
 # ω times the time that light takes across the body. Less would lose near pairs' variance in
 # rounding, and more would bend that of far pairs.
@@ -21,11 +22,17 @@ _MOST_GAP = 0.05
 
 
 class Moments:
-    """A `Timing` for a body that is `extent` mm across. Its outputs are 1, ns and ns²."""
+    """A `Timing` for a body that is `extent` mm across. Its outputs are 1, ns and ns².
+
+    `to_nodes` `(any, 3)` takes a transform to its values at the nodes, if it is given otherwise.
+    """
 
     count = 3
 
-    def __init__(self, extent: float, response: Response) -> None:
+    def __init__(
+        self, extent: float, response: Response, to_nodes: np.ndarray | None = None
+    ) -> None:
+        self._to_nodes = np.eye(3) if to_nodes is None else to_nodes
         self.extent = extent
         self.response = response
         omega = _SLOWNESS * LIGHT_MM_PER_NS / extent
@@ -35,6 +42,7 @@ class Moments:
         self._both = self._each * [[4 / 3], [-1 / 3]]
 
     def read(self, transform: np.ndarray) -> np.ndarray:
+        transform = transform @ self._to_nodes
         times = self.response.times
         shares = self.response.shares
         late = shares @ times
@@ -44,19 +52,24 @@ class Moments:
         return np.stack(parts, axis=-1)
 
     def slopes(self, transform: np.ndarray) -> np.ndarray:
+        transform = transform @ self._to_nodes
         slopes = np.zeros((*transform.shape, 3), complex)
         by_log = np.r_[-self._both.sum(axis=0, keepdims=True), self._both]
         slopes[..., 0, 0] = 1
         slopes[..., 1:] = by_log / np.where(transform == 0, np.inf, transform)[..., None]
-        return slopes
+        return self._to_nodes @ slopes
 
     def delayed(self, delay_ns: np.ndarray) -> Moments:
-        return Moments(self.extent, self.response.delayed(delay_ns))
+        return Moments(self.extent, self.response.delayed(delay_ns), self._to_nodes)
+
+    def of_series(self, expansion: Expansion) -> Moments:
+        return Moments(self.extent, self.response, expansion.to_nodes(self.laplace))
 
     def by_delay(self, transform: np.ndarray) -> np.ndarray:
         return np.broadcast_to([0.0, 1.0, 0.0], (*transform.shape[:-1], 3))
 
     def doubts(self, transform: np.ndarray, pairs: np.ndarray | None = None) -> Iterator[Doubt]:
+        transform = transform @ self._to_nodes
         if pairs is not None:
             transform = transform[pairs]
         slow, fast = np.moveaxis((_logs(transform)[..., None] * self._each).real, -2, 0)

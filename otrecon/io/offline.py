@@ -22,7 +22,17 @@ _PULSE = ("gates_ns", "irf", "moments")
 # These have defaults that follow the mesh or the medium. A file says which of them were left so.
 _BY_DEFAULT = ("directions", "angular", "split")
 # All else in a record is an argument. So one from a later release is refused, and not ignored.
-_STAGE = ("sizes", "choice", "factored", "background", "roi", "exterior", "medium", "interior")
+_STAGE = (
+    "sizes",
+    "choice",
+    "factored",
+    "series",
+    "background",
+    "roi",
+    "exterior",
+    "medium",
+    "interior",
+)
 
 
 def storable(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Plane layers on a mesh, with optodes at random places in their cells, and their true readings."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.model import Model
 from forward.probe import Probe
+from forward.timing.base import LIGHT_MM_PER_NS
 from tests.forward.references import load
 
 CASES = {case["id"]: case for case in load("layers")["cases"]}
@@ -33,9 +36,53 @@ def painted(mesh, thicknesses, layers):
     return Medium(*(values[layer] for values in each), layers.n)
 
 
-def monte_carlo_errors(name, seed=0, margin=18, nearest=0, **options):
+def monte_carlo_errors(name, seed=0, nearest=0, **options):
     """For a case of layers.json on 2 mm cells: the separations, and the errors `(2, separations)`
     along an axis and at a slant."""
+    used, model, medium = monte_carlo_case(name, seed, nearest, **options)
+    apart, expected = (np.array(CASES[name][key])[used] for key in ("separations", "readings"))
+    return apart, np.asarray(model(medium)).reshape(2, -1) / expected - 1
+
+
+class PulseErrors(NamedTuple):
+    """Each `(2, separations)`. Gates' errors are beyond twice the reference's own, over those above
+    5% of the peak: all, or all but the rising edge's foot. The `lowest` is a share of the peak."""
+
+    apart: np.ndarray
+    gates: np.ndarray
+    from_half_the_peak: np.ndarray
+    mean_times: np.ndarray
+    lowest: np.ndarray
+
+
+def pulse_errors(name, seed=0, nearest=10, **options):
+    """As `monte_carlo_errors`, for gates of 50 ps from 10 mm on. Other pairs may be nearer."""
+    case = CASES[name]
+    edges = 0.05 * np.arange(len(case["gates"][0]) + 1)
+    used, model, medium = monte_carlo_case(name, seed, nearest, gates_ns=edges, **options)
+    apart = np.array(case["separations"])
+    far = apart >= 10
+    found = np.asarray(model.silenced()(medium)).reshape(2, used.sum(), -1)[:, far[used]]
+    expected, noise = (np.array(case[x], float)[far] for x in ("gates", "gates_relative_error"))
+    shares = expected / expected.max(axis=1, keepdims=True)
+    bright = shares > 0.05
+    errors = np.where(bright, abs(found / np.where(bright, expected, 1) - 1) - 2 * noise, 0)
+    risen = np.maximum.accumulate(shares, axis=1) > 0.5
+
+    moments = model.silenced().replace(gates_ns=None, moments=True)(medium)
+    times = np.reshape(moments[..., 1], (2, -1))[:, far[used]]
+    paths = np.sum(case["partial_path"], axis=1)[far]
+    return PulseErrors(
+        apart[far],
+        errors.max(axis=2),
+        (errors * risen).max(axis=2),
+        times * LIGHT_MM_PER_NS / (medium.n * paths) - 1,
+        found.min(axis=2) / found.max(axis=2),
+    )
+
+
+def monte_carlo_case(name, seed, nearest, margin=18, **options):
+    """The mask of a case's separations from the `nearest` on, and its model and medium."""
     case = CASES[name]
     random = np.random.default_rng(seed)
     used = np.array(case["separations"]) >= nearest
@@ -47,8 +94,7 @@ def monte_carlo_errors(name, seed=0, margin=18, nearest=0, **options):
     mesh = Mesh.block((*size, sum(thicknesses)), 2)
     values = ([layer[key] for layer in case["layers"]] for key in ("mua", "mus", "g"))
     medium = painted(mesh, thicknesses, Medium(*values, case["layers"][0]["n"]))
-    model = Model(mesh, Probe([source], detectors, light=case["light"]), **options)
-    return apart, np.asarray(model(medium)).reshape(2, -1) / np.array(case["readings"])[used] - 1
+    return used, Model(mesh, Probe([source], detectors, light=case["light"]), **options), medium
 
 
 def block_errors(width, turn=(0, 0), light="diffuse", seed=0, apart=(4, 6, 9, 14)):

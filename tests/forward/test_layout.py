@@ -12,8 +12,8 @@ ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ["forward", "inverse", "otrecon"]
 FORWARD = [
     *("support", "mesh", "medium", "probe", "angles", "cells", "engines", "light", "timing"),
-    *("solution", "interface", "pulses", "layers", "stages", "derivatives", "solvers"),
-    *("model", "emission", "correlation", "accuracy"),
+    *("solution", "interface", "pulses", "layers", "stages", "derivatives", "series"),
+    *("solvers", "model", "emission", "correlation", "accuracy"),
 ]
 INVERSE = [
     *("support", "assumptions", "linear", "evidence", "unknowns", "result", "priors", "options"),
