@@ -50,6 +50,7 @@ from otrecon.anatomy.atlas import atlas
 from otrecon.anatomy.published import tissue
 from otrecon.brain.imager import BrainImager
 from otrecon.brain.series import BrainSeries
+from otrecon.histograms import GatedCounts, gate_histograms
 from otrecon.io import (
     Extinction,
     Measurements,
@@ -90,6 +91,7 @@ __all__ = [
     "Factorization",
     "Fits",
     "Fluorescence",
+    "GatedCounts",
     "InputError",
     "Jacobian",
     "Layered",
@@ -124,6 +126,7 @@ __all__ = [
     "discretisation_error",
     "fit_stack",
     "fit_stripes",
+    "gate_histograms",
     "load",
     "objective",
     "paper",

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,12 +45,12 @@ class Body:
         options = self.options
         return not (options.sources or options.ring or (self.files and self.files.probe))
 
-    def model(self, frequency_mhz: float) -> Model:
-        """The forward model."""
+    def model(self, frequency_mhz: float, **pulse: Any) -> Model:
+        """The forward model, perhaps with the arguments for a `pulse`."""
         options = self.options
-        return Model(
-            self.mesh, self.probe, options.directions, frequency_mhz, angular=options.angular
-        )
+        split = False if options.split == "none" else options.split
+        cells = {"angular": options.angular, "split": split}
+        return Model(self.mesh, self.probe, options.directions, frequency_mhz, **cells, **pulse)
 
     def background(self, wavelength: float | None, nominal: Mapping[float, float]) -> Medium:
         """The medium at an actual wavelength in nm. Options replace what the files give."""
@@ -126,6 +127,7 @@ def add_body_options(parser: ArgumentParser) -> None:
     add("--cell", type=float, metavar="MM", help=f"a cell's edge ({CELL}; 3 for the cortex)")
     add("--directions", type=int, metavar="N", help="of the model (24, and 48 in 3D)")
     add("--angular", type=_degree_or_word, help="all, auto or an even degree (all, and auto in 3D)")
+    add("--split", choices=("none", "auto", "fine"), help="the solver's cells (none; auto in 3D)")
     add_head_options(parser)
 
     add = parser.add_argument_group("background, by default the mesh's or anatomy's").add_argument

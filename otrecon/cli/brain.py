@@ -33,8 +33,8 @@ _OWN = ("minus", "continuous", "span", "anchors", "parcels", "imager")
 # What a saved imager has settled.
 _SETTLED = ("max_separation", "cell", "within", "max_distance")
 _FOREIGN = (
-    "mesh disc rectangle qm ring directions angular mua musp g n roi roi_sphere roi_labels "
-    "wavelength noise phase_noise fit_gains regularizer beta"
+    "mesh disc rectangle qm ring directions angular split mua musp g n roi roi_sphere roi_labels "
+    "wavelength noise phase_noise fit_gains regularizer beta irf gates peak_shares background"
 )
 _IMAGES = ("HbO", "HbR", "t_HbO", "t_HbR", "sensitivity", "paths")
 _PEAKS = "peaks.csv"

@@ -51,6 +51,10 @@ def with_flags(message: object) -> str:
 
     spelt = str(message).replace("pass this result as resume", "add --resume")
     spelt = spelt.replace("prune=False", "--no-prune").replace("stimulus=False", "--continuous")
+    spelt = spelt.replace("background=(start_ns, stop_ns)", "--background START STOP")
+    spelt = spelt.replace("window is [", "--peak-shares is [")
+    spelt = spelt.replace("background=False", "--background none")
+    spelt = re.sub(r'split=(?:False|"(auto|fine)")', lambda x: f"--split {x[1] or 'none'}", spelt)
     spelt = re.sub("([Gg]ive) (anchors|media)", r"\1 --\2", spelt)
     spelt = _SWITCHED_ON.sub(lambda found: as_flag(found[1]), spelt)
     return _RECOMMENDED.sub(flag, spelt)

@@ -1,7 +1,7 @@
 """From the options of `otrecon reconstruct` to a model, a medium and readings."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from forward.medium import Medium
 from forward.model import Model
 from forward.support.errors import InputError
 from otrecon.cli.body import Body, add_body_options, read_body
+from otrecon.cli.histograms import add_pulse_options, curves_of, refuse_pulse_options
 from otrecon.io import Measurements, read_measurements
 from otrecon.io.formats import RECORDINGS
 from otrecon.io.labels import match_labels
@@ -23,13 +24,14 @@ _READING = "frequency_mhz phase_unit decimal first_index link run time signal"
 
 @dataclass(frozen=True)
 class Experiment:
-    """All that a reconstruction starts from."""
+    """All that a reconstruction starts from. `fit` holds the options that the data imply."""
 
     body: Body
     model: Model
     initial: Medium
     data: np.ndarray
     reference: np.ndarray | None
+    fit: dict[str, Any] = field(default_factory=dict)
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -46,6 +48,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--run", type=int, metavar="N", help="which recording of a SNIRF file that has several")
     add("--time", type=float, nargs=2, metavar=("START", "STOP"), help="the seconds to average")
     add("--signal", choices=("excitation", "emission"), help="of a .paa file of fluorescence")
+    add_pulse_options(parser)
     add_body_options(parser)
 
 
@@ -88,6 +91,18 @@ def read_experiment(options: Namespace) -> Experiment:
         wanted = wavelength or data.wavelengths[0]
         wavelength = data.wavelengths[wavelength_index(data.wavelengths, wanted, data.nominal)]
     initial = body.background(wavelength, data.nominal)
+    if data.gates_ns is not None:
+        response = _read(options.irf, options) if options.irf else None
+        curves = curves_of(options, data, reference, response)
+        # An instrument's clock drifts. Without a reference, each channel's scale is unknown too.
+        fit = curves.fit | {"fit_delays": "global"}
+        if reference is None and not options.fit_gains:
+            fit["fit_gains"] = "pairs"
+        model = body.model(0, **curves.model)
+        return Experiment(body, model, initial, curves.data, curves.reference, fit)
+    refuse_pulse_options(options)
+    if reference is not None and reference.gates_ns is not None:
+        raise InputError(f"{options.reference} holds time gates, and {options.data} does not.")
     model = body.model(frequency or 0)
     return Experiment(body, model, initial, readings[0], None if reference is None else readings[1])
 
@@ -109,9 +124,7 @@ def _like(data: Measurements, reference: Measurements, options: Namespace) -> Me
 
 
 def _read(path: Path, options: Namespace, **more: Any) -> Measurements:
-    data = read_measurements(
-        path, **more, **{name: getattr(options, name) for name in _READING.split()}
-    )
-    if data.gates_ns is not None:
-        raise InputError(f"{path} holds time gates. Reconstruct those in Python, with gates_ns.")
-    return data
+    given = {name: getattr(options, name) for name in _READING.split()}
+    if options.irf and path.suffix.lower() == ".snirf":  # it may hold steady channels too
+        given["pulse"] = "gates"
+    return read_measurements(path, **more, **given)

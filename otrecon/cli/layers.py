@@ -16,6 +16,13 @@ from forward.probe import Probe
 from forward.support.errors import InputError, warn
 from inverse.result import Fits, Result
 from otrecon.cli.console import as_flag, with_flags
+from otrecon.cli.histograms import (
+    PULSE_OPTIONS,
+    Curves,
+    add_pulse_options,
+    curves_of,
+    refuse_pulse_options,
+)
 from otrecon.cli.outputs import RESULT, Outputs, command_record
 from otrecon.io import Measurements, read_measurements
 from otrecon.io.archive import existing_file
@@ -27,7 +34,15 @@ from otrecon.plots import save_fit, save_plot
 _READING = ("frequency_mhz", "phase_unit", "decimal", "first_index")
 # The options that only some kinds of data take.
 _ONLY = {
-    "readings": (*_READING, "wavelength", "distances", "below", "unknowns", "fit_gains", "irf"),
+    "readings": (
+        *_READING,
+        "wavelength",
+        "distances",
+        "below",
+        "unknowns",
+        "fit_gains",
+        *PULSE_OPTIONS,
+    ),
     "stripes": ("reference",),
     "g2": ("decimal", "wavelength", "distances", "below", "lag_unit", "flow"),
 }
@@ -71,13 +86,14 @@ def add_commands(commands: Any) -> None:
     kind("--g2", action="store_true", help="DATA is a table of lags and curves: fit the flow")
     kind("--stripes", type=float, nargs="+", metavar="F", help="DATA is a .npy of images at F/mm")
     add("--reference", type=Path, metavar="FILE", help="stripes on a phantom of --mua and --musp")
-    add("--irf", type=Path, metavar="FILE", help="the instrument's response, in DATA's gates")
     add("--wavelength", type=float, metavar="NM", help="needed for g2, or if DATA has several")
     add("--frequency-mhz", type=float, metavar="F", help="needed for phase, unless the file says")
     add("--phase-unit", choices=("deg", "rad"), help="if the file does not say")
     add("--lag-unit", choices=("s", "ms", "us", "ns"), help="if the file does not say")
     add("--decimal", choices=(".", ","), metavar="MARK", help="for a table of numbers like 1,234")
     add("--first-index", type=int, choices=(0, 1), help="0 if a table counts optodes from 0")
+
+    add_pulse_options(parser)
 
     add = parser.add_argument_group("layers from the top, and optodes").add_argument
     each: dict[str, Any] = {"type": float, "nargs": "+", "metavar": "X"}
@@ -135,24 +151,22 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
     # A source and a detector on opposite sides lie in one plane, which is not the surface.
     dim = 3 if options.data.suffix.lower() in RECORDINGS else None
     data = read_measurements(options.data, shape=shape, dim=dim, **reading)
-    irf = None
-    if options.irf:
-        response = read_measurements(options.irf, **reading)
-        if response.gates_ns is None:
-            raise InputError(f"{options.irf} holds no time gates, so it is no irf.")
-        times = (response.gates_ns[:-1] + response.gates_ns[1:]) / 2
-        irf = times, response.at(options.wavelength)
+    curves = Curves(data.at(options.wavelength), None, {"moments": data.moments}, {})
+    response = read_measurements(options.irf, **reading) if options.irf else None
+    if data.gates_ns is not None or (data.moments and response):
+        curves = curves_of(options, data, None, response)
+    else:
+        refuse_pulse_options(options)
     model = Model(
         mesh,
         _probe(options, mesh, data),
         frequency_mhz=data.frequency_mhz or 0,
         n_outside=options.n_outside,
-        gates_ns=data.gates_ns,
-        irf=irf,
-        moments=data.moments,
+        **curves.model,
     )
     scope = options.fit_gains or "global"
-    readings = data.at(options.wavelength)
+    readings = curves.data
+    shared = shared | curves.fit if options.noise is None else curves.fit | shared
     result = inverse.reconstruct(
         model,
         readings,

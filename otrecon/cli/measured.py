@@ -19,6 +19,7 @@ from inverse.result import Result
 from otrecon.cli.body import CELL
 from otrecon.cli.brain import add_brain_options, is_brain, run_brain
 from otrecon.cli.console import as_flag, with_flags
+from otrecon.cli.histograms import refuse_pulse_options
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.cli.outputs import RESULT, Outputs, command_record
 from otrecon.cli.series import add_series_options, is_series, run_series
@@ -75,6 +76,7 @@ def run(options: Namespace) -> None:
     if on_cortex:
         return run_brain(options, outputs, record)
     if is_series(options):
+        refuse_pulse_options(options)
         return run_series(options, outputs, record)
     experiment = read_experiment(options)
     model = experiment.model
@@ -104,7 +106,7 @@ def run(options: Namespace) -> None:
         reference=experiment.reference,
         callback=lambda so_far: keep(stamped(so_far)),
         resume=earlier,
-        **{name: value for name, value in given.items() if value is not None},
+        **experiment.fit | {x: y for x, y in given.items() if y is not None and y is not False},
     )
     # An unfinished image never takes the place of an earlier, finished one.
     if result.interrupted:
@@ -139,9 +141,10 @@ def _check(options: Namespace) -> None:
 def _calibrated(experiment: Experiment, options: Namespace) -> Medium:
     print("Fitting the background to the reference.", flush=True)
     assert experiment.reference is not None
-    fit = inverse.calibrate(
-        experiment.model, experiment.reference, experiment.initial, robust=options.robust
-    )
+    given = {"robust": options.robust} | experiment.fit
+    if experiment.model.gates_ns is not None:
+        given["fit_gains"] = "pairs"
+    fit = inverse.calibrate(experiment.model, experiment.reference, experiment.initial, **given)
     if fit.interrupted:
         raise KeyboardInterrupt
     return fit.medium

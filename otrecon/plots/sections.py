@@ -58,15 +58,19 @@ def sections(mesh: Mesh, point: np.ndarray | None) -> list[Section]:
 
 
 def strongest(mesh: Mesh, strength: np.ndarray) -> np.ndarray:
-    """The middle `(dim,)` of the highest peak of `strength` `(cells,)`, at a cell's centroid.
+    """The middle `(dim,)` of the strongest peak of `strength` `(cells,)`, at a cell's centroid.
 
-    The highest cell would not do: on a plateau it may lie at the very edge.
+    The highest cell would not do: it may stand alone, or at the very edge of a plateau.
     """
     strength = np.where(np.isfinite(strength), strength, 0)
     if not strength.max() > 0:
         strength = np.ones(len(strength))
-    piece = pieces(mesh, strength >= strength.max() / 2)
-    peak = piece == piece[strength.argmax()]
+    # A spike in one cell may be twice as high as the peak that holds the most.
+    high = strength >= strength.max() / 4
+    piece = pieces(mesh, high)
+    heaviest = piece == np.bincount(piece, high * strength**2 * mesh.volumes).argmax()
+    piece = pieces(mesh, heaviest & (strength >= strength[heaviest].max() / 2))
+    peak = piece == piece[np.where(heaviest, strength, 0).argmax()]
     middle = np.average(mesh.centers[peak], axis=0, weights=(strength * mesh.volumes)[peak])
     return mesh.centers[peak][np.linalg.norm(mesh.centers[peak] - middle, axis=1).argmin()]
 
