@@ -194,19 +194,17 @@ def phantom():
     fine = layers.replace(mesh=ot.Mesh.block(size, 1.75))
     centre = np.array([32, 34, 12])
     truth = tissue.replace(mua=tissue.mua * (1 + 2 * ball(fine.mesh, centre, 6.2)))
-    curves = ot.gate_histograms(counted(fine, truth, 2), response, edges)
-    start = time.perf_counter()
+    data, blank = counted(fine, truth, 2), counted(fine, tissue, 3)
+    curves = ot.gate_histograms(data, response, edges, reference=blank)
     model = ot.Model(mesh, probe, gates_ns=curves.gates_ns, irf=curves.irf)
-    result = ot.reconstruct(model, curves.counts, fit.medium, **options)
-    rise = result.medium.mua - fit.medium.mua
-    off, sliced = (
-        np.linalg.norm(x - centre) for x in (centroid(mesh, rise), strongest(mesh, rise))
-    )
-    print(
-        f"Absorber: {off:.1f} mm off, sliced {sliced:.1f} off, {time.perf_counter() - start:.0f} s"
-    )
-    print(result.message)
-    return result
+    table("The absorber, in mm from its centre", "Reference", "Centroid", "Slices", "Seconds")
+    for name, reference in (("yes", curves.reference), ("no", None)):
+        start = time.perf_counter()
+        result = ot.reconstruct(model, curves.counts, fit.medium, reference=reference, **options)
+        seconds = time.perf_counter() - start
+        rise = result.medium.mua - fit.medium.mua
+        places = centroid(mesh, rise), strongest(mesh, rise)
+        row(name, *(float(np.linalg.norm(place - centre)) for place in places), seconds)
 
 
 def gates():
