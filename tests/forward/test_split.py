@@ -169,8 +169,10 @@ def test_case_two_updates_and_jax_on_split_cells():
 
 def test_gates_and_emission_on_split_cells():
     model = split_model(BLOCK, PAIR, directions=24, angular=0)
-    gates = model.replace(gates_ns=np.linspace(0, 3, 7))(TISSUE)
-    assert np.asarray(gates.sum(axis=-1)) == pytest.approx(np.asarray(model(TISSUE)), rel=0.01)
+    gated = model.replace(gates_ns=np.linspace(0, 3, 7))
+    # Gates split further, for their rising edge.
+    steady = on_cells(model, gated.solver.body.choice(gated.optics(TISSUE)).layout.mesh, 0)(TISSUE)
+    assert np.asarray(gated(TISSUE).sum(axis=-1)) == pytest.approx(np.asarray(steady), rel=0.01)
     power = 1.0 * BLOCK.sphere((11, 5, 2), 3)
     direct = model.factorize(TISSUE).solve(emission=power).readings
     assert gap(ot.Bioluminescence(model, TISSUE)(power), direct) < 1e-9
