@@ -16,7 +16,7 @@ from inverse.linear.quadratic import Quadratic
 from inverse.priors.penalty import Penalty
 from inverse.support import Array, constant
 
-_LEVEL_STEPS = 200
+_LEVEL_ROUNDS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,21 +121,34 @@ class Integral(Penalty):
     def _levels(self, u: np.ndarray) -> np.ndarray:
         """The c `(unknowns, tissues)` that costs least: nearly a mean of u, or a median.
 
-        Each step takes the mean that the cost's slopes weigh (Weiszfeld, 1937).
+        Each step takes the mean that the cost's slopes weigh (Weiszfeld, 1937). Those steps shrink
+        by about one ratio, so after each two, the rest are summed as a geometric series.
         """
         u = np.asarray(u)
-        masses = self._masses * np.ones_like(u)
-        level_masses = self._level_masses
-        c = np.full((len(u), len(level_masses)), np.inf)
-        for _ in range(_LEVEL_STEPS):
-            before = c
-            c = (masses * u) @ self.tissues / (masses @ self.tissues + level_masses)
-            if self.quadratic or not np.any(np.abs(c - before) > 1e-12 * np.abs(u).max()):
-                break
-            level, size = map(self._slope, self._sizes(u, c))
+
+        def mean(level: np.ndarray | float, size: np.ndarray) -> np.ndarray:
             masses = self._masses * size
-            level_masses = self._level_masses * level
-        return np.asarray(c)
+            sums, totals = (self._by_tissue @ each.T for each in (masses * u, masses))
+            return np.asarray(sums.T / (totals.T + self._level_masses * level))
+
+        def step(c: np.ndarray) -> np.ndarray:
+            return mean(*map(self._slope, self._sizes(u, c)))
+
+        c = mean(1.0, np.ones_like(u))
+        for _ in range(0 if self.quadratic else _LEVEL_ROUNDS):
+            first = step(c) - c
+            c = c + first
+            second = step(c) - c
+            c = c + second
+            if not np.abs(second).max() > 1e-10 * np.abs(u).max():
+                break
+            ratio = np.sum(first * second, axis=0) / (np.sum(first**2, axis=0) + 1e-300)
+            c = c + second * (1 / (1 - np.clip(ratio, 0, 0.9)) - 1)
+        return c
+
+    @cached_property
+    def _by_tissue(self) -> sparse.csr_array:
+        return self.tissues.T.tocsr()
 
     def _sizes(self, u: Array, c: Array) -> tuple[Array, Array]:
         """The densities of the levels, and of the parts' differences from them."""
