@@ -26,7 +26,7 @@ class Integral(Penalty):
     ((u - c) / length)² is a density in each part of the map. |∇u|² is one at each vertex, from the
     jumps across the faces that meet there: it takes every orientation alike, and a sharp edge
     costs no more than a ramp. The unknowns of a family add their densities under the root, which
-    makes their edges coincide (Bresson and Chan, 2008).
+    makes their edges coincide (Bresson and Chan, UCLA CAM Report 07-25).
 
     Attributes:
         jumps: `(faces, parts)`, differences across faces. Fixed cells count as zero.

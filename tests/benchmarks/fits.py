@@ -40,6 +40,10 @@ class Unrestricted(ot.Model):
     def restrict(self, background, roi):
         return self.adapted(background)
 
+    def silenced(self):
+        """A fit asks for this first, and would get a plain model."""
+        return self
+
 
 def compare(name, model, data, tissue, roi, optimizer="gauss-newton", repeats=3):
     whole = Unrestricted(
