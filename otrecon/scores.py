@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.support.errors import InputError
+from inverse.assumptions import MATERIAL
 from inverse.result import Result
 from inverse.unknowns.choices import Chromophores
 from otrecon.support import UNITS, cell_values, image_of, pieces
@@ -109,10 +110,15 @@ def true_values(
 
 
 def background_of(result: Result, true: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """What targets stand out from: the `start`, unless that was a guess for an absolute image."""
+    """What targets stand out from: the `start`, unless that was a guess for an absolute image.
+
+    Then it is the truth's median, and the truth itself where that differs only faintly.
+    """
     if result.settings.get("reference_medium") is None:
         return start
-    return np.full_like(true, np.quantile(true, 0.5, method="lower"))
+    median = np.quantile(true, 0.5, method="lower")
+    sizes = np.abs(true - median)
+    return np.where(sizes < MATERIAL * sizes.max(), true, median)
 
 
 def targets(mesh: Mesh, true: np.ndarray, base: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

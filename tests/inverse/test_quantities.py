@@ -183,3 +183,11 @@ def test_the_posterior_of_a_sparse_prior_is_the_dense_one():
     for direction in (design[0], np.ones(30)):
         found = np.linalg.norm(draws @ direction)
         assert found == pytest.approx(np.sqrt(direction @ exact @ direction), rel=0.2)
+
+
+def test_a_faint_tissue_is_no_target_of_an_absolute_image():
+    truth = lesion()[1]
+    gland = 0.001 * small().mesh.circle((-10, -5), 5)
+    oxy, deoxy = truth.concentrations.values()
+    scores = ot.score(absolute(), blood(oxy + gland, deoxy), quantity="HbT")
+    assert scores.position_error < 3
