@@ -150,11 +150,14 @@ class Integral(Penalty):
     def _by_tissue(self) -> sparse.csr_array:
         return self.tissues.T.tocsr()
 
+    def _about(self, u: Array, c: Array) -> Array:
+        """Each part's difference from its level."""
+        return u - _product(self.tissues, c.T).T
+
     def _sizes(self, u: Array, c: Array) -> tuple[Array, Array]:
         """The densities of the levels, and of the parts' differences from them."""
-        differences = u - _product(self.tissues, c.T).T
         per_area = self.families / self.length**2
-        return per_area @ c**2, per_area @ differences**2
+        return per_area @ c**2, per_area @ self._about(u, c) ** 2
 
     def _densities(self, x: Array) -> tuple[Array, Array, Array]:
         """Of the levels, in the parts, and at the vertices, each with a row per family."""
@@ -185,7 +188,7 @@ class Integral(Penalty):
     def details(self, x: np.ndarray) -> np.ndarray:
         """u - c, `(unknowns, parts)`."""
         u = x.reshape(self._shape)
-        return np.asarray(u - (self.tissues @ self._levels(u).T).T) if self.tissues.nnz else u
+        return np.asarray(self._about(u, self._levels(u))) if self.tissues.nnz else u
 
     def broad(self, x: np.ndarray) -> Quadratic:
         """A blob of height u costs |u| (1 / length + edge) for each unit of its volume."""

@@ -18,6 +18,7 @@ class TrialLogs:
         self._samples = samples
         self._times = times
         self._rest = rest
+        self._levels: dict[float, np.ndarray] = {}
 
     def at(self, onset: float, lags: np.ndarray) -> np.ndarray:
         """`(lags, channels)`."""
@@ -25,7 +26,9 @@ class TrialLogs:
 
     def level(self, onset: float) -> np.ndarray:
         """`(channels,)`, the mean at rest of ln(reading / `scale`)."""
-        return mean_of_known(self._interpolated(onset + self._rest))
+        if onset not in self._levels:
+            self._levels[onset] = mean_of_known(self._interpolated(onset + self._rest))
+        return self._levels[onset]
 
     def _interpolated(self, moments: np.ndarray) -> np.ndarray:
         place = np.interp(moments, self._times, np.arange(len(self._times))).round(6)
