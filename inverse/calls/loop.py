@@ -10,6 +10,7 @@ from forward.support.checks import positive
 from forward.support.errors import InputError, warn
 from forward.support.progress import Bar, counter
 from inverse.calls import report, resuming
+from inverse.linear.least_squares import LAST_FALL
 from inverse.optimizers import optimizer_for
 from inverse.optimizers.gradient import Transformation
 from inverse.options import plain
@@ -124,7 +125,7 @@ class Loop:
             self._record(point)
         age = 0
         for _ in range(self._limit or 0):
-            if period > 1 and not age and self._has_arrived():
+            if not age and (self._has_arrived() if period > 1 else self._needs_no_step()):
                 return None
             before = self._problem.value(point, self._current_plan().tuning)
             stepped = self._step(point)
@@ -189,12 +190,18 @@ class Loop:
             self._plan = replan(self._current_plan(), self._best.tuning)
         return self._current_plan()
 
-    def _has_arrived(self, negligible: float = 1e-10) -> bool:
-        """Whether the plan is under the best tuning, and promises less than the tolerance, or a
-        `negligible` χ²."""
+    def _needs_no_step(self) -> bool:
+        """Total variation's minimum is found only to a tolerance. A step within that gains nothing
+        for its solve."""
+        is_rough = not self._problem.penalty.quadratic
+        return is_rough and self._iterations > 0 and self._has_arrived(share=LAST_FALL)
+
+    def _has_arrived(self, negligible: float = 1e-10, share: float = 1.0) -> bool:
+        """Whether the plan is under the best tuning, and promises less than this `share` of the
+        tolerance, or a `negligible` χ²."""
         current = self._current_plan()
         value = self._problem.value(current.linear.point, current.tuning)
-        allowed = self._controls.tolerance * value + negligible * self._problem.alpha
+        allowed = share * self._controls.tolerance * value + negligible * self._problem.alpha
         return current.tuning is self._best.tuning and current.promise(current.target) <= allowed
 
     def _ends_well(self) -> bool:

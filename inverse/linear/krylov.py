@@ -21,24 +21,28 @@ def conjugate_gradients(
 
     It stops when rᵀ M⁻¹ r has fallen by `tolerance`², or below `enough`. SciPy's measures the
     plain residual, which would leave the directions that the data hardly see unconverged.
+
+    `precondition` may append further rows that are linear in its result, such as a product that
+    it has at hand. They follow each direction to `times`.
     """
+    count = len(right)
     solved = np.zeros_like(right)
     residual = right.copy()
     direction = precondition(residual)
-    size = _dots(residual, direction)
+    size = _dots(residual, direction[:count])
     goal = np.maximum(tolerance**2 * size, enough)
     tiny = np.finfo(right.dtype).tiny
     for _ in range(_MOST_STEPS):
         if np.all(size <= goal):
             break
         pushed = times(direction)
-        curvature = _dots(direction, pushed)
+        curvature = _dots(direction[:count], pushed)
         step = size * (curvature > 0) / np.maximum(abs(curvature), tiny)
-        solved += step * direction
+        solved += step * direction[:count]
         residual -= step * pushed
         fresh = precondition(residual)
         before = size
-        size = _dots(residual, fresh)
+        size = _dots(residual, fresh[:count])
         direction *= size / np.maximum(abs(before), tiny)
         direction += fresh
     return solved

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg, sparse
 
-from forward.support.arrays import batches
 from inverse.linear.bounded import minimum_above
+from inverse.linear.gram import DriftingGram, gram
 from inverse.linear.krylov import Operator, conjugate_gradients
 from inverse.linear.low_rank import LowRank
 from inverse.linear.quadratic import Quadratic
@@ -18,6 +18,8 @@ from inverse.linear.spectrum import safe_weight
 from inverse.linear.whitening import Whitening
 
 _REWEIGHTINGS = 10
+# The share of the tolerance at which reweightings end. Further falls add up to several times that.
+LAST_FALL = 0.1
 _STIFF = 1e100  # a curvature that holds an entry still
 
 
@@ -76,12 +78,27 @@ class Squares:
 
     def gram(self, variances: np.ndarray, directions: sparse.sparray | None = None) -> np.ndarray:
         """A (diag(variances) + directions directionsᵀ) Aᵀ."""
+        return self._of_rows(gram(self.images, variances), directions)
+
+    def gram_near(
+        self, variances: np.ndarray, directions: sparse.sparray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Variances close to these, and their `gram`. It is cheap if they are like the last."""
+        variances, of_images = self._drifting.near(variances)
+        return variances, self._of_rows(of_images, directions)
+
+    def _of_rows(self, of_images: np.ndarray, directions: sparse.sparray | None) -> np.ndarray:
         along = self.images[:, :0] if directions is None else (directions.T @ self.images.T).T
-        gram = along @ along.T
-        for some in batches(len(variances), len(self.images), 1 << 19):
-            scaled = self.images[:, some] * np.sqrt(variances[some])
-            gram += scaled @ scaled.T
-        return self.root @ gram @ self.root.T
+        return self.root @ (of_images + along @ along.T) @ self.root.T
+
+    @cached_property
+    def _drifting(self) -> DriftingGram:
+        return DriftingGram(self.images)
+
+    @cached_property
+    def loudness(self) -> np.ndarray:
+        """`(size,)`, the squared norm of each of A's columns, were the patterns orthogonal."""
+        return np.einsum("mc,mc,m->c", self.images, self.images, np.sum(self.root**2, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +152,7 @@ class LeastSquares:
             last_step = found - z
             z = found
             value -= fall
-            # The falls that would follow add up to several times this one.
-            if fall <= self.tolerance / 10 * value:
+            if fall <= LAST_FALL * self.tolerance * value:
                 break
         return z
 
@@ -153,40 +169,50 @@ class LeastSquares:
         def solve(z: np.ndarray, held: np.ndarray) -> np.ndarray:
             weight, inverse = self._preconditioner(prior, extra + _STIFF * held)
 
-            def times(v: np.ndarray) -> np.ndarray:
-                curved = squares.transposed(squares.times(v))
-                return ~held * (curved + weight * prior.times(v) + extra * v)
+            def times(both: np.ndarray) -> np.ndarray:
+                v, curved = both.reshape(2, -1)
+                return curved + ~held * (weight * prior.times(v) + extra * v)
+
+            def precondition(residual: np.ndarray) -> np.ndarray:
+                return (~held * inverse(residual)).ravel()
 
             right = ~held * descent(z)
-            step = conjugate_gradients(
-                times, lambda r: ~held * inverse(r), right, tolerance, enough
-            )
-            return z + step
+            return z + conjugate_gradients(times, precondition, right, tolerance, enough)
 
         return minimum_above(self.lowest, z, descent, solve)
 
     def _preconditioner(self, prior: Quadratic, extra: np.ndarray) -> tuple[float, Operator]:
         """A safe weight, and an inverse of AᵀA + weight H + diag(extra).
 
-        It is exact for few unknowns. Otherwise it takes H's diagonal, by Woodbury's identity.
+        It is exact for few unknowns. Otherwise it takes H's diagonal, by Woodbury's identity. It
+        returns its solution v above AᵀA v, which that identity gives for free.
         """
         squares = self.squares
         images = squares.images
-        by_row = np.einsum("mc,mc,c->m", images, images, 1 / prior.diagonal)
-        weight = safe_weight(self.weight, by_row @ np.sum(squares.root**2, axis=0))
+        weight = safe_weight(self.weight, squares.loudness @ (1 / prior.diagonal))
         if len(extra) <= len(images):
             design = squares.root @ images
-            normal = design.T @ design + weight * prior.times(np.eye(len(extra))) + np.diag(extra)
-            return weight, partial(linalg.lu_solve, linalg.lu_factor(normal))
-        variances = 1 / (weight * prior.diagonal + extra)
+            normal = design.T @ design
+            whole = linalg.lu_factor(
+                normal + weight * prior.times(np.eye(len(extra))) + np.diag(extra)
+            )
+
+            def exact(right: np.ndarray) -> np.ndarray:
+                v = linalg.lu_solve(whole, right)
+                return np.array([v, normal @ v])
+
+            return weight, exact
         cheap = prior.levels(weight, extra)
-        factor = linalg.lu_factor(squares.gram(variances, cheap) + np.eye(len(images)))
+        variances, of_rows = squares.gram_near(1 / (weight * prior.diagonal + extra), cheap)
+        factor = linalg.lu_factor(of_rows + np.eye(len(images)))
+        along = cheap.T
 
         def spread(v: np.ndarray) -> np.ndarray:
-            return variances * v + cheap @ (v @ cheap)
+            return variances * v + cheap @ (along @ v)
 
         def woodbury(right: np.ndarray) -> np.ndarray:
             explained = linalg.lu_solve(factor, squares.times(spread(right)), check_finite=False)
-            return spread(right - squares.transposed(explained))
+            curved = squares.transposed(explained)
+            return np.array([spread(right - curved), curved])
 
         return weight, woodbury

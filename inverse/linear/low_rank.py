@@ -22,7 +22,8 @@ class LowRank:
 
     If it is exact, one factor is the identity. If not, the patterns are orthonormal under some
     weights: first J's `rank` leading ones, then random probes of the rest, and last what remains of
-    one vector that must not be missed.
+    one vector that must not be missed. Each column of `images` lies together in memory, as sparse
+    products need it.
 
     Attributes:
         unreached: `(rows,)`, the diagonal of the projector on all but the leading patterns, over
@@ -76,10 +77,10 @@ class BlockMatrix:
 
     def combine(self, patterns: np.ndarray) -> np.ndarray:
         """patterns.T @ J, for `(rows, count)`, in their precision."""
-        product = np.zeros((patterns.shape[1], self.shape[1]))
+        product = np.zeros((self.shape[1], patterns.shape[1]))
         for rows, some, block in self._blocks():
-            product[:, some] += patterns[rows].T @ _as_precise(block, patterns)
-        return product
+            product[some] += _as_precise(block, patterns).T @ patterns[rows]
+        return product.T
 
     def column_norms(self) -> np.ndarray:
         """`(size,)`."""
@@ -115,9 +116,9 @@ class BlockMatrix:
 
     def _exact(self) -> LowRank:
         count, size = self.shape
-        matrix = np.empty(self.shape)
+        matrix = np.empty(self.shape, order="F")
         for rows, some, block in self._blocks():
-            matrix[rows, some] = block
+            matrix[_as_slice(rows), some] = block
         if size < count:
             return LowRank(matrix, np.eye(size), size)
         return LowRank(np.eye(count), matrix, count)
@@ -129,6 +130,11 @@ class BlockMatrix:
     @cached_property
     def _held(self) -> list[Block]:
         return list(self.compute())
+
+
+def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """A slice copies several times as fast as indices do."""
+    return slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows
 
 
 def _as_precise(block: np.ndarray, other: np.ndarray) -> np.ndarray:

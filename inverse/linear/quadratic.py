@@ -7,14 +7,15 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, splu
 
 from forward.support.arrays import batches
-from inverse.linear.krylov import Operator, conjugate_gradients
+from inverse.linear.chebyshev import Chebyshev
+from inverse.linear.krylov import conjugate_gradients
 
 # Sparse factors stay small for a plane's five entries a row. A solid's do only up to this size.
 _FACTORISED = 4000
-_ROUGHLY = 0.03
+ROUGHLY = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,10 @@ class Quadratic:
         stiffness = (self.cheap * pushed).sum(axis=0) + self.price
         return pushed @ sparse.diags_array(stiffness**-0.5)
 
+    @cached_property
+    def _coupled(self) -> sparse.sparray:
+        return self._coupling.T
+
     def levels(self, weight: float = 1.0, extra: np.ndarray | None = None) -> sparse.sparray:
         """`(size, count)`, the cheap directions, each at the size that weight × H allows it, with
         diag(extra) added."""
@@ -60,18 +65,28 @@ class Quadratic:
 
     def times(self, z: np.ndarray) -> np.ndarray:
         """H z, for `(size,)` or `(size, count)`."""
-        return self.matrix @ z - self._coupling @ (self._coupling.T @ z)
+        pushed = self.matrix @ z
+        if self.price.size:
+            pushed -= self._coupling @ (self._coupled @ z)
+        return pushed
+
+    def gram(self, basis: np.ndarray) -> np.ndarray:
+        """basisᵀ H basis, for `(size, count)`."""
+        cheap = self._coupled @ basis
+        parts = batches(basis.shape[1], len(basis), 1 << 23)
+        whole = np.hstack([basis.T @ (self.matrix @ basis[:, some]) for some in parts])
+        return whole - cheap.T @ cheap
 
     def gradient(self, z: np.ndarray) -> np.ndarray:
         """Half of the gradient."""
         return self.times(z - self.centre)
 
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        """H⁻¹ right `(size, count)`. Without factors, it is good to a few percent."""
+    def solve(self, right: np.ndarray, error: float = ROUGHLY) -> np.ndarray:
+        """H⁻¹ right `(size, count)`. Without factors, it is good to the share `error`."""
         levels = self.levels()
         solved = levels @ (levels.T @ right)
         for some in batches(right.shape[1], len(right), 1 << 19):
-            solved[:, some] += self._inverse(right[:, some])
+            solved[:, some] += self._inverse(right[:, some], error)
         return solved
 
     def draws(self, random: np.random.Generator, count: int) -> np.ndarray | None:
@@ -94,32 +109,20 @@ class Quadratic:
             draws[:, some] += self._inverse(right)
         return draws
 
-    @cached_property
-    def _inverse(self) -> Operator:
-        size = len(self.diagonal)
+    def _inverse(self, right: np.ndarray, error: float = ROUGHLY) -> np.ndarray:
         if not sparse.issparse(self.matrix):
             scale = 1 / self.diagonal[:, None]
-            return lambda right: conjugate_gradients(
-                self.matrix.dot, lambda r: scale * r, right, _ROUGHLY
-            )
+            return conjugate_gradients(self.matrix.dot, lambda r: scale * r, right, error)
+        size = len(self.diagonal)
         if size <= _FACTORISED or self.matrix.nnz <= 5 * size:
-            options = {"SymmetricMode": True}
-            return splu(
-                self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
-            ).solve
-        return _in_single_precision(self.matrix, self.diagonal)
+            return self._factors.solve(right)
+        return self._polynomial.solve(right, error)
 
+    @cached_property
+    def _factors(self) -> SuperLU:
+        options = {"SymmetricMode": True}
+        return splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 
-def _in_single_precision(matrix: sparse.sparray, diagonal: np.ndarray) -> Operator:
-    """A rough inverse is bound by memory traffic, which fewer digits halve."""
-    scale = diagonal**-0.5
-    scaling = sparse.diags_array(scale)
-    balanced = (scaling @ matrix @ scaling).tocsr().astype(np.float32)
-
-    def inverse(right: np.ndarray) -> np.ndarray:
-        right = scale[:, None] * right
-        sizes = np.abs(right).max(axis=0) + np.finfo(float).tiny
-        unit = np.ascontiguousarray(right / sizes, np.float32)
-        return scale[:, None] * sizes * conjugate_gradients(balanced.dot, np.copy, unit, _ROUGHLY)
-
-    return inverse
+    @cached_property
+    def _polynomial(self) -> Chebyshev:
+        return Chebyshev.of(self.matrix)

@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from forward.support.arrays import batches
 from inverse.linear.krylov import probe_diagonal
 from inverse.linear.low_rank import LowRank
-from inverse.linear.quadratic import Quadratic
+from inverse.linear.quadratic import ROUGHLY, Quadratic
 from inverse.linear.whitening import Whitening
 
 _PROBES = 1024  # error bars are exact up to so many unknowns, and estimated beyond
@@ -34,11 +33,11 @@ class Visible:
     coordinates: np.ndarray
 
     @classmethod
-    def of(cls, jacobian: LowRank, prior: Quadratic) -> Visible:
+    def of(cls, jacobian: LowRank, prior: Quadratic, error: float = ROUGHLY) -> Visible:
+        """The images may be off by the share `error`, and J H⁻¹ Jᵀ then by its square."""
         # Projecting the problem on this basis keeps it consistent, though the solves be rough.
-        basis = prior.solve(jacobian.images.T)
-        parts = batches(basis.shape[1], len(basis), 1 << 23)
-        gram = np.hstack([basis.T @ prior.times(basis[:, some]) for some in parts])
+        basis = prior.solve(jacobian.images.T, error)
+        gram = prior.gram(basis)
         scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
         sizes, axes = linalg.eigh(scale[:, None] * gram * scale, driver="evd")
         kept = sizes >= min(10 * _ROUNDING * sizes[-1], sizes[-1])

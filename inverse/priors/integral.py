@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import jax
 import numpy as np
@@ -119,12 +120,19 @@ class Integral(Penalty):
         return self.families.T @ (0.5 / np.sqrt(density + self.rounding**2))
 
     def _levels(self, u: np.ndarray) -> np.ndarray:
+        return self._recent_levels(np.asarray(u, float).tobytes())
+
+    @cached_property
+    def _recent_levels(self) -> Callable[[bytes], np.ndarray]:
+        """A step asks about the same few images again and again."""
+        return lru_cache(4)(lambda u: self._best_levels(np.frombuffer(u).reshape(self._shape)))
+
+    def _best_levels(self, u: np.ndarray) -> np.ndarray:
         """The c `(unknowns, tissues)` that costs least: nearly a mean of u, or a median.
 
         Each step takes the mean that the cost's slopes weigh (Weiszfeld, 1937). Those steps shrink
         by about one ratio, so after each two, the rest are summed as a geometric series.
         """
-        u = np.asarray(u)
 
         def mean(level: np.ndarray | float, size: np.ndarray) -> np.ndarray:
             masses = self._masses * size

@@ -16,6 +16,7 @@ from inverse.evidence.variances import Estimate, likeliest
 from inverse.linear import low_rank
 from inverse.linear.least_squares import Squares
 from inverse.linear.low_rank import LowRank
+from inverse.linear.quadratic import ROUGHLY
 from inverse.linear.spectrum import Visible
 from inverse.linear.whitening import Whitening
 from inverse.problem.evaluator import Evaluator
@@ -127,8 +128,10 @@ def survey(
     prior = problem.penalty.near(point.x).bound(np.zeros_like(point.x))
     light = point.exterior.light if point.exterior else evaluator.light(point)
     rank = max(rank, low_rank.FIRST_RANK)
+    # Under total variation, the visible images serve for the variances alone.
+    error = ROUGHLY if problem.penalty.quadratic else ROUGHLY**0.5
     while True:
-        visible = Visible.of(slopes.factors(rank, weights, residual), prior)
+        visible = Visible.of(slopes.factors(rank, weights, residual), prior, error)
         y = visible.jacobian.times(point.x) - residual
         linear = Linearized(problem, point, light, visible, y, _ANY_GAIN * fit.by_offset)
         estimate = linear.estimate(linear.unexplained if frames is None else frames)

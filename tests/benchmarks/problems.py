@@ -252,7 +252,7 @@ class Case:
         return [ot.Medium(self.mua * absorption, self.mus * scattering, n=self.index)]
 
     def model(self, mesh, probe):
-        return ot.Model(mesh, probe, DIRECTIONS[self.dim], self.frequency)
+        return ot.Model(mesh, probe, DIRECTIONS[self.dim], self.frequency, split=False)
 
     def simulate(self):
         """Exact data and reference `(2, wavelengths, sources, detectors)`, from a finer mesh."""

@@ -1,5 +1,7 @@
 """Operators and their solves, against dense algebra."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,7 +9,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 from inverse.evidence.beta import Curves
 from inverse.linear import low_rank
-from inverse.linear.least_squares import Squares
+from inverse.linear.chebyshev import Chebyshev
+from inverse.linear.gram import DriftingGram
+from inverse.linear.least_squares import LeastSquares, Squares
 from inverse.linear.low_rank import BlockMatrix, LowRank
 from inverse.linear.quadratic import Quadratic
 from inverse.linear.spectrum import Spectrum, Visible
@@ -50,6 +54,42 @@ def test_krylov_solves_and_probed_error_bars_are_close():
     exact = covariance @ design.T @ y
     assert np.linalg.norm(spectrum.solve(y, 0.3) - exact) < 0.05 * np.linalg.norm(exact)
     assert np.sqrt(np.mean((spectrum.variance(0.3) / covariance.diagonal() - 1) ** 2)) < 0.06
+
+
+@pytest.mark.parametrize("error", [0.03, 0.2])
+def test_a_rough_inverse_is_as_close_as_asked_along_every_direction(error):
+    random = np.random.default_rng(0)
+    jumps = sparse.eye_array(199, 200) - sparse.eye_array(199, 200, k=1)
+    faces, cells = (sparse.diags_array(random.lognormal(size=size)) for size in jumps.shape)
+    matrix = (30 * jumps.T @ faces @ jumps + cells).tocsr()
+    rough = Chebyshev.of(matrix).solve(np.eye(200), error)
+    assert error / 3 < np.abs(np.linalg.eigvals(rough @ matrix) - 1).max() < error
+
+
+def test_a_drifting_gram_matrix_is_exact_for_variances_close_to_those_asked():
+    random = np.random.default_rng(0)
+    matrix, wanted = random.normal(size=(5, 200)), np.ones(200)
+    drifting = DriftingGram(matrix)
+    for spread in (0.3, 0.3, 0.3, 30, 0.3):
+        wanted = 3 * wanted * random.lognormal(0, spread, 200)
+        held, gram = drifting.near(wanted)
+        assert np.abs(np.log(held / wanted)).max() < np.log(1.51)
+        np.testing.assert_allclose(gram, matrix * held @ matrix.T, atol=1e-12 * gram.max())
+
+
+@pytest.mark.parametrize("weight", [1, 1e-6])
+@pytest.mark.parametrize("shape", [(20, 60), (60, 20)])
+def test_least_squares_reach_the_dense_minimum(shape, weight):
+    random, size = np.random.default_rng(0), shape[1]
+    design, y = random.normal(size=shape), random.normal(size=shape[0])
+    matrix = sparse.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(size, size))
+    zero = np.zeros(size)
+    prior = Quadratic(matrix, matrix.diagonal(), zero, sparse.csr_array((size, 0)))
+    penalty = SimpleNamespace(quadratic=True, value=lambda z: z @ matrix @ z, bound=lambda z: prior)
+    squares = Squares(np.eye(len(y)), design, y, 0.0)
+    system = LeastSquares(squares, penalty, weight, zero, zero + 1, -np.inf, 1e-3)
+    exact = np.linalg.solve(design.T @ design + weight * matrix, design.T @ y)
+    np.testing.assert_allclose(system.minimize(system.minimize(zero)), exact, atol=1e-4)
 
 
 def test_whitening_inverts_the_covariance():
