@@ -93,14 +93,16 @@ def example2(
     *,
     eps: float = 1.0,
     distortion: str | None = None,
+    degree: float = 0.8,
     **options: Any,
 ) -> Example:
     """A uniform square of `side`² cells, with an exact solution that has two boundary layers.
 
-    `distortion` is "random" or "trapezoidal". `options` go to `Model`; `basis` and `matching`
-    default to the paper's.
+    `distortion` is "random" or "trapezoidal", and `degree` its size, as in `Mesh.rectangle`: nodes
+    move by up to `degree` / 4 of a cell on a random mesh, and by `degree` on a trapezoidal one.
+    `options` go to `Model`; `basis` and `matching` default to the paper's.
     """
-    model = _square(side, directions, distortion, options)
+    model = _square(side, directions, distortion, degree, options)
     medium = Medium.from_scaled(1, 0.5, eps)
     rule = Directions.paper(directions, 2)
     collision = (medium.mua + medium.mus) * np.eye(directions) - medium.mus * rule.weights
@@ -126,6 +128,7 @@ def example3(
     eps: float = 1.0,
     eps_outside: float = 1e-4,
     distortion: str | None = None,
+    degree: float = 0.8,
     **options: Any,
 ) -> Example:
     """Four small squares with mean free path `eps`, in a thick square of `side`² cells.
@@ -134,7 +137,7 @@ def example3(
     """
     if side % 10:
         raise InputError(f"Got side={side}. The four squares need a multiple of 10.")
-    model = _square(side, directions, distortion, options)
+    model = _square(side, directions, distortion, degree, options)
     # On a distorted mesh, the squares are the same cells as on the uniform one.
     x, y = np.isin((Mesh.rectangle((1, 1), 1 / side).centers * 10).astype(int), (2, 7)).T
     roi = x & y
@@ -150,7 +153,9 @@ def example3(
     )
 
 
-def _square(side: int, directions: int, distortion: Any, options: dict[str, Any]) -> Model:
-    mesh = Mesh.rectangle((1, 1), 1 / side, distortion=distortion)
+def _square(
+    side: int, directions: int, distortion: str | None, degree: float, options: dict[str, Any]
+) -> Model:
+    mesh = Mesh.rectangle((1, 1), 1 / side, distortion=distortion, degree=degree)
     scheme: dict[str, Any] = {"basis": "xy", "matching": "midpoint"} | options
     return Model(mesh, None, Directions.paper(directions, 2), **scheme)

@@ -58,6 +58,21 @@ def test_example2_is_second_order_uniformly_in_eps(scheme):
     assert fine < 2e-4
 
 
+@pytest.mark.parametrize("eps", EPS)
+def test_example2_is_second_order_on_mild_trapezoids(eps):
+    """Their nodes move by 0.2 of a cell, as far as those of the paper's random meshes."""
+    mild = {"eps": eps, "distortion": "trapezoidal", "degree": 0.2}
+    coarse, fine = (paper.example2(side, 12, **mild).error(grid=100) for side in (8, 32))
+    assert np.log(coarse / fine) / np.log(4) > 1.7
+
+
+@pytest.mark.parametrize("example", [paper.example2, paper.example3])
+@pytest.mark.parametrize(("given", "shift"), [({}, 0.08), ({"degree": 0.3}, 0.03)])
+def test_the_degree_is_how_far_a_trapezoids_nodes_move(example, given, shift):
+    moved = example(10, distortion="trapezoidal", **given).model.mesh.points
+    assert abs(moved - example(10).model.mesh.points).max() == pytest.approx(shift)
+
+
 @pytest.mark.parametrize("distortion", [None, "random", "trapezoidal"])
 def test_example3_obeys_the_maximum_principle_and_agrees_across_meshes(distortion):
     points = [(0.5, 0.5), (0.25, 0.25), (0.75, 0.75), (0.1, 0.5)]
