@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import h5py
+import meshio  # noqa: F401 (or its import would count as a reader's memory)
 import numpy as np
 import pytest
 from matplotlib.text import Text
