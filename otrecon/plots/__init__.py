@@ -142,7 +142,7 @@ def _plot(
         draw_on_layers(draw, canvas, scene, what, options)
     else:
         draw(canvas, on if draw is plot_pulses else scene or probe, what, **options)
-    if canvas.given is None or draw in (plot_result, plot_series, fields.plot_mesh):
+    if canvas.given is None or draw in (plot_result, plot_series, plot_brain, fields.plot_mesh):
         draw_legend(canvas.panels, canvas.figure if canvas.given is None else None)
     if title is not None:
         canvas.title(title)

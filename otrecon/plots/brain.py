@@ -18,6 +18,7 @@ from otrecon.brain.cap import labels_of
 from otrecon.brain.series import BrainSeries, is_by_condition
 from otrecon.brain.throughout import Strongest
 from otrecon.plots.canvas import Canvas
+from otrecon.plots.cells import draw_legend
 from otrecon.plots.text import caption, literal
 from otrecon.plots.tissue import Style, TissueView
 
@@ -86,6 +87,8 @@ def plot_surface(
         else:
             tissue = TissueView(mesh, anatomy, labels, probe, _direction(view))
             tissue.draw(canvas.ax(), values, sensitivity, style, caption(label))
+    if not canvas.single:
+        draw_legend(canvas.panels, canvas.figure if ax is None else None)
     if title is not None:
         canvas.title(title)
     return canvas.figure
@@ -205,6 +208,3 @@ def _draw_courses(
             )
     ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
     ax.set(xlabel="time (s)", ylabel="change" + f" ({unit})" * bool(unit))
-    ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="small", frameon=False
-    )

@@ -16,7 +16,7 @@ from forward.support.checks import coordinates, positive, real_array
 from forward.support.errors import InputError
 from otrecon.anatomy.anatomy import Anatomy
 from otrecon.anatomy.surface import Surface
-from otrecon.plots.cells import BLIND, DIVERGING
+from otrecon.plots.cells import BLIND, DETECTOR, DIVERGING, SOURCE
 
 _PIXELS = 420
 _PLAIN = 0.97  # the grey of tissue that is seen, and shows nothing
@@ -125,12 +125,9 @@ class TissueView:
             image.clip(0, 1), origin="lower", extent=tuple(np.repeat(signs, 2) * self._extent)
         )
         if self._probe is not None:
-            for points, marker, colour in (
-                (self._probe.sources, "o", "red"),
-                (self._probe.detectors, "s", "blue"),
-            ):
+            for points, kind in ((self._probe.detectors, DETECTOR), (self._probe.sources, SOURCE)):
                 x, y = across @ points[(points - self._centre) @ self._axes[2] > 0].T
-                ax.scatter(x, y, 9, colour, marker=marker, edgecolors="white", linewidths=0.4)
+                ax.scatter(x, y, 11, edgecolors="black", linewidths=0.4, **kind)
         ax.set(xlabel=_coordinate(across[0]), ylabel=_coordinate(across[1]))
         ax.spines[["top", "right"]].set_visible(False)
         drawn = values[known & (clear > 0)]
