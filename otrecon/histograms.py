@@ -56,7 +56,7 @@ def gate_histograms(
     *,
     reference: ArrayLike | None = None,
     gates: int = 16,
-    window: tuple[float, float] = (0.5, 0.01),
+    peak_shares: tuple[float, float] = (0.5, 0.01),
     background: tuple[float, float] | bool = True,
 ) -> GatedCounts:
     """Subtract the background, align each curve with its response, and bin its window into gates.
@@ -68,14 +68,14 @@ def gate_histograms(
         edges_ns: `(bins + 1,)`, evenly spaced.
         reference: histograms of a medium without the change, which get the same gates.
         gates: at most so many, of equal width, span the windows of all pairs.
-        window: a pair's light is used from this first share of its peak on the rising edge, to the
-            second in the tail, or until it is lost in the background.
+        peak_shares: a pair's window runs from this first share of its peak on the rising edge, to
+            the second in the tail, or until its light is lost in the background.
         background: the times in ns between which no light comes. By default those are the bins
             before the response. False is for histograms that have none.
     """
     edges = gate_edges(edges_ns)
     step = _bin_width(edges)
-    rise, tail = _window(window)
+    rise, tail = _peak_shares(peak_shares)
     if not isinstance(gates, Integral) or isinstance(gates, bool) or gates < 1:
         raise InputError(f"gates is how many there are at most, such as 16; got {gates!r:.60}.")
     curves = _histograms(counts, "counts", len(edges) - 1)
@@ -129,11 +129,11 @@ def _bin_width(edges: np.ndarray) -> float:
     return float(steps.mean())
 
 
-def _window(value: tuple[float, float]) -> np.ndarray:
-    shares = real_array(value, "window")
+def _peak_shares(value: tuple[float, float]) -> np.ndarray:
+    shares = real_array(value, "peak_shares")
     if shares.shape != (2,) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(
-            f"window is {value!r:.60}, expected two shares of the peak between 0 and 1: on the "
+            f"peak_shares is {value!r:.60}, expected two numbers between 0 and 1: on the "
             "rising edge and in the tail, as in (0.5, 0.01)."
         )
     return shares

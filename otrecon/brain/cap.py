@@ -1,7 +1,7 @@
 """A cap on a head, with the light's paths for each pair: all that is costly, done once."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,6 +75,19 @@ class Cap:
     def mean_paths(self) -> sparse.csr_array:
         """`(pairs, cells)`, over the wavelengths."""
         return sum(self.paths[1:], self.paths[0]) / len(self.paths)
+
+    def in_order(self, recording: Recording) -> Recording:
+        """The recording, with its wavelengths in the cap's order if it has as many."""
+        if len(recording.wavelengths) != len(self.wavelengths):
+            return recording
+        ranks = np.argsort(np.argsort(self.wavelengths))
+        order = np.argsort(recording.wavelengths)[ranks]
+        return replace(
+            recording,
+            channels=recording.channels.at_wavelengths(order),
+            wavelengths=recording.wavelengths[order],
+            noise=None if recording.noise is None else recording.noise[order],
+        )
 
     def check(self, recording: Recording) -> None:
         """Refuse a recording that was taken with another cap."""
@@ -192,7 +205,7 @@ def _media(anatomy: Anatomy, given: Media | None) -> Callable[[float], Mapping[i
         return lambda _: given
     names = {k: anatomy.names.get(k, "") for k in anatomy.present}
     if unnamed := [k for k, name in names.items() if not name]:
-        raise InputError(f"The labels {unnamed} have no names. Name their tissues, or give media.")
+        raise InputError(f"The labels {unnamed} have no names. Name them, or give `media`.")
     # On a head, "skin" is the whole scalp.
     return lambda nm: {k: tissue(head_tissue(name) or name, nm) for k, name in names.items()}
 

@@ -107,7 +107,7 @@ class BrainImager:
         band: ArrayLike | Literal["auto"] | None = "auto",
         scalp: bool = True,
         extinction: Extinction | None = None,
-        frames: int = MOST_FRAMES,
+        max_frames: int = MOST_FRAMES,
     ) -> Any:
         """The mean response to a stimulus, as a `BrainSeries`.
 
@@ -125,9 +125,10 @@ class BrainImager:
                 starts lower for a slow task.
             scalp: fit the scalp's changes apart, so that they stay out of the image.
             extinction: by default `Extinction.standard()`.
-            frames: the most to image. More samples are averaged.
+            max_frames: the most to image. More samples are averaged.
         """
         _require_recording(recording)
+        recording = self.cap.in_order(recording)
         self.cap.check(recording)
         names = cleaning.conditions(recording, stimulus, minus)
         window, baseline, span = (
@@ -139,10 +140,11 @@ class BrainImager:
             low, high = cleaning.usual_band(recording)
             # A lasting change from a baseline is no drift.
             band = (low if names or baseline is None else 0.0), high
+        frames = min(max_frames, len(recording.times))
         require_memory(
-            32 * min(frames, len(recording.times)) * len(self.mesh.volumes) * max(len(names), 1),
+            32 * frames * len(self.mesh.volumes) * max(len(names), 1),
             f"A series of up to {frames:,} frames on {len(self.mesh.volumes):,} cells",
-            "Ask for fewer frames.",
+            "Lower max_frames.",
         )
         mixing = unmixing(extinction or Extinction.standard(), recording)
         session = Session.of(self.cap, recording, mixing, prune, band, scalp)
@@ -152,7 +154,7 @@ class BrainImager:
         cleaned = session.recording
         spans = None if span is None else [span]
         if not names:
-            return session.image("", Response.along(cleaned, window, baseline, spans, frames))
+            return session.image("", Response.along(cleaned, window, baseline, spans, max_frames))
         if minus is not None:
             # Both conditions take the window and the spans of the longer one.
             lasting = {name: np.median(cleaned.durations[name]) for name in (*names, str(minus))}
@@ -162,9 +164,9 @@ class BrainImager:
             cleaned = replace(cleaned, durations={**cleaned.durations, **longest})
         found = ByCondition()
         for name in names:
-            response = Response.after(cleaned, name, window, baseline, spans, frames)
+            response = Response.after(cleaned, name, window, baseline, spans, max_frames)
             if minus is not None:
-                other = Response.after(cleaned, str(minus), window, baseline, spans, frames)
+                other = Response.after(cleaned, str(minus), window, baseline, spans, max_frames)
                 response = response.minus(other)
                 name = f"{name} - {minus}"
             found[name] = session.image(name, response)

@@ -45,7 +45,7 @@ def place(
     flat = flat_layout(recording)
     if flat is None:
         if anchors:
-            raise InputError("anchors are for a flat layout, and these optodes are 3D. Drop them.")
+            raise InputError("The optodes are 3D, and `anchors` are for a flat layout. Drop them.")
         return _registered(recording, anatomy or atlas(), max_distance)
     layout, marks = flat
     if anchors:
@@ -56,7 +56,7 @@ def place(
     if anatomy is not None:
         raise InputError(
             "The optodes are a flat drawing, and nothing says where on the anatomy it lies. Give "
-            "anchors at 10-5 points, or leave the anatomy out to image on a block."
+            "`anchors` at 10-5 points, or leave the anatomy out to image on a block."
         )
     return _on_block(layout)
 
@@ -157,7 +157,7 @@ def _on_block(layout: np.ndarray) -> Placement:
     size = np.ceil(np.ptp(layout, axis=0)).astype(int) + 2 * _MARGIN
     if size.max() > 1000:
         raise InputError(f"The layout is {np.ptp(layout):.0f} mm wide. Check its unit of length.")
-    warn(f"{how} To place it on the atlas, give anchors at 10-5 points.")
+    warn(f"{how} To place it on the atlas, give `anchors` at 10-5 points.")
     column = np.repeat(list(NAMES), _THICKNESSES)[::-1]
     affine = np.eye(4)
     affine[:3, 3] = *(np.floor(layout.min(axis=0)) - _MARGIN), 0.5 - len(column)

@@ -115,7 +115,7 @@ class Session:
         doubts = [
             self._band_doubt if condition else None,
             response.doubt,
-            self._too_large(absorption, estimator.cells),
+            self._too_large(condition, absorption, estimator.cells),
         ]
         said = [doubt for doubt in doubts if doubt]
         for doubt in said:
@@ -161,15 +161,16 @@ class Session:
     def _band_doubt(self) -> str | None:
         return None if self.band is None else cleaning.band_doubt(self.recording, self.band)
 
-    def _too_large(self, absorption: np.ndarray, cells: np.ndarray) -> str | None:
+    def _too_large(self, condition: str, absorption: np.ndarray, cells: np.ndarray) -> str | None:
         """Of the changes `(wavelengths, cells, times)` in 1/mm."""
         resting = np.array([medium.mua[cells] for medium in self.cap.media])
         largest = np.max(np.abs(absorption).max(axis=2) / resting)
         if largest <= MOST_LINEAR:
             return None
+        after = f" after {condition!r}" * bool(condition)
         return (
-            f"The cortex's absorption changes by {largest:.0%}, which no brain does. Much of it is "
-            "probably scalp or motion: do not trust the size."
+            f"The cortex's absorption changes by {largest:.0%}{after}, which no brain does. Much "
+            "of it is probably scalp or motion: do not trust the size."
         )
 
     def _idle_optodes(self) -> list[str]:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from forward.support.errors import InputError
 from otrecon._version import __version__
 from otrecon.cli import demo, export, info, layers, measured, studies
-from otrecon.cli.console import show_warning, with_flags
+from otrecon.cli.console import Console
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,13 +28,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character.
     options = parser.parse_args(argv)
     # A study takes the library's own names, as keys.
-    spelt = {measured.run: with_flags, layers.run: layers.in_options}.get(options.command, str)
+    renamed = {measured.run: measured.RENAMED, layers.run: layers.RENAMED}.get(options.command)
+    options.console = Console(vars(options), renamed) if renamed else Console()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: show_warning(spelt(message))
+            warnings.showwarning = options.console.warn
             options.command(options)
     except (InputError, OSError, ImportError) as error:
-        print(f"otrecon: {spelt(error)}", file=sys.stderr)
+        print(f"otrecon: {options.console.spell(error)}", file=sys.stderr)
         return 1
     except MemoryError:
         print("otrecon: out of memory. Use larger cells or fewer directions.", file=sys.stderr)

@@ -15,16 +15,17 @@ from otrecon.brain.cleaning import conditions, own_names
 from otrecon.brain.imager import BrainImager
 from otrecon.brain.series import BrainSeries
 from otrecon.cli.body import BODIES
-from otrecon.cli.console import as_flag, with_flags
+from otrecon.cli.console import as_flag
 from otrecon.cli.head import named_anatomy
 from otrecon.cli.outputs import RESULT, TIME_COURSE, Outputs
-from otrecon.cli.response import write_courses, write_rows
+from otrecon.cli.response import write_courses
 from otrecon.cli.series import extinction_of, recording_of
 from otrecon.io import Recording, read_anatomy, read_landmarks, write_nifti, write_vtu
 from otrecon.io.extras import library
 from otrecon.io.formats import RECORDINGS, stored_landmarks
 from otrecon.io.media import read_media
 from otrecon.io.optodes import numbered_optodes
+from otrecon.io.spreadsheet import write_rows
 from otrecon.io.store import load, save
 from otrecon.io.writing import require_writable
 from otrecon.plots import save_plot
@@ -92,7 +93,7 @@ def run_brain(options: Namespace, outputs: Outputs, record: dict[str, Any]) -> N
     imager = _imager(recording, options)
     found = imager(recording, stimulus, **call)
     every = list(found.values()) if isinstance(found, dict) else [found]
-    print(with_flags(found))
+    options.console.summarise(found)
     files = [
         name
         for ending, series in zip(endings, every, strict=True)

@@ -1,38 +1,36 @@
-"""How the command and its workers speak."""
+"""How the command and its workers speak.
 
+The library's messages name an argument as code: `name=value`, a name in backticks, or a name that
+is no word, such as max_distance. `Console` spells those as its command's flags.
+It knows no sentence, so a message may be reworded freely.
+"""
+
+import inspect
 import re
 import sys
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from tqdm import tqdm
 
-# The arguments of the library that its messages recommend, and that the command has as flags.
-FLAGS = (
-    "affine",
-    "angular",
-    "block",
-    "condition",
-    "decimal",
-    "density_base",
-    "extinction_base",
-    "first_index",
-    "fit_gains",
-    "frequency_mhz",
-    "lag_unit",
-    "link",
-    "max_distance",
-    "max_separation",
-    "phase_unit",
-    "robust",
-    "run",
-    "signal",
-    "time",
-    "variable",
+from forward.model import Model
+from inverse import reconstruct
+from otrecon.io import read_measurements
+
+_ARGUMENT = re.compile(
+    r"""
+    \w+\([^()]*\)                   # a call or a repr, whose own arguments stay as they are
+    | `(?P<quoted>\w+)`
+    | (?<![\w./\\'"-])              # not within a path, a flag or a quotation
+      (?P<name>[a-z_]+)
+      (?:=(?P<value>"[^"]*" | \([^()]*\) | [\w.+-]*\w))?
+      (?![\w/\\(=-] | \.\w)
+    """,
+    re.VERBOSE,
 )
-_VERBS = "[Pp]ass|[Uu]se|one as|, as|file as|or|raise|Drop"
-_VALUE = r"""=("?)([^\s"]+?)\3(?=[,.]?(?:\s|$))"""
-_SWITCHED_ON = re.compile(rf"\b({'|'.join(FLAGS)})=True\b")
-_RECOMMENDED = re.compile(rf"({_VERBS}) ({'|'.join(FLAGS)})\b(?:{_VALUE})?")
+_CALLS = (Model, reconstruct, read_measurements)
+_IN_PYTHON = {name for call in _CALLS for name in inspect.signature(call).parameters}
+_SENTENCE_END = re.compile(r"(?<=\.) +(?=[A-Z])")
 
 
 def as_flag(name: str) -> str:
@@ -40,26 +38,54 @@ def as_flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def with_flags(message: object) -> str:
-    """A message whose advice, such as `pass phase_unit="rad"`, names the flags of `reconstruct`."""
-
-    def flag(found: re.Match[str]) -> str:
-        verb, name, _, value = found.groups()
-        if verb.lower() in ("or", "use") and value is None:
-            return found[0]
-        return " ".join(filter(None, [verb, as_flag(name), value]))
-
-    spelt = str(message).replace("pass this result as resume", "add --resume")
-    spelt = spelt.replace("prune=False", "--no-prune").replace("stimulus=False", "--continuous")
-    spelt = spelt.replace("background=(start_ns, stop_ns)", "--background START STOP")
-    spelt = spelt.replace("window is [", "--peak-shares is [")
-    spelt = spelt.replace("background=False", "--background none")
-    spelt = re.sub(r'split=(?:False|"(auto|fine)")', lambda x: f"--split {x[1] or 'none'}", spelt)
-    spelt = re.sub("([Gg]ive) (anchors|media)", r"\1 --\2", spelt)
-    spelt = _SWITCHED_ON.sub(lambda found: as_flag(found[1]), spelt)
-    return _RECOMMENDED.sub(flag, spelt)
-
-
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """A warning as one line, clear of any progress bar."""
     tqdm.write(f"otrecon: warning: {message}", file=sys.stderr)
+
+
+class Console:
+    """Says the library's messages in one command's terms, and each warning once.
+
+    Args:
+        options: the names of the command's options. Without any, arguments keep their own.
+        renamed: what the command has for a `name` or a `name=value` that is no option of that name.
+    """
+
+    def __init__(
+        self, options: Iterable[str] = (), renamed: Mapping[str, str] | None = None
+    ) -> None:
+        self._options = set(options)
+        self._renamed = renamed or {}
+        self._warned: set[str] = set()
+
+    def spell(self, message: object) -> str:
+        """The message, with such as `--phase-unit rad` for `phase_unit="rad"`."""
+        return _ARGUMENT.sub(self._argument, str(message)) if self._options else str(message)
+
+    def warn(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        """In place of `warnings.showwarning`."""
+        self._warned.update(_SENTENCE_END.split(str(message)))
+        show_warning(self.spell(message))
+
+    def summarise(self, summary: object) -> None:
+        """Print it, but for the sentences that were already given as warnings."""
+        for line in str(summary).splitlines():
+            if fresh := [x for x in _SENTENCE_END.split(line) if x not in self._warned]:
+                print(self.spell(" ".join(fresh)))
+
+    def _argument(self, found: re.Match[str]) -> str:
+        name = found["quoted"] or found["name"]
+        if name is None:
+            return found[0]
+        value = found["value"]
+        if renamed := self._renamed.get(name if value is None else f"{name}={value}"):
+            return renamed
+        if name not in self._options:
+            return f"{found[0]} (in Python)" if value and name in _IN_PYTHON else found[0]
+        if value is None:
+            is_code = found["quoted"] or "_" in name
+            return as_flag(name) if is_code else found[0]
+        if value in ("True", "False"):
+            return as_flag(name if value == "True" else f"no_{name}")
+        words = value.strip("()").replace(", ", " ").replace('"', "")
+        return f"{as_flag(name)} {words}"

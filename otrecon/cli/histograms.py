@@ -70,8 +70,6 @@ def curves_of(
         raise InputError(f"{as_flag(next(iter(binning)))} aligns curves with --irf. Add that.")
     if "background" in binning:
         binning["background"] = _background(binning["background"])
-    if "peak_shares" in binning:
-        binning["window"] = binning.pop("peak_shares")
     gated = gate_histograms(counts, irf, edges, reference=before, **binning)
     print(gated, flush=True)
     model = {"gates_ns": gated.gates_ns, "irf": gated.irf}

@@ -15,7 +15,7 @@ from forward.model import Model
 from forward.probe import Probe
 from forward.support.errors import InputError, warn
 from inverse.result import Fits, Result
-from otrecon.cli.console import as_flag, with_flags
+from otrecon.cli.console import as_flag
 from otrecon.cli.histograms import (
     PULSE_OPTIONS,
     Curves,
@@ -41,41 +41,21 @@ _ONLY = {
         "below",
         "unknowns",
         "fit_gains",
+        "robust",
         *PULSE_OPTIONS,
     ),
     "stripes": ("reference",),
-    "g2": ("decimal", "wavelength", "distances", "below", "lag_unit", "flow"),
+    "g2": ("decimal", "wavelength", "distances", "below", "lag_unit", "flow", "robust"),
 }
-# The library's advice, and the same in this command's options.
-_ADVICE = {
-    "by roi or unknowns": "by --fit-layers or --unknowns",
-    " by Regions": "",
-    "Build the model with the instrument's frequency_mhz": "Add the instrument's --frequency-mhz",
-    ", or pass amplitudes: abs(readings)": "",
-    "Pass amplitude * exp(-1j * radians(lag)), or the readings' conjugate": "Change its sign",
-    "out of unknowns": "out of --unknowns",
-    "with frequency_mhz": "with modulated light",
-    "a reference (measured, or simulated on a finer mesh), ": "",
-    " Without a reference, the noise": " The noise",
+# The library's arguments that are not simply a flag of their name.
+RENAMED = {
+    "background=False": "--background none",
     "fit_gains=True": "--fit-gains optodes",
-    "fit_delays=True, ": "",
-    "robust=True for bad channels": "leaving bad channels out",
     'noise="auto"': "no --noise",
-    ", or take the conjugate: readings.conj()": "",
-    ": pass directions=1200": "",
-    "given as n_outside": "given as --n-outside",
-    ": see converged": ", which are grey in the picture",
+    "roi": "--fit-layers",
 }
 # What was fitted, and the readings that it was fitted to, if they are to be drawn.
 _Found = tuple[Result | Fits, np.ndarray | None]
-
-
-def in_options(message: object) -> str:
-    """A message of the library, with its advice in this command's terms."""
-    text = str(message)
-    for advice, ours in _ADVICE.items():
-        text = text.replace(advice, ours)
-    return with_flags(text)
 
 
 def add_commands(commands: Any) -> None:
@@ -108,12 +88,14 @@ def add_commands(commands: Any) -> None:
     add("--below", action="store_true", help="those detectors are on the far side")
     add("--width", type=float, default=2, metavar="MM", help="of an optode (%(default)s)")
     add("--light", choices=("collimated", "diffuse"), default="collimated")
+    add("--directions", type=int, metavar="N", help="(as many as the readings need)")
 
     add = parser.add_argument_group("fit").add_argument
     add("--unknowns", nargs="+", choices=("mua", "mus"), help="(both)")
     add("--fit-layers", type=int, nargs="+", metavar="K", help="only these, counted from 0")
     add("--fit-gains", choices=("global", "optodes", "pairs", "none"), help="(global)")
     add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
+    add("--robust", action="store_true", help="let a few bad readings do no harm")
     add("-o", "--output", type=Path, metavar="FOLDER", help="(DATA-result)")
     parser.set_defaults(command=run)
 
@@ -135,7 +117,7 @@ def run(options: Namespace) -> None:
     found, data = fit(options, mesh, medium, shared)
     if isinstance(found, Result) and found.interrupted:
         raise KeyboardInterrupt
-    print(in_options(_summary(found)))
+    options.console.summarise(_summary(found))
     record = {"command": command_record(options)} | outputs.origin
     with outputs.writing():
         save(outputs.folder / RESULT[0], replace(found, settings=found.settings | record))
@@ -160,6 +142,7 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
     model = Model(
         mesh,
         _probe(options, mesh, data),
+        options.directions,
         frequency_mhz=data.frequency_mhz or 0,
         n_outside=options.n_outside,
         **curves.model,
@@ -175,6 +158,7 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         fit_gains={"optodes": True, "none": False}.get(scope, scope),
         # An instrument's clock drifts, and without its response nothing marks time 0.
         fit_delays="global" if data.gates_ns is not None else False,
+        robust=options.robust,
         uncertainty=True,
         **shared,
     )
@@ -190,17 +174,20 @@ def _fit_flow(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _
             f"{options.data} holds {g2.shape[1]} curves, and --distances has "
             f"{len(options.distances)}. Give one for each."
         )
-    model = Model(mesh, _row(options, mesh, headed), n_outside=options.n_outside)
+    model = Model(
+        mesh, _row(options, mesh, headed), options.directions, n_outside=options.n_outside
+    )
     correlation = Correlation(model, medium, options.wavelength, lags)
     start = None if options.flow is None else _per_layer(options, "flow")
     if start is None and options.fit_layers:
         raise InputError("--fit-layers holds the other layers' flow. Give it with --flow.")
-    return inverse.reconstruct(correlation, g2, start, uncertainty=True, **shared), g2
+    shared = shared | {"robust": options.robust, "uncertainty": True}
+    return inverse.reconstruct(correlation, g2, start, **shared), g2
 
 
 def _fit_stripes(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _Found:
     probe = Probe.sinusoids(options.stripes, options.light)
-    model = Model(mesh, probe, n_outside=options.n_outside)
+    model = Model(mesh, probe, options.directions, n_outside=options.n_outside)
     reference = _images(options.reference) if options.reference else None
     images = _images(options.data)
     return inverse.fit_stripes(model, images, medium, reference=reference, **shared), None

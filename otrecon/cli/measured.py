@@ -18,7 +18,7 @@ from inverse.priors.regularizers import NAMED
 from inverse.result import Result
 from otrecon.cli.body import CELL
 from otrecon.cli.brain import add_brain_options, is_brain, run_brain
-from otrecon.cli.console import as_flag, with_flags
+from otrecon.cli.console import as_flag
 from otrecon.cli.histograms import refuse_pulse_options
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.cli.outputs import RESULT, Outputs, command_record
@@ -33,6 +33,15 @@ from otrecon.support import cell_values
 _PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
 # Of a model's arguments, `reconstruct` compares the mesh, and every release's hash has the rest.
 _COMPARED = ("mesh", "probe", "directions", "frequency_mhz")
+# The library's arguments that are not simply a flag of their name.
+RENAMED = {
+    "background=False": "--background none",
+    'fit_gains="global"': 'fit_gains="global" (in Python)',
+    'noise="auto"': "no --noise",
+    'signal="fluorescence"': 'signal="fluorescence" (in Python)',
+    "split=False": "--split none",
+    "stimulus=False": "--continuous",
+}
 
 
 def add_commands(commands: Any) -> None:
@@ -116,7 +125,8 @@ def run(options: Namespace) -> None:
         picture = folder / "checkpoint.png"
         raise KeyboardInterrupt(f"The best image so far is {picture}. Add --resume to go on.")
     medium = result.medium
-    print(with_flags(result.message), f"Image: {medium}", sep="\n")
+    options.console.summarise(result.message)
+    print(f"Image: {medium}")
     with outputs.writing():
         save(folder / "result.npz", stamped(result))
         save_plot(folder / "result.png", result)

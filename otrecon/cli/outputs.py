@@ -93,7 +93,7 @@ class Outputs:
 
 def command_record(options: Namespace) -> dict[str, Any]:
     """The options that were given, as JSON values for a result's settings."""
-    given = {name: value for name, value in vars(options).items() if name != "command"}
+    given = {name: v for name, v in vars(options).items() if name not in ("command", "console")}
     return {
         name: str(v) if isinstance(v, Path) else v for name, v in given.items() if v is not None
     }

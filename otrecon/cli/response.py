@@ -1,7 +1,6 @@
 """What `otrecon reconstruct` writes of a series: maps, time courses and a picture of both."""
 
-import csv
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,12 @@ from otrecon.brain.throughout import Strongest
 from otrecon.cli.head import Head
 from otrecon.cli.outputs import RESULT, TIME_COURSE
 from otrecon.io import write_nifti, write_vtu
+from otrecon.io.spreadsheet import write_rows
 from otrecon.io.store import save
-from otrecon.io.writing import atomic_write
 from otrecon.plots import save_figure, save_plot
 from otrecon.plots.brain import draw_strongest
 from otrecon.plots.canvas import Canvas
+from otrecon.plots.cells import draw_legend
 from otrecon.plots.tissue import Style, TissueView
 
 
@@ -43,6 +43,7 @@ def write_response(
         canvas = Canvas(for_file=True)
         tissue = TissueView(mesh, head.anatomy, head.labels("grey", "white"), series.probe)
         draw_strongest(canvas, tissue, series, found, Style(), unit)
+        draw_legend(canvas.panels, canvas.figure)
         save_figure(folder / "result.png", canvas.figure)
     else:
         save_plot(folder / "result.png", series, f"Changes in {unit}")
@@ -61,11 +62,3 @@ def write_response(
 def write_courses(path: Path, times: np.ndarray, courses: Mapping[str, np.ndarray]) -> None:
     """A column for each of the `courses`, by its heading."""
     write_rows(path, ["time (s)", *courses], np.column_stack([times, *courses.values()]))
-
-
-def write_rows(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    """As CSV, with numbers to six digits."""
-    with atomic_write(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(header)
-        table.writerows([f"{x:.6g}" if isinstance(x, float) else x for x in row] for row in rows)

@@ -42,10 +42,10 @@ class Channels:
         return replace(self, samples=samples)
 
     def at_wavelengths(self, kept: np.ndarray) -> "Channels":
-        """The channels of some wavelengths, given as rising indices, which are counted anew."""
+        """The channels of some wavelengths, given as indices, and counted anew in that order."""
         chosen = self.select(np.isin(self.indices[:, 0], kept))
         indices = chosen.indices.copy()
-        indices[:, 0] = np.searchsorted(kept, indices[:, 0])
+        indices[:, 0] = (indices[:, :1] == kept).argmax(axis=1)
         return Channels(indices, chosen.samples, (len(kept), *self.shape[1:]))
 
     def pick(self, values: np.ndarray) -> np.ndarray:

@@ -95,7 +95,7 @@ def read_paa(
         if not link.is_file():
             raise InputError(
                 f"{path} is in NIRFAST's old layout, which names no sources or detectors, and "
-                f"{link} does not exist. Pass the mesh's .link file as link."
+                f"{link} does not exist. Pass the mesh's .link file as `link`."
             )
         pairs, active = read_link(link)
         if len(pairs) != len(rows) or active.shape[1] not in (1, count):

@@ -44,7 +44,7 @@ def read_snirf(
 ) -> Measurements:
     """Read the mean over time of each raw channel. Gates are read if nothing else is there."""
     if signal not in OFFSETS:
-        raise InputError(f"SNIRF has no data type for the {signal}. Drop signal.")
+        raise InputError(f"SNIRF has no data type for the {signal}. Drop `signal`.")
     if moment_unit is not None and pulse != "moments":
         raise InputError('moment_unit applies only with pulse="moments". Leave it out.')
     offset = OFFSETS[signal]
@@ -233,7 +233,7 @@ def _common_times(run: Run, blocks: dict[int, np.ndarray]) -> np.ndarray:
     if any(len(times) != len(first) or np.abs(times - first).max() > step for times in others):
         raise InputError(
             f"{run.path}: the blocks {list(blocks)} were sampled at different times. "
-            "Pass one as block."
+            "Pass one as `block`."
         )
     return first
 

@@ -24,7 +24,7 @@ def chosen(
     responses = [channel for channel in processed if channel.label.lower() == "hrf dod"]
     blocks = sorted({channel.block for channel in densities or responses})
     if condition is not None and (beside_raw or densities or not responses):
-        advice = f"Pass block={responses[0].block} too" if responses else "Drop condition"
+        advice = f"Pass block={responses[0].block} too" if responses else "Drop `condition`"
         raise InputError(f"{run.path}: condition chooses among mean responses (HRF dOD). {advice}.")
     if beside_raw:
         if densities:
@@ -38,7 +38,7 @@ def chosen(
         densities, name = _one_condition(run, responses, condition)
     if len(blocks) > 1 and len({channel.indices for channel in densities}) < len(densities):
         raise InputError(
-            f"{run.path} has optical density in the blocks {blocks}. Pass one as block."
+            f"{run.path} has optical density in the blocks {blocks}. Pass one as `block`."
         )
     return densities, name
 
@@ -57,7 +57,7 @@ def _one_condition(
     if len(matches) != 1:
         raise InputError(
             f"{run.path} holds the mean responses to the stimuli {list(names.values())}. Pass one "
-            f"as condition, got {wanted!r}."
+            f"as `condition`, got {wanted!r}."
         )
     return [channel for channel in responses if channel.kind_index == matches[0]], names[matches[0]]
 

@@ -63,7 +63,7 @@ def open_snirf(path: Path, run: int | None = None) -> Iterator["Run"]:
             runs = hdf5.numbered(file, "nirs")
             chosen = len(runs) == 1 if run is None else run in range(1, len(runs) + 1)
             if not chosen:
-                advice = "Pass one's number, from 1, as run" if runs else "Export it as SNIRF"
+                advice = "Pass one's number, from 1, as `run`" if runs else "Export it as SNIRF"
                 wanted = "expected one" if run is None else f"and no run {run!r}"
                 raise InputError(f"{path} has {len(runs)} /nirs groups, {wanted}. {advice}.")
             _check_version(path, hdf5.string(file, "formatVersion"))

@@ -151,7 +151,7 @@ def _read_nifti(path: Path, warn_of_frame: bool) -> _Volume:
     else:
         volume.space = "scanner"
     if doubt and warn_of_frame:
-        warn(f"{path} {doubt}. If left and right come out swapped, pass affine.")
+        warn(f"{path} {doubt}. If left and right come out swapped, pass `affine`.")
     return volume
 
 
@@ -175,7 +175,7 @@ def _read_mat(path: Path, variable: str | None) -> _Volume:
     shapes = matlab.shapes(path)
     volumes = [name for name, shape in shapes.items() if len(shape) > 2]
     if variable is None and len(volumes) != 1:
-        advice = "Name one as variable" if volumes else "Save the labels as an array of their own"
+        advice = "Name one as `variable`" if volumes else "Save the labels as an array of their own"
         raise InputError(f"{path} has the variables {shapes}, expected one volume. {advice}.")
     name = volumes[0] if variable is None else choice(variable, "variable", shapes)
     check_shape(shapes[name], f"{path}: {name}")

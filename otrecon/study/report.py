@@ -1,13 +1,11 @@
 """A study's table, with a row for each run."""
 
-import csv
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from PIL import Image  # which matplotlib brings
 
-from otrecon.io.writing import atomic_write
+from otrecon.io.spreadsheet import Field, write_rows
 from otrecon.study.plan import as_text
 
 Row = dict[str, Any]
@@ -21,11 +19,9 @@ def columns(rows: list[Row]) -> list[str]:
 
 
 def write_table(path: Path, rows: list[Row]) -> None:
-    """Write CSV in which text is quoted and is never a formula. A missing score is empty."""
-    with atomic_write(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(names := columns(rows))
-        writer.writerows([_cell(row.get(name)) for name in names] for row in rows)
+    """As CSV, in which a missing score is empty."""
+    names = columns(rows)
+    write_rows(path, names, ([_field(row.get(name)) for name in names] for row in rows))
 
 
 def is_table(path: Path) -> bool:
@@ -46,11 +42,6 @@ def is_picture(path: Path) -> bool:
         return False
 
 
-def _cell(value: Any) -> Any:
-    if value is None or (isinstance(value, float) and np.isnan(value)):
-        return ""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
-    text = as_text(value)
-    formula = text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(tuple("\t\r\n"))
-    return f"'{text}" if formula else text
+def _field(value: Any) -> Field:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return value if is_number or value is None else as_text(value)

@@ -164,6 +164,7 @@ SECTIONS: dict[str, Keys] = {
         "boundary_cell": (positive, None),
         "directions": (_whole, None),
         "angular": (_angular, None),
+        "split": (_word("auto", "fine", otherwise=_flag), None),
         "frequency_mhz": (_not_negative, 0),
         "wavelengths": (_numbers, None),
         "engine": (_word("nested", "layered"), "nested"),

@@ -156,6 +156,20 @@ def test_the_order_of_channels_changes_nothing(imager, recording, left):
     np.testing.assert_allclose(again.maps["HbO"], left.maps["HbO"], atol=1e-6)
 
 
+@pytest.mark.parametrize("averaged", [False, True])
+def test_the_order_of_wavelengths_changes_nothing(imager, recording, averaged):
+    given = recording.block_average("left") if averaged else recording
+    swapped = replace(
+        given,
+        readings=given.readings[:, ::-1],
+        wavelengths=given.wavelengths[::-1],
+        noise=given.noise[::-1] if averaged else None,
+    )
+    expected, found = (imager(each, "left") for each in (given, swapped))
+    for name in ("HbO", "HbR"):
+        np.testing.assert_allclose(found.maps[name], expected.maps[name], atol=1e-6)
+
+
 def test_the_filter_keeps_a_slow_task_and_removes_the_pulse():
     times = np.arange(0, 1500, 0.2)
     task = 0.01 * np.sin(2 * np.pi * times / 150)
@@ -316,6 +330,8 @@ def test_the_picture_colours_only_what_is_significant_or_over_a_threshold(here, 
         colours = [[drawn_colour("brain.png", ax, place) for place in places] for ax in maps]
         return np.array(colours) @ [1, 0, -1]
 
+    for figure in (ot.plot(left), ot.plot_surface(left)):
+        assert {"sources", "detectors"} < {text.get_text() for text in figure.legends[0].texts}
     (rise, beside), (fall, _) = hues()
     assert rise > 0.25 and fall < -0.2 and abs(beside) < 0.02
     assert abs(hues(threshold=1e3)).max() < 0.02

@@ -219,4 +219,4 @@ def test_a_mistake_is_one_message_and_changes_no_file(files, capsys, monkeypatch
 
 def test_warnings_are_plain_lines(files, capsys):
     main([*TABLES.split(), "--frequency-mhz", "1e8", "--roi", "90", "0", "2"])
-    assert capsys.readouterr().err.startswith("otrecon: warning: frequency_mhz=1e+08")
+    assert capsys.readouterr().err.startswith("otrecon: warning: --frequency-mhz 1e+08")

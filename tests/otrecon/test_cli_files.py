@@ -1,14 +1,10 @@
 """`otrecon reconstruct` matches its files by name, and honours their units."""
 
-import re
-
 import h5py
 import numpy as np
-import pytest
 
 import otrecon as ot
 from otrecon.cli import main
-from otrecon.cli.console import FLAGS, with_flags
 from tests.otrecon.io.samples import LISTS, TIMES, density, write_snirf
 
 BODY = "--disc 18 --cell 4.5 --directions 8 --mua 0.01 --musp 1"
@@ -78,15 +74,6 @@ def test_advice_names_the_commands_own_flags(here, capsys):
     assert main(SERIES.split()) == 1
     assert "as --run" in capsys.readouterr().err
     assert main(f"{SERIES} --run 2 --window 0 {TIMES[8]} --baseline -5 0".split()) == 0
-    for command in ("reconstruct", "layers"):
-        with pytest.raises(SystemExit):
-            main([command, "--help"])
-    offered = set(re.findall(r"--([a-z-]+)", capsys.readouterr().out))
-    assert {name.replace("_", "-") for name in FLAGS} <= offered
-    advice = 'Pass decimal="," or decimal=".". Wait, or run it again.'
-    assert with_flags(advice) == "Pass --decimal , or --decimal .. Wait, or run it again."
-    advice = 'Use angular="auto", robust=True or both, or pass this result as resume.'
-    assert with_flags(advice) == "Use --angular auto, --robust or both, or add --resume."
 
 
 def test_the_degree_that_a_message_recommends_can_be_given(here):

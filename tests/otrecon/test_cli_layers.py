@@ -79,8 +79,8 @@ def test_advice_names_the_commands_options(here, capsys):
     ot.write_measurements("scan.csv", ot.Measurements(ot.add_noise(model(TISSUE), 0.01, seed=0)))
     assert run(f"scan.csv --distances 10 15 20 25 30 35 --thickness 5 inf {GUESS}") == 0
     said = "".join(capsys.readouterr())
-    assert "--unknowns" in said
-    assert not any(word in said for word in ("roi", "Regions", "frequency_mhz", "=True"))
+    assert "--frequency-mhz" in said and said.count("cannot tell") == 1
+    assert not any(word in said for word in ("roi", "frequency_mhz", "=True"))
 
 
 def test_a_result_draws_its_fit_over_modulated_data():

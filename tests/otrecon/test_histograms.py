@@ -71,7 +71,7 @@ def test_a_dark_pair_is_left_out_and_dead_bins_do_no_harm(curves):
         ({"counts": np.ones((1, 2, 250))}, "No histogram rises"),
         ({"reference": np.ones(250)}, "reference has shape"),
         ({"gates": 0}, "how many"),
-        ({"window": (50, 1)}, "between 0 and 1"),
+        ({"peak_shares": (50, 1)}, "between 0 and 1"),
         ({"background": 20}, "start_ns"),
     ],
 )

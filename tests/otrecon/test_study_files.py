@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import otrecon as ot
+from otrecon.study.case import Case
 from otrecon.study.plan import plan_study
 from otrecon.study.schema import SECTIONS
 from tests.otrecon.samples import ROOT, SLAB_STUDY
@@ -31,6 +32,12 @@ def test_the_manual_names_every_key_and_its_example_is_valid():
     for section, keys in SECTIONS.items():
         assert all(f"`{section}.{key}`" in page or f"`{key}`" in page for key in keys)
     assert len(plan_study(tomllib.loads(re.search("```toml(.*?)```", page, re.DOTALL)[1]))[1]) == 6
+
+
+def test_a_study_sweeps_the_solvers_own_cells():
+    study = {"model": {"cell": 8}, "sweep": {"model.split": [False, "auto"]}}
+    models = [Case(run.settings).model for run in plan_study(study)[1]]
+    assert [model.split for model in models] == [False, "auto"]
 
 
 def test_a_sweep_is_the_product_of_its_lists_and_reaches_any_setting():

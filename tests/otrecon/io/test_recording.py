@@ -110,7 +110,7 @@ def test_optical_density_alone_or_beside_the_intensities(save):
     np.testing.assert_allclose(raw.optical_density, -np.log(readings / readings.mean(axis=0)))
     last = read_recording(path, block=-1, density_base="e")
     np.testing.assert_allclose(last.optical_density, 2 * readings)
-    with pytest.raises(InputError, match="Pass one as block"):
+    with pytest.raises(InputError, match="Pass one as `block`"):
         read_recording(snirf(save, later))
     with pytest.raises(InputError, match="99999 HbO"):
         read_recording(snirf(save, block(1, indices, series, dataType=99999, dataTypeLabel="HbO")))
@@ -123,7 +123,7 @@ def test_writers_habits(save):
         "data1/time": 1e3 * TIMES,
     }
     path = snirf(save, fields | {"stim1/data": [[3000, 500, 1]]}, groups=("nirs1", "nirs2"))
-    with pytest.raises(InputError, match="as run"):
+    with pytest.raises(InputError, match="as `run`"):
         read_recording(path)
     with pytest.warns(UnitWarning, match="TimeUnit"):
         found = read_recording(path, run=2)

@@ -25,7 +25,7 @@ def test_two_frames_that_disagree_on_left_and_right(tmp_path):
     ot.read_anatomy(tmp_path / "a.nii")
     image.set_qform(AFFINE * [-1, 1, 1, 1], "scanner")
     nibabel.save(image, tmp_path / "a.nii")
-    with pytest.warns(UserWarning, match="The sform is taken.*pass affine"):
+    with pytest.warns(UserWarning, match="The sform is taken.*pass `affine`"):
         assert ot.read_anatomy(tmp_path / "a.nii").affine[0, 0] == 2
     ot.read_anatomy(tmp_path / "a.nii", affine=AFFINE)
 

@@ -172,7 +172,7 @@ def test_mean_responses_go_by_their_condition(snirf):
         "data1/dataTimeSeries": np.c_[density(), 3 * density()],
         "stim2/name": "tap",
     }
-    with pytest.raises(ot.InputError, match=r"\['grip', 'tap'\]. Pass one as condition"):
+    with pytest.raises(ot.InputError, match=r"\['grip', 'tap'\]. Pass one as `condition`"):
         ot.read_recording(snirf(changes))
     for condition in ("tap", 2):
         found = ot.read_recording(snirf(changes), condition=condition, density_base="e")
@@ -292,7 +292,7 @@ def test_the_run_that_a_message_asks_for_can_be_given(snirf):
     with h5py.File(path := snirf(), "r+") as file:
         file.copy("nirs", "nirs2")
         file["nirs2/data1/dataOffset"] = np.ones(COUNT)
-    with pytest.raises(ot.InputError, match="as run"):
+    with pytest.raises(ot.InputError, match="as `run`"):
         ot.read_measurements(path)
     first, second = (ot.read_measurements(path, run=run).readings for run in (1, 2))
     np.testing.assert_allclose(second - first, 1)
