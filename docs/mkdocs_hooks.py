@@ -1,7 +1,9 @@
-"""What the site has beyond docs/: the README, the notebooks, the docstrings, and MathML."""
+"""What the site has beyond docs/: the README, the notebooks, docstrings, and MathML."""
 
+import base64
 import html
 import json
+import logging
 import re
 from pathlib import Path
 
@@ -9,8 +11,16 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
+# Where `python -m tests.run_notebooks` leaves the notebooks with their output.
+EXECUTED = ROOT / "build/notebooks"
 NAMES_CELL = re.compile(r"^\| `.*? \|", re.MULTILINE)
 NAME = re.compile(r"`([\w.]+)[^`]*`")
+
+
+def on_config(config):
+    """Each notebook gets a line in the navigation, under their list."""
+    (section,) = (part["Notebooks"] for part in config.nav if "Notebooks" in part)
+    section[1:] = [f"notebooks/{path.stem}.md" for path in sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
 def on_files(files, config):
@@ -20,19 +30,59 @@ def on_files(files, config):
         "notebooks.md": list_notebooks(notebooks),
         "docstrings.md": list_docstrings((ROOT / "docs/api.md").read_text("utf-8")),
     }
-    for name, text in pages.items():
-        files.append(File.generated(config, name, content=text))
+    for path in notebooks:
+        pages |= notebook_files(path)
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content))
     for path in (ROOT / "LICENSE", ROOT / "CITATION.cff", *notebooks):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
 
 
 def list_notebooks(paths):
-    lines = ["# Notebooks\n\nDownload one, and run it with the extra `notebooks` installed.\n"]
+    lines = [
+        "# Notebooks\n\nRead them here, or download one and run it with the extra `notebooks`.\n"
+    ]
     for path in paths:
         title = "".join(json.loads(path.read_bytes())["cells"][0]["source"]).splitlines()[0]
-        lines.append(f"1. [{title.lstrip('# ')}](notebooks/{path.name})")
+        lines.append(f"1. [{title.lstrip('# ')}](notebooks/{path.stem}.md)")
     return "\n".join(lines)
+
+
+def notebook_files(path):
+    """By name, a notebook's page and its pictures. Nothing is run here."""
+    cells = json.loads(path.read_bytes())["cells"]
+    kept = EXECUTED / path.name
+    executed = json.loads(kept.read_bytes())["cells"] if kept.exists() else []
+    has_output = [cell["source"] for cell in executed] == [cell["source"] for cell in cells]
+    note = f"[Download this notebook]({path.name})."
+    if not has_output:
+        note += " It was not run for this build, or lacked its data, so it shows no output."
+        logging.getLogger("mkdocs.hooks").info(f"{path.name} has no output: run the notebooks.")
+
+    files, parts = {}, []
+    for cell in executed if has_output else cells:
+        source = "".join(cell["source"])
+        if cell["cell_type"] == "markdown":
+            parts.append(source.replace("](../docs/", "](../").replace(".ipynb)", ".md)"))
+            continue
+        parts.append(f"```python\n{source}\n```")
+        for output in cell["outputs"]:
+            data = output.get("data", {})
+            if "image/png" in data:
+                picture = f"{path.stem}-{len(files) + 1}.png"
+                files[f"notebooks/{picture}"] = base64.b64decode(data["image/png"])
+                parts.append(f"![What the code above draws]({picture})")
+            elif text := as_shown("".join(output.get("text") or data.get("text/plain", ""))):
+                parts.append(f'```text title="Output"\n{text}\n```')
+    parts.insert(1, note)
+    return files | {f"notebooks/{path.stem}.md": "\n\n".join(parts)}
+
+
+def as_shown(text):
+    """Without what a progress bar overwrote, and without the paths of a kernel's own files."""
+    lines = (line.rpartition("\r")[2] for line in text.split("\n"))
+    return re.sub(r"^\S+\.py:\d+: ", "", "\n".join(lines), flags=re.MULTILINE).strip()
 
 
 def list_docstrings(api):
@@ -56,6 +106,9 @@ def list_docstrings(api):
 
 def on_page_markdown(markdown, page, **_):
     """Links are written for the repository. In the site, its root and docs/ are one folder."""
+    if page.file.src_uri.startswith("notebooks/"):
+        return markdown
+    markdown = re.sub(r"(\]\([^)]*)\.ipynb\)", r"\1.md)", markdown)
     markdown = re.sub(r"\]\((docs|\.\.)/", "](", markdown)
     markdown = re.sub(r"\]\(notebooks/?\)", "](notebooks.md)", markdown)
     if page.file.src_uri == "api.md":

@@ -1,6 +1,7 @@
 """Execute the notebooks: `python -m tests.run_notebooks [NOTEBOOK ...] [--keep FOLDER]`.
 
 A notebook that lacks its data prints a line that starts with "Skipped:", and is not counted as run.
+Those that ran are kept with their output and pictures, by default where the site finds them.
 """
 
 import argparse
@@ -43,19 +44,18 @@ def execute(path, keep):
     for out in outputs:
         if excuse := re.search(r"^Skipped: (.*)", out.get("text", ""), re.MULTILINE):
             return "skipped", excuse[1]
-    if keep:
-        keep.mkdir(parents=True, exist_ok=True)
-        nbformat.write(notebook, keep / path.name)
-        pictures = filter(None, (out.get("data", {}).get("image/png") for out in outputs))
-        for number, picture in enumerate(pictures, 1):
-            (keep / f"{path.stem}-{number}.png").write_bytes(base64.b64decode(picture))
+    keep.mkdir(parents=True, exist_ok=True)
+    nbformat.write(notebook, keep / path.name)
+    pictures = filter(None, (out.get("data", {}).get("image/png") for out in outputs))
+    for number, picture in enumerate(pictures, 1):
+        (keep / f"{path.stem}-{number}.png").write_bytes(base64.b64decode(picture))
     return "ran", ""
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all")
-    parser.add_argument("--keep", type=Path, help="a folder for executed copies and their pictures")
+    parser.add_argument("--keep", type=Path, default=ROOT / "build/notebooks", metavar="FOLDER")
     options = parser.parse_args()
     os.environ.pop("MPLBACKEND", None)  # The kernel must draw inline, as it does for a user.
     os.environ.setdefault("CIRCLE_SPEC", str(ROOT.parent / "shared/data/nirfast/circle_spec"))
