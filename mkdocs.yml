@@ -3,39 +3,48 @@ site_description: Optical tomography on the radiative transport equation
 site_dir: build/site
 use_directory_urls: false # The site also opens from a disk.
 
-# Every page of docs/ needs a line here. The hooks make index.md, notebooks.md and docstrings.md.
+# Every page of docs/ needs a line here. The hooks make index.md, docstrings.md and the notebooks' pages.
 nav:
   - Start:
       - Overview and install: index.md
-      - three-dimensions.md
-      - notebooks.md
+      - comparison.md
       - glossary.md
-  - Guides:
-      - meshes.md
-      - forward.md
+  - Image a phantom or a breast:
+      - three-dimensions.md
       - reconstruction.md
-      - statistics.md
+      - chromophores.md
       - pulsed-light.md
       - fluorescence.md
-      - layers.md
-      - flow.md
-      - files.md
-      - cortex.md
-      - heads.md
-      - tissues.md
+  - Run a study:
       - studies.md
       - machines.md
-  - Method:
+  - Fit layers:
+      - layers.md
+      - flow.md
+  - Map a brain:
+      - cortex.md
+      - heads.md
+      - cortex-method.md
+  - Differentiate a model:
+      - derivatives.md
+      - forward.md
+  - For every job:
+      - meshes.md
+      - tissues.md
+      - files.md
+      - pictures.md
+  - Notebooks:
+      - All notebooks: notebooks.md
+  - How it works:
       - method.md
+      - statistics.md
       - paper.md
       - architecture.md
-  - Measurements:
+  - How well:
       - validation.md
-      - layers-validation.md
-      - cortex-method.md
+      - performance.md
       - accuracy.md
       - accuracy-3d.md
-      - performance.md
   - Reference:
       - command-line.md
       - api.md

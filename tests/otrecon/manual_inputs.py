@@ -71,11 +71,6 @@ FILES = {"after.csv": write_tables, "head.nii.gz": write_head, "tapping.snirf": 
 FILES |= {"parcels.nii.gz": write_parcels}
 
 
-def small_model(names):
-    mesh = ot.Mesh.disc(12, 3)
-    return ot.Model(mesh, ot.Probe.ring(mesh, 6, width=4), directions=8)
-
-
 def measure(names, media, factor):
     """Noisy readings of each medium, with its absorption raised by `factor` in a spot."""
     model, rng = names["model"], np.random.default_rng(round(100 * factor))
@@ -87,11 +82,6 @@ def measure(names, media, factor):
 
 # By page. Each is a function of the page's names so far, called when a block first uses it.
 NAMES = {
-    "api.md": {
-        "model": small_model,
-        "initial": lambda _: ot.Medium(0.01, 1.0),
-        "data": lambda names: measure(names, [names["initial"]], 1.5)[0],
-    },
     "heads.md": {
         "mne": lambda _: import_module("mne"),
         "mne_nirs": lambda _: import_module("mne_nirs"),
@@ -100,8 +90,6 @@ NAMES = {
         "units": lambda names: names["cedalion"].units,
     },
     "reconstruction.md": {
-        "scans": lambda names: measure(names, names["media"], 1.5),
-        "baselines": lambda names: measure(names, names["media"], 1),
         "frames": lambda names: np.array(
             [measure(names, [names["tissue"]], f)[0] for f in (1, 1.1)]
         ),

@@ -166,7 +166,21 @@ def check_flow(names):
     assert names["siegert"] == pytest.approx(np.full((1, 2), 0.45), rel=0.02)
 
 
+def check_chromophores(names):
+    scores = ot.score(names["result"], names["truth"], truth_mesh=names["fine"], quantity="HbT")
+    assert names["result"].converged and scores.position_error < 4
+    assert abs(names["saturation"] - 0.033 / 0.05) < 3 * names["error_bar"] < 0.15
+
+
+def check_derivatives(names):
+    lower, upper = (names["loss"]({"log_mua": np.log(0.02) + step}) for step in (-1e-5, 1e-5))
+    assert float(names["slope"]["log_mua"]) == pytest.approx(float(upper - lower) / 2e-5, rel=1e-4)
+    assert np.exp(names["result"].parameters["log_mua"]) == pytest.approx(0.03, rel=0.02)
+
+
 CHECKS = {
+    "chromophores.md": check_chromophores,
+    "derivatives.md": check_derivatives,
     "layers.md": check_layers,
     "flow.md": check_flow,
     "pulsed-light.md": check_pulses,
@@ -183,7 +197,7 @@ def has_slow_code(page):
 
 def case(page):
     marks = [pytest.mark.slow_page] if has_slow_code(page) else []
-    if page.name == "reconstruction.md":  # even without its slow blocks
+    if page.name in ("reconstruction.md", "chromophores.md"):  # even without their slow blocks
         marks.append(pytest.mark.slow)
     return pytest.param(page, id=page.name, marks=marks)
 
