@@ -33,6 +33,7 @@ def execute(path, keep):
         client = NotebookClient(
             notebook,
             timeout=600,
+            coalesce_streams=True,  # or each step of a progress bar is an output of its own
             resources={"metadata": {"path": folder}},
             config=Config({"KernelManager": files}),
         )

@@ -69,9 +69,16 @@ class Console:
 
     def summarise(self, summary: object) -> None:
         """Print it, but for the sentences that were already given as warnings."""
+        is_doubted = False
         for line in str(summary).splitlines():
-            if fresh := [x for x in _SENTENCE_END.split(line) if x not in self._warned]:
+            sentences = _SENTENCE_END.split(line)
+            fresh = [sentence for sentence in sentences if sentence not in self._warned]
+            is_doubted |= fresh != sentences
+            if fresh:
                 print(self.spell(" ".join(fresh)))
+        if is_doubted:
+            # A log of the standard output alone must not look free of doubt.
+            print("Read this together with the warnings.")
 
     def _argument(self, found: re.Match[str]) -> str:
         name = found["quoted"] or found["name"]

@@ -125,8 +125,8 @@ def run(options: Namespace) -> None:
         picture = folder / "checkpoint.png"
         raise KeyboardInterrupt(f"The best image so far is {picture}. Add --resume to go on.")
     medium = result.medium
-    options.console.summarise(result.message)
-    print(f"Image: {medium}")
+    # Scripts read the verdict from the standard output, so it stands whole even after a warning.
+    print(options.console.spell(result.message), f"Image: {medium}", sep="\n")
     with outputs.writing():
         save(folder / "result.npz", stamped(result))
         save_plot(folder / "result.png", result)

@@ -55,6 +55,15 @@ def position(row):
 
 
 @pytest.mark.slow
+def test_a_doubt_is_said_once(files, capsys):
+    assert main(f"{CORTEX} --stimulus left --band 0.2 0.5 -o out".split()) == 0
+    said = capsys.readouterr()
+    doubts = [line.partition("warning: ")[2] for line in said.err.splitlines() if "warning" in line]
+    assert doubts and all(doubt in ot.load("out/result.npz").message for doubt in doubts)
+    assert not any(doubt in said.out for doubt in doubts) and "the warnings" in said.out
+
+
+@pytest.mark.slow
 def test_conditions_give_files_of_their_own_and_a_kept_imager_a_contrast(files, capsys):
     assert main(f"{CORTEX} --imager cap.npz --parcels halves.nii -o out".split()) == 0
     for name in balls.SITES:

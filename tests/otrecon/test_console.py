@@ -61,5 +61,5 @@ def test_a_summary_does_not_repeat_a_warning(capsys):
     console.warn("A change of 1.5 is too large.")
     console.summarise("The layout is flat.\nIt is tested. A change of 1.5 is too large.\nHbO   1.5")
     said = capsys.readouterr()
-    assert said.out == "It is tested.\nHbO   1.5\n"
+    assert said.out == "It is tested.\nHbO   1.5\nRead this together with the warnings.\n"
     assert "The layout is flat. Give --anchors." in said.err
