@@ -71,8 +71,8 @@ LEAST_COST = 8.0
 # The evidence sees total variation through a Gaussian that is fitted to the image itself, and so
 # finds too much freedom in it. This factor on β was chosen on the suite of random problems.
 CAUTION = 3.0
-# For error bars, the standard deviation of a cell before the data come, over the strongest spot in
-# the image, which is blurred. It was chosen on the same suite, to cover the means of targets.
+# For error bars, the standard deviation of a cell before the data come, over the strongest spot that
+# the image shows, with its blur undone. It was chosen on the same suite, on cells of several sizes.
 SPOT_SPREAD = 1.25
 # A weight that leaves a few parameters to the data alone.
 FAINT_PRIOR = 1e-9

@@ -27,7 +27,8 @@ class Setup:
     """Making one costs no solve.
 
     Attributes:
-        detail: about the radius of the smallest detail that probe and cells show, in mm.
+        blur: about the radius of the smallest detail that the probe shows, in mm.
+        detail: the same, but at least what the cells can draw.
         rule: how to choose β, or None if it is given.
     """
 
@@ -37,6 +38,7 @@ class Setup:
     observations: Observations
     unknowns: Map
     penalty: Penalty
+    blur: float
     detail: float
     alpha: float
     rule: str | None
@@ -79,8 +81,9 @@ def pose(subject: Subject, data: ArrayLike | Measured, options: Options) -> Setu
         lambda x: subject.given(unknowns.coefficients(x)),
         span,
     )
-    detail = max(DETAIL_BY_SPAN * span, DETAIL_BY_CELL * cell)
-    return Setup(subject, options, roi, observations, unknowns, penalty, detail, alpha, rule)
+    blur = DETAIL_BY_SPAN * span
+    detail = max(blur, DETAIL_BY_CELL * cell)
+    return Setup(subject, options, roi, observations, unknowns, penalty, blur, detail, alpha, rule)
 
 
 def region_of(subject: Subject, roi: ArrayLike | None) -> np.ndarray | None:

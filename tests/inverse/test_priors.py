@@ -53,17 +53,20 @@ def test_edges_of_chromophores_add_in_squares_and_the_gradient_is_exact():
 
 
 @pytest.mark.slow
-def test_error_bars_of_an_image_cover_its_blur():
+@pytest.mark.parametrize("cell", [3.2, 6])
+def test_error_bars_of_an_image_cover_its_blur(cell):
     case = small()
+    mesh = ot.Mesh.disc(20, cell)
+    model = case.model.replace(mesh=mesh)
     random = np.random.default_rng(0)
     scores = []
     for seed in range(16):
         target = [(random.uniform(-9, 9, 2), random.uniform(3, 6), random.uniform(1.5, 3))]
         data = measure(np.asarray(case.fine(paint(case.fine.mesh, mua=target))), 2 * seed)
         blank = measure(case.blank, 2 * seed + 1)
-        result = case.reconstruct(data, case.model, reference=blank, uncertainty=True)
-        inside = case.mesh.circle(*target[0][:2])
-        true = np.average(paint(case.mesh, mua=target).mua, weights=inside * case.mesh.volumes)
+        result = case.reconstruct(data, model, reference=blank, uncertainty=True)
+        inside = mesh.circle(target[0][0], max(target[0][1], 0.75 * cell))
+        true = np.average(paint(mesh, mua=target).mua, weights=inside * mesh.volumes)
         value, std = result.quantity("mua", inside)
         scores.append((value - true) / std)
     assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2

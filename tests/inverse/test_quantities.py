@@ -12,7 +12,7 @@ from inverse.linear.low_rank import LowRank
 from inverse.linear.quadratic import Quadratic
 from inverse.linear.spectrum import Spectrum, Visible
 from inverse.linear.whitening import Whitening
-from inverse.verdict.error_bars import posterior
+from inverse.verdict.error_bars import dimming, posterior
 from tests.inverse.cases import TISSUE, centroid, small
 
 pytestmark = pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
@@ -176,13 +176,22 @@ def test_an_index_that_only_one_of_tissue_and_phantom_has_draws_a_warning():
 def test_the_posterior_of_a_sparse_prior_is_the_dense_one():
     random = np.random.default_rng(0)
     design, factor = 3 * random.normal(size=(6, 30)), random.normal(size=(30, 40))
-    squares = Squares(np.eye(6), design, np.zeros(6), 0.0)
-    std, draws = posterior(squares, sparse.csr_array(factor))
+    squares = Squares(np.eye(6), design, random.normal(size=6), 0.0)
+    mean, std, draws = posterior(squares, sparse.csr_array(factor))
     exact = np.linalg.inv(design.T @ design + np.linalg.inv(factor @ factor.T))
     np.testing.assert_allclose(std**2, exact.diagonal(), rtol=1e-8)
+    np.testing.assert_allclose(mean, exact @ design.T @ squares.seen)
     for direction in (design[0], np.ones(30)):
         found = np.linalg.norm(draws @ direction)
         assert found == pytest.approx(np.sqrt(direction @ exact @ direction), rel=0.2)
+
+
+@pytest.mark.parametrize(("gain", "expected"), [(1e4, 1), (0.5, 2), (1e-4, 10)])
+def test_a_spot_is_as_much_stronger_as_its_image_dims_it(gain, expected):
+    """One reading of one cell keeps the share (gain s)² / (1 + (gain s)²) of it."""
+    squares = Squares(np.eye(1), np.array([[gain, 0]]), np.zeros(1), 0.0)
+    found = dimming(squares, sparse.eye_array(2), sparse.csr_array((2, 0)), np.array([1.0, 0]))
+    assert found == pytest.approx(expected)
 
 
 def test_a_faint_tissue_is_no_target_of_an_absolute_image():
