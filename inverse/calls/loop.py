@@ -107,7 +107,7 @@ class Loop:
         except KeyboardInterrupt:
             if self._iterations < 0:
                 self._record(self._best.point)
-            message = "Interrupted. This is the best image so far; pass it as resume to go on."
+            message = "Interrupted. This is the best image so far; go on with `resume`."
             return replace(self._result(False, message), interrupted=True)
         warn_of_the_model(self._problem, best)
         if verdict.warning:
@@ -221,8 +221,8 @@ class Loop:
         value = self._problem.value(self._best.point, last.tuning)
         return (
             f"Stopped at max_iterations={self._limit}, while the objective could still fall by "
-            f"about {min(last.promise(last.target) / value, 1):.2%}. Raise it, or pass this result "
-            "as resume."
+            f"about {min(last.promise(last.target) / value, 1):.2%}. Raise it, or go on with "
+            "`resume`."
         )
 
     def _report(self, point: Point, bar: Bar) -> None:

@@ -133,7 +133,7 @@ def _warn_once(fits: Fits, heard: Counter[tuple[type[Warning], str]]) -> None:
     (failed,) = np.nonzero(~fits.converged)
     if len(failed):
         warn(
-            f"{len(failed)} of {fits.converged.size} fits did not converge: see converged and "
-            f"messages. Of number {failed[0]}: {fits.messages[failed[0]]}",
+            f"{len(failed)} of {fits.converged.size} fits did not converge: see `converged` and "
+            f"`messages`. Of number {failed[0]}: {fits.messages[failed[0]]}",
             DataWarning,
         )

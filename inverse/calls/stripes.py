@@ -152,8 +152,9 @@ def _maps(
     explained = _is_inside(x) & (misfit < SIGNIFICANT)
     if not explained.all():
         warn(
-            f"No medium explains {(~explained).sum():,} of {len(x):,} pixels: see converged. Check "
-            "the reference and the frequencies' order, and mark shadows and glints with NaN.",
+            f"No medium explains {(~explained).sum():,} of {len(x):,} pixels: see `converged`. "
+            "Check the reference and the frequencies' order, and mark shadows and glints with "
+            "NaN.",
             DataWarning,
         )
     names = ("mua", "musp")

@@ -36,8 +36,8 @@ def as_readings(
     if np.iscomplexobj(values) and not modulated:
         if np.any(values.imag[~np.isnan(values)]):
             raise InputError(
-                f"{name} is complex, but the model's light is steady. Build the model with "
-                "the instrument's frequency_mhz, or pass amplitudes: abs(readings)."
+                f"{name} is complex, but the model's light is steady. Give the instrument's "
+                "frequency_mhz, or fit the amplitudes alone."
             )
         values = np.where(np.isnan(values), np.nan, values.real)
     return np.asarray(values)

@@ -81,16 +81,25 @@ def unpacked(
     return value.readings[colours[0] if subject.is_single else colours]
 
 
-def check_same_wavelengths(data: object, reference: object, parameters: Parameters) -> None:
-    """Without chromophores, wavelengths are matched by their place."""
+def order_of_reference(
+    data: object, reference: object, parameters: Parameters
+) -> np.ndarray | None:
+    """The place of each of the data's wavelengths among the reference's, if that needs matching.
+
+    Chromophores put both in their own order, and bare readings state no wavelengths.
+    """
     one, other = (getattr(each, "wavelengths", None) for each in (data, reference))
     if one is None or other is None or isinstance(parameters, Chromophores):
-        return
-    if len(one) == len(other) and np.abs(one - other).max() > _SAME_LASER_NM:
+        return None
+    if len(one) != len(other):
+        return None  # `unpacked` refuses that
+    order = np.argsort(other, stable=True)[np.argsort(np.argsort(one, stable=True))]
+    if np.abs(one - other[order]).max() > _SAME_LASER_NM:
         raise InputError(
             f"data were measured at {one.tolist()} nm, and reference at {other.tolist()} nm. Pass "
             "a reference at the same wavelength, or its bare readings."
         )
+    return order if len(order) > 1 else None
 
 
 def _same_gates(edges: np.ndarray | None, others: np.ndarray | None) -> bool:

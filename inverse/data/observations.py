@@ -13,7 +13,7 @@ from inverse.assumptions import NOMINAL_NOISE
 from inverse.data import kinds  # noqa: F401  Importing them registers them.
 from inverse.data.channels import Channels
 from inverse.data.checks import as_readings
-from inverse.data.files import Measured, check_same_wavelengths, unpacked
+from inverse.data.files import Measured, order_of_reference, unpacked
 from inverse.data.reading import Reading
 from inverse.data.rows import Rows, checked_scope
 from inverse.data.subject import Subject
@@ -62,8 +62,9 @@ def observe(subject: Subject, data: ArrayLike | Measured, options: Options) -> O
             raise InputError("reference_medium came without a reference. Pass its readings too.")
         ratio = 0.0
     else:
-        check_same_wavelengths(data, options.reference, options.parameters)
+        order = order_of_reference(data, options.reference, options.parameters)
         reference = checked_readings(options.reference, "reference", subject, options)
+        reference = reference if order is None else reference[order]
         if np.iscomplexobj(reference) != np.iscomplexobj(values):
             raise InputError(
                 "One of data and reference is complex and the other real. Give both with "

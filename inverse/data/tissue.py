@@ -178,7 +178,8 @@ class Tissue(Subject):
     def remedies(self, reading: Reading, options: Options) -> Mapping[str, str]:
         found = {}
         if options.reference is None:
-            found[DISTANCE] = "a reference (measured, or simulated on a finer mesh)"
+            kinds = " (measured, or simulated on a finer mesh)"
+            found[DISTANCE] = "a reference" + kinds * (not isinstance(self.mesh, PlaneLayers))
         if self.mesh.dim > 1 and options.fit_gains in (False, "global"):
             found[GAINS] = "fit_gains=True"
         if self.mesh.dim > 1 and not (options.fit_positions or isinstance(self.mesh, PlaneLayers)):

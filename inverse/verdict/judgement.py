@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from forward.mesh import PlaneLayers
 from forward.support.errors import warn
 from inverse.assumptions import MATERIAL
 from inverse.problem.objective import Point, Problem
@@ -52,7 +53,8 @@ def judge(findings: Findings, failure: str | None) -> Verdict:
     if problem.unknowns.per_cell and not findings.shows_change:
         hidden = ", but errors may hide one: see sensitivity" * bool(findings.set_aside)
         summary = f"No change stands out from the noise{hidden}. {summary}"
-    if not problem.is_relative and not problem.rows.stated.all():
+    has_cells = not isinstance(problem.subject.mesh, PlaneLayers)
+    if has_cells and not problem.is_relative and not problem.rows.stated.all():
         summary += " Without a reference, the noise includes the model's own error."
     if not (problem.unknowns.free.all() or problem.subject.sees_outside):
         summary += " This model gives no light outside the region, so that was not checked."

@@ -30,12 +30,12 @@ def inseparable(linear: Linearized, whiten: Whitening, widening: float = 1.0) ->
     if not isinstance(unknowns, FieldMap):
         return None
     names = []
-    remedies = ["hold one fixed by leaving it out of unknowns"]
+    remedies = ["hold one fixed by leaving it out of `unknowns`"]
     if len(unknowns.names) > 1:
         names = _by_count(linear, unknowns) or _by_effect(linear, unknowns, effects_of)
     if not names:
         names = _by_layer(linear, unknowns, effects_of)
-        remedies = ["hold some fixed by roi or unknowns", "join layers by Regions"]
+        remedies = ["hold some fixed by `roi` or `unknowns`", "join layers (Regions, in Python)"]
     if not names:
         return None
     if len(problem.subject.media) > 1:

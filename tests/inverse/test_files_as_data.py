@@ -88,3 +88,13 @@ def test_a_reference_at_another_wavelength_is_refused():
     data, reference = (measurements(case.data, wavelengths=[nm]) for nm in (785, 830))
     with pytest.raises(ot.InputError, match="at the same wavelength"):
         case.reconstruct(data, reference=reference)
+
+
+def test_a_reference_may_list_its_wavelengths_in_another_order():
+    media = [TISSUE.replace(mua=mua) for mua in (0.01, 0.02, 0.03)]
+    readings = np.array([small().model(medium) for medium in media])
+    nm, order = np.array([830, 690, 785]), [1, 2, 0]
+    data = measurements(readings, wavelengths=nm)
+    reference = measurements(readings[order], wavelengths=nm[order])
+    objective = ot.objective(small().model, data, media, reference=reference, beta=1)
+    assert objective(objective.start) < 1e-6

@@ -42,7 +42,7 @@ class Phasors(Reading):
         if turned < NEGLIGIBLE * as_given:
             warn(
                 "The data's phase runs against the model's: light must lag more the further it "
-                "goes. Pass amplitude * exp(-1j * radians(lag)), or the readings' conjugate.",
+                "goes. Change its sign: readings are amplitude * exp(-1j * lag), in radians.",
                 DataWarning,
             )
 
