@@ -71,8 +71,8 @@ LEAST_COST = 8.0
 # The evidence sees total variation through a Gaussian that is fitted to the image itself, and so
 # finds too much freedom in it. This factor on β was chosen on the suite of random problems.
 CAUTION = 3.0
-# For error bars, the standard deviation of a cell before the data come, over the strongest spot that
-# the image shows, with its blur undone. It was chosen on the same suite, on cells of several sizes.
+# For error bars, the standard deviation of a cell before the data come, over the image's strongest
+# spot with its blur undone. It was chosen on the same suite, with cells of several sizes.
 SPOT_SPREAD = 1.25
 # A weight that leaves a few parameters to the data alone.
 FAINT_PRIOR = 1e-9
@@ -103,8 +103,9 @@ MOST_PHASE_NOISE = 6.0
 # Noise that is shared between neighbouring lags makes a curve look smoother than it is, but not by
 # this factor.
 MOST_OVER_ROUGHNESS = 5.0
-# The mean squared residual of a fit that explains its data, in units of the noise: twice the noise.
-MOST_MISFIT = 4.0
+# The mean squared residual of a fit that explains its data, over the variance of the noise that
+# linearised light left. On the suite of random problems, good images stay near 1.
+MOST_MISFIT = 2.0
 # The relative change up to which a linear image is of use.
 MOST_LINEAR = 1.0
 # A share that is as good as nothing: of the loudest pattern, of a change, or of an effect.

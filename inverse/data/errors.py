@@ -131,10 +131,11 @@ class Errors:
         variances = [term.belief.typical * (term.name in kept) for term in self.terms]
         return Covariance(self.terms, np.array(variances))
 
-    def in_force(self, found: np.ndarray, rule: str | None) -> Covariance:
+    def in_force(self, found: np.ndarray, rule: str | None, hidden: float = 0.0) -> Covariance:
         """The covariance to fit with, from the variances that the data show and the rule for β.
 
-        A stated level is only ever raised, and stays if β is given.
+        A stated level is only ever raised, and stays if β is given. Errors of the optodes and a
+        trend are in force up to the share `hidden` of the readings, whatever the data show.
         """
         stated = np.flatnonzero(self.rows.stated)
         if rule is None and self.rows.stated.all():
@@ -151,10 +152,11 @@ class Errors:
         loudness = np.array([self._mean_square(term.columns) for term in self.terms])
         causes = optodes.POSITIONS, optodes.DISTANCE
         largest = max((variances * loudness)[names == name].sum() for name in causes)
-        for name in (optodes.GAINS, optodes.POSITIONS):
+        floors = dict.fromkeys((optodes.GAINS, optodes.POSITIONS), max(largest, hidden**2))
+        for name, floor in (floors | {optodes.DISTANCE: hidden**2}).items():
             own = names == name
             if loudness[own].any():
-                variances[own] = np.maximum(variances[own], largest / loudness[own].sum())
+                variances[own] = np.maximum(variances[own], floor / loudness[own].sum())
         return Covariance(self.terms, variances, wary=True)
 
     def _mean_square(self, columns: np.ndarray) -> float:

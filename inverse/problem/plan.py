@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from inverse.assumptions import CAUTION, FAINT_PRIOR, SETTLED
+from inverse.assumptions import CAUTION, CELL_ERROR, FAINT_PRIOR, NEGLIGIBLE, SETTLED
 from inverse.evidence.beta import Curves
 from inverse.evidence.variances import Estimate
 from inverse.linear.least_squares import LeastSquares, Squares
@@ -51,7 +51,9 @@ def plan(
     For total variation, β depends on the image, and the two are settled in turn.
     """
     problem = linear.problem
-    covariance = problem.errors.in_force(estimate.variances, problem.rule)
+    covariance = problem.errors.in_force(
+        estimate.variances, problem.rule, _hidden(problem, estimate)
+    )
     if held and held.covariance.distance(covariance) < SETTLED:
         covariance = held.covariance
     z = linear.point.x
@@ -108,6 +110,18 @@ def choose_beta(problem: Problem, curves: Curves) -> float:
         # A few parameters that can fit the data exactly have no noise to be guarded from.
         weight *= float(np.clip(curves.rest / rows, FAINT_PRIOR, 1))
     return problem.alpha * weight
+
+
+def _hidden(problem: Problem, estimate: Estimate) -> float:
+    """The share of the readings by which the cells may err, and the data not show it.
+
+    Without a reference they err on the whole reading, and not on its change alone. A strong image
+    takes that error for its own, as spots under the optodes or a ring.
+    """
+    if problem.is_relative:
+        return 0.0
+    signal = np.sqrt(np.mean((estimate.parts[:, -1] * problem.rows.sigma) ** 2))
+    return float(min(CELL_ERROR, NEGLIGIBLE * signal))
 
 
 def _system(linear: Linearized, squares: Squares, beta: float, tolerance: float) -> LeastSquares:

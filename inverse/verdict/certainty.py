@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import linalg
+from scipy.spatial import KDTree
 
-from inverse.assumptions import NEGLIGIBLE, SIGNIFICANT
+from inverse.assumptions import DETAIL_BY_CELL, MATERIAL, NEGLIGIBLE, SIGNIFICANT
 from inverse.evidence.terms import Covariance
 from inverse.linear.least_squares import Squares
 from inverse.linear.spectrum import safe_weight
 from inverse.problem.linearized import Linearized
+from inverse.problem.setup import Setup
+from inverse.support import typical_cell
 from inverse.unknowns.maps import FieldMap
 from inverse.verdict.findings import Findings, details
 from inverse.verdict.spots import Spots
 
 
 def sensitivity(findings: Findings) -> np.ndarray | None:
-    """`(cells,)`, from 0 to 1: `recovered`, or `_clear` where that is less."""
+    """`(cells,)`, from 0 to 1: the least of `recovered`, `_clear` and `breadth`."""
     plan = findings.plan
     problem = findings.problem
     unknowns = problem.unknowns
@@ -32,7 +35,8 @@ def sensitivity(findings: Findings) -> np.ndarray | None:
     if unknowns.per_cell and findings.shows_change:
         spots = Spots.of(problem.subject.mesh, unknowns.free, problem.detail)
         clear = _clear(squares, unknowns, spots, np.abs(spots.means(x)).max() / 2)
-        seen[unknowns.free] = np.minimum(seen[unknowns.free], clear)
+        broad = breadth(problem, spots, findings.point.x)
+        seen[unknowns.free] = np.min([seen[unknowns.free], clear, broad], axis=0)
     return seen
 
 
@@ -89,6 +93,27 @@ def _clear(squares: Squares, unknowns: FieldMap, spots: Spots, strength: float) 
     left = np.diagonal(np.linalg.inv(gram + ridge), axis1=1, axis2=2)
     squared = np.maximum(1 / left.max(axis=1) - 1, 0)
     return np.asarray(squared / (squared + SIGNIFICANT))[spots.of_cell]
+
+
+def breadth(problem: Setup, spots: Spots, x: np.ndarray) -> np.ndarray:
+    """`(free cells,)`: in a spike by an optode, the mean round it over its height; elsewhere 1.
+
+    The optodes' errors end in such spikes, and the data cannot tell those from real ones.
+    """
+    unknowns = problem.unknowns
+    assert isinstance(unknowns, FieldMap)
+    if np.isfinite(unknowns.lowest):
+        return np.ones(len(spots.of_cell))  # an amount, such as a yield, may well be a spike
+    shown = details(problem, x)[~unknowns.is_level]
+    fields = shown.reshape(len(unknowns.names), -1)
+    heights = np.linalg.norm(fields, axis=0)
+    shares = np.linalg.norm(spots.means(shown), axis=0)[spots.of_cell] / (heights + 1e-300)
+    is_spike = (heights > MATERIAL * heights.max()) & (shares < MATERIAL)
+    probe = problem.subject.probe
+    optodes = KDTree(np.vstack([probe.sources, probe.detectors]))
+    gaps = optodes.query(problem.subject.mesh.centers[unknowns.free][is_spike])[0]
+    is_spike[is_spike] = gaps < DETAIL_BY_CELL * typical_cell(problem.subject.mesh)
+    return np.where(is_spike, shares, 1.0)
 
 
 def _loudest(squares: Squares, variances: np.ndarray) -> float:

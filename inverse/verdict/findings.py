@@ -15,6 +15,7 @@ from inverse.linear.whitening import Whitening
 from inverse.problem.linearized import Linearized
 from inverse.problem.objective import Point, Problem
 from inverse.problem.plan import Plan
+from inverse.problem.setup import Setup
 from inverse.unknowns.maps import FieldMap
 
 
@@ -74,7 +75,7 @@ def size_of(linear: Linearized, rows: np.ndarray) -> float:
     return float(np.sqrt(np.mean(as_shares(rows) ** 2)))
 
 
-def details(problem: Problem, x: np.ndarray) -> np.ndarray:
+def details(problem: Setup, x: np.ndarray) -> np.ndarray:
     """x without the level of each field."""
     if not isinstance(problem.unknowns, FieldMap):
         return x

@@ -9,8 +9,10 @@ from inverse.problem.evaluator import Evaluator
 from inverse.problem.linearized import survey
 from inverse.problem.plan import plan
 from inverse.problem.setup import pose, subject_of
+from inverse.verdict.certainty import breadth
 from inverse.verdict.doubts import unexplained
 from inverse.verdict.findings import Findings
+from inverse.verdict.spots import Spots
 from tests.inverse.cases import TISSUE, heard, measure, paint, small
 
 SEEDS = range(3)
@@ -162,3 +164,14 @@ def test_a_power_that_drifted_is_given_its_remedy():
     case = small()
     drifted = case.reconstruct(0.8 * case.data)
     assert "Against those errors, try fit_gains=" in drifted.message
+
+
+def test_only_a_spike_by_an_optode_is_too_narrow_to_be_believed():
+    mesh = ot.Mesh.rectangle((40, 20), 2)
+    model = ot.Model(mesh, ot.Probe([(5, 0), (31, 0)], [(19, 0)]))
+    setup = pose(subject_of(model, TISSUE), np.ones((2, 1)), Options())
+    under, deep = mesh.locate([(5, 1), (19, 11)])
+    x = 1.0 * mesh.circle((31, 2), 5)
+    x[[under, deep]] = 1
+    found = breadth(setup, Spots.of(mesh, setup.unknowns.free, 3), x)
+    np.testing.assert_allclose(found, np.where(np.arange(len(x)) == under, 1 / 6, 1))

@@ -107,6 +107,18 @@ def test_errors_that_drown_the_signal_are_named():
     assert np.abs(empty.medium.mua / 0.01 - 1).max() < 0.02 and empty.sensitivity.max() < 0.5
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_strong_absolute_image_does_not_take_small_errors_for_its_own(seed):
+    model = disc(4)
+    truth = TISSUE.paint(model.mesh.circle(CENTRE, 9), mua=0.05)
+    gains = np.exp(np.add.outer(*np.random.default_rng(seed).normal(0, 0.01, (2, 16))))
+    data = ot.add_noise(gains * model.silenced()(truth), 0.002, seed=seed)
+    result = ot.reconstruct(model.silenced(), data, TISSUE, progress=False)
+    stray = np.abs(result.medium.mua / 0.01 - 1)[~model.mesh.circle((0, 0), 34)].max()
+    print("STRAY", stray)
+    assert result.converged and stray < 0.1
+
+
 def test_better_data_give_a_better_image():
     noisy, quiet = fit("one", level=0.03), fit("one", level=0.001, noise=0.001)
     truth = 0.01 + 0.02 * quiet.mesh.average(lambda x, y: 1.0 * (np.hypot(x - 15, y - 5) < RADIUS))
