@@ -103,7 +103,7 @@ def accuracy(draws=5):
 
 
 def redbird():
-    """It cannot fit scattering, and so is told the gland's."""
+    """Its `runrecon` does not fit scattering, and so is told the gland's."""
     if find_spec("redbirdpy") is None:
         return
     gland = BREAST.chromophores(MESH, WAVELENGTHS, background=True)

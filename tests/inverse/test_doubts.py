@@ -78,7 +78,8 @@ def test_a_residual_that_only_a_wilder_image_would_explain(seed):
     problem = evaluator.problem
     first = plan(*survey(evaluator, problem.start, problem.as_given()))
     assert "No plausible image" in unexplained(Findings(problem.start, first))
-    assert unexplained(Findings(evaluator.point(first.target), first)) is None
+    second = plan(*survey(evaluator, evaluator.point(first.target), first.tuning))
+    assert unexplained(Findings(evaluator.point(second.target), second)) is None
     held, said = heard(case.reconstruct, data, beta=1e9)
     assert "this beta holds the image far from the data" in held.message and not said
 

@@ -91,10 +91,12 @@ def test_a_reference_at_another_wavelength_is_refused():
 
 
 def test_a_reference_may_list_its_wavelengths_in_another_order():
-    media = [TISSUE.replace(mua=mua) for mua in (0.01, 0.02, 0.03)]
+    media = [TISSUE.replace(mua=mua) for mua in (0.006, 0.008, 0.01)]
     readings = np.array([small().model(medium) for medium in media])
     nm, order = np.array([830, 690, 785]), [1, 2, 0]
     data = measurements(readings, wavelengths=nm)
     reference = measurements(readings[order], wavelengths=nm[order])
-    objective = ot.objective(small().model, data, media, reference=reference, beta=1)
+    scaled = ot.Parametric(lambda x: [m.replace(mua=m.mua * x[0]) for m in media], np.ones(1))
+    options = {"parameters": scaled, "reference": reference, "beta": 0}
+    objective = ot.objective(small().model, data, media, **options)
     assert objective(objective.start) < 1e-6

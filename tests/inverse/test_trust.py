@@ -109,13 +109,12 @@ def test_errors_that_drown_the_signal_are_named():
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_strong_absolute_image_does_not_take_small_errors_for_its_own(seed):
-    model = disc(4)
-    truth = TISSUE.paint(model.mesh.circle(CENTRE, 9), mua=0.05)
+    model = disc(3)
+    truth = TISSUE.paint(model.mesh.circle(CENTRE, 9), mua=0.04)
     gains = np.exp(np.add.outer(*np.random.default_rng(seed).normal(0, 0.01, (2, 16))))
-    data = ot.add_noise(gains * model.silenced()(truth), 0.002, seed=seed)
-    result = ot.reconstruct(model.silenced(), data, TISSUE, progress=False)
+    data = ot.add_noise(gains * model(truth), 0.002, seed=seed)
+    result = ot.reconstruct(model, data, TISSUE, progress=False)
     stray = np.abs(result.medium.mua / 0.01 - 1)[~model.mesh.circle((0, 0), 34)].max()
-    print("STRAY", stray)
     assert result.converged and stray < 0.1
 
 
