@@ -110,7 +110,7 @@ def objective(
                 f"A reconstruction's result.{name} is one."
             )
     subject = subject_of(model, initial)
-    readings, chosen = with_phase_noise(subject, data, Options(**options))
-    problem = Evaluator(pose(subject, readings, chosen)).problem
+    chosen = with_phase_noise(subject, data, Options(**options))
+    problem = Evaluator(pose(subject, data, chosen)).problem
     warn_of_the_model(problem, problem.start)
     return Objective(problem)

@@ -128,7 +128,7 @@ def _at_rest(tissue: Tissue, pairs: ArrayLike | None, given: dict[str, Any]) -> 
             raise InputError(f"pairs must be a boolean mask of shape {readings.shape[1:3]}.")
         readings[:, ~mask] = np.nan
     readings = readings[0] if tissue.is_single else readings
-    readings, options = with_phase_noise(tissue, readings, Options(**given, reference=readings))
+    options = with_phase_noise(tissue, readings, Options(**given, reference=readings))
     return Evaluator(pose(tissue, readings, options), light)
 
 

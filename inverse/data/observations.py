@@ -38,14 +38,12 @@ def checked_readings(
     return as_readings(array, name, axes, bool(subject.instrument.frequency_mhz))
 
 
-def with_phase_noise(
-    subject: Subject, data: ArrayLike | Measured, options: Options
-) -> tuple[np.ndarray, Options]:
-    """The readings, and options in which a phase with no noise of its own has the amplitude's."""
+def with_phase_noise(subject: Subject, data: ArrayLike | Measured, options: Options) -> Options:
+    """Options in which a phase with no noise of its own has the amplitude's."""
     readings = checked_readings(data, "data", subject, options)
     if options.phase_noise is None and np.iscomplexobj(readings):
-        return readings, replace(options, phase_noise=np.degrees(np.asarray(options.noise)))
-    return readings, options
+        return replace(options, phase_noise=np.degrees(np.asarray(options.noise)))
+    return options
 
 
 def observe(subject: Subject, data: ArrayLike | Measured, options: Options) -> Observations:

@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.error_bars [FIRST_SEED] [COUNT]
 
-The problems are those of the suite that have targets, no mistake and no soft prior, and few readings.
+These are the suite's problems that have targets and few readings, and no mistake or soft prior.
 """
 
 import sys

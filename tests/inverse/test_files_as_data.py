@@ -88,6 +88,8 @@ def test_a_reference_at_another_wavelength_is_refused():
     data, reference = (measurements(case.data, wavelengths=[nm]) for nm in (785, 830))
     with pytest.raises(ot.InputError, match="at the same wavelength"):
         case.reconstruct(data, reference=reference)
+    with pytest.raises(ot.InputError, match="at the same wavelength"):
+        ot.objective(case.model, data, TISSUE, reference=reference)
 
 
 def test_a_reference_may_list_its_wavelengths_in_another_order():
