@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from forward.angles.directions import Directions
+from forward.support.checks import frozen
 from forward.support.dual import Dual
 
 # A direction parallel to a face is tilted this far, so that the face has a say in it.
@@ -32,6 +33,8 @@ class Harmonics:
         self.orthogonal, self.degrees = _lanczos(self.vectors, root)
         self.values = self.orthogonal / root
         self.order = _beam_order(directions)
+        self._components: dict[int, np.ndarray] = {}
+        self._squares: dict[int, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -55,6 +58,24 @@ class Harmonics:
         """Multiplication by `cosines` `(..., N)`, as matrices `(..., odd, even)` on harmonics."""
         into = self.orthogonal[1, :, : self.odd_count(even)]
         return (into.T * cosines[..., None, :]) @ self.orthogonal[0, :, :even]
+
+    def components(self, even: int) -> np.ndarray:
+        """Multiplication by each of the direction's components, `(dim, odd, even)`."""
+        if even not in self._components:
+            self._components[even] = frozen(self.streaming(self.vectors.T, even))
+        return self._components[even]
+
+    def diffusion(self, resist: np.ndarray, even: int) -> np.ndarray:
+        """Ωₐ R Ω_b for all components a and b, `(C, dim², even, even)`. The operator R has the
+        diagonal `resist` `(C, odd)`, with one value for each degree."""
+        components = self.components(even)
+        if len(components) == 1:  # each degree has one harmonic, so there is nothing to gather
+            return (components.mT * resist[:, None, None]) @ components
+        firsts = np.flatnonzero(np.diff(self.degrees[1, : resist.shape[1]], prepend=-1))
+        if even not in self._squares:
+            each = np.split(components, firsts[1:], axis=1)
+            self._squares[even] = np.array([(x.mT[:, None] @ x).ravel() for x in each])
+        return (resist[:, firsts] @ self._squares[even]).reshape(len(resist), -1, even, even)
 
     def beam_moments(self, g: Dual) -> Dual:
         """The Legendre moments `(cells, order)` of what a beam scatters.

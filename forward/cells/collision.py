@@ -22,6 +22,7 @@ class Collision:
         mua, mus, g, absorption, reduced: `(C,)`; the last are mua + modulation and mua + mus'.
         even: `(C, size)`, the operator on the even harmonics.
         resist: `(C, odd)`, its inverse on the odd ones.
+        void: a mask of the cells that were given scattering to reach `least`.
         kinds: `(C,)`, one number for all the cells with the same operator.
     """
 
@@ -42,6 +43,7 @@ class Collision:
         reduced = self.mua + self.mus * (1 - self.g)
         added = np.maximum(least - reduced.value, 0)
         self.absorption, self.reduced = self.mua + modulation, reduced + added
+        self.void = added > 0
         self.kinds = distinct(*coefficients, added)[1]
 
         def rates(degrees: np.ndarray) -> Dual:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from forward.cells.element import Element
 from forward.cells.groups import Group
 from forward.cells.shapes import Shapes
 from forward.cells.walls import Walls
-from forward.support.dual import Dual, combine, join
+from forward.support.dual import Dual
 
 
 @dataclass(frozen=True)
@@ -48,55 +49,91 @@ class Condensed:
     def __init__(
         self, rule: ElementRule, group: Group, coefficients: np.ndarray, names: Sequence[str] = ()
     ) -> None:
-        self.group, size, walls = group, group.inner, rule.walls
-        collision = rule.collision(group.cells, size, coefficients, names)
+        self.group = group
+        self._inner = (1 + group.walls) * group.inner
+        collision = rule.collision(group.cells, group.inner, coefficients, names)
         element = ClearElement if group.clear else rule.element
         self.element = element(rule.shapes.select(group.cells, group.faces), collision)
-        grow = ((0, 0), (0, group.walls + 1), (0, group.walls + 1))
-        whole = self.element.energy(group.slots).map(lambda x: np.pad(x, grow))
-        value, self._inner = whole.value, (1 + group.walls) * size
-        value[:, 0, -1] = value[:, -1, 0] = -1
-        self.wall_slots = walls.slot[group.cells[:, None], group.faces[:, : group.walls]]
-        kinds, areas = walls.kind[self.wall_slots], walls.areas[self.wall_slots, None]
-        self.wall_loads = areas[..., None] * walls.load[kinds, :size]
-        self.wall_echoes = areas * walls.echo[kinds]
-        wall_stiffness = areas[..., None] * walls.stiffness[kinds, :size, :size]
-        for k, kind in enumerate(kinds.T):
-            own, terminal = slice((k + 1) * size, (k + 2) * size), k - group.walls - 1
-            diffuse = np.einsum("cnp,cp->cn", self.wall_loads[:, k], walls.passed[kind])
-            value[:, own, own] += wall_stiffness[:, k]
-            value[:, own, terminal] = value[:, terminal, own] = -diffuse
-            value[:, terminal, terminal] = (self.wall_echoes[:, k] * walls.passed[kind]).sum(1)
 
-        inner, kept = slice(self._inner), slice(self._inner, None)
-        self._rows = whole.value[:, inner]
-        self._passing = whole[:, inner, inner].mT.solve(whole[:, kept, inner].mT).mT
-        self.matrix = whole[:, kept, kept] - self._passing @ whole[:, inner, kept]
+        # The harmonics that all shared faces keep. Each has a row for light that is uniform in it.
+        common = group.sizes[-1] if rule.symmetric and group.sizes else 0
+        whole = self.element.energy(group.slots).map(
+            partial(_bordered, extra=group.walls + 1 + common)
+        )
+        on_walls = self._add_terminals(whole.value, rule.walls)
+        self._add_uniform_light(whole, on_walls[..., :common])
+        left = self._eliminate(whole, rule.symmetric)
+        self.matrix = left[:, : group.width, : group.width]
         if rule.symmetric:
             self.matrix = self.matrix.map(lambda x: (x + x.mT) / 2)
-        if rule.symmetric and group.sizes:
-            self._restore_row_sums(wall_stiffness[..., : group.sizes[-1]])
+        if common:
+            self._restore_row_sums(left[:, : sum(group.sizes), group.width :])
 
-    def _restore_row_sums(self, on_walls: np.ndarray) -> None:
+    def _add_terminals(self, whole: np.ndarray, walls: Walls) -> np.ndarray:
+        """Fill in the walls and the terminals. Returns the walls' stiffness `(C, walls, N, N)`."""
+        group = self.group
+        size = group.inner
+        first = sum(group.slots)
+        whole[:, 0, first + group.walls] = whole[:, first + group.walls, 0] = -1
+        self.wall_slots = walls.slot[group.cells[:, None], group.faces[:, : group.walls]]
+        kinds = walls.kind[self.wall_slots]
+        areas = walls.areas[self.wall_slots, None]
+        self.wall_loads = areas[..., None] * walls.load[kinds, :size]
+        self.wall_echoes = areas * walls.echo[kinds]
+        stiffness = areas[..., None] * walls.stiffness[kinds, :size, :size]
+        for k, kind in enumerate(kinds.T):
+            own = slice((k + 1) * size, (k + 2) * size)
+            terminal = first + k
+            diffuse = np.einsum("cnp,cp->cn", self.wall_loads[:, k], walls.passed[kind])
+            whole[:, own, own] += stiffness[:, k]
+            whole[:, own, terminal] = whole[:, terminal, own] = -diffuse
+            whole[:, terminal, terminal] = (self.wall_echoes[:, k] * walls.passed[kind]).sum(1)
+        return stiffness
+
+    def _add_uniform_light(self, whole: Dual, on_walls: np.ndarray) -> None:
+        """Fill in the last rows and columns with what it loses in the cell and on the walls."""
+        count, _, size, common = on_walls.shape
+        last = np.arange(-common, 0)
+        absorbed = self.element.collision.even[:, :common] * self.element.shapes.volumes[:, None]
+        whole[:, last + common, last] = whole[:, last, last + common] = absorbed
+        walls = slice(size, self._inner)
+        escaping = on_walls.reshape(count, self._inner - size, common)
+        whole.value[:, walls, last] = escaping
+        whole.value[:, last, walls] = escaping.mT
+
+    def _eliminate(self, whole: Dual, symmetric: bool) -> Dual:
+        """D − P B of [[A, B], [C, D]], with P = C A⁻¹. Its slopes need no further solve: they are
+        dD − P dB − (dC − P dA) A⁻¹ B."""
+        inner = slice(self._inner)
+        kept = slice(self._inner, None)
+        value = whole.value
+        passing = np.linalg.solve(value[:, inner, inner].mT, value[:, kept, inner].mT).mT
+        back = passing.mT
+        if whole.slopes and not symmetric:
+            back = np.linalg.solve(value[:, inner, inner], value[:, inner, kept])
+        changes = [slope[:, kept] - passing @ slope[:, inner] for slope in whole.slopes]
+
+        width = self.group.width
+        self._rows = value[:, inner, : self._inner + width]
+        self._passing = passing[:, :width]
+        self._changes = [change[:, :width, inner] for change in changes]
+        return Dual(
+            value[:, kept, kept] - passing @ value[:, inner, kept],
+            (change[..., kept] - change[..., inner] @ back for change in changes),
+        )
+
+    def _restore_row_sums(self, exact: Dual) -> None:
         """In a thin cell, what uniform light costs is a tiny difference of large entries, and
-        rounding would act as a leak. Work it out by itself, and put the defect on one face."""
-        group, common = self.group, on_walls.shape[-1]
-        volumes, even = self.element.shapes.volumes, self.element.collision.even
-        on_mean = (even * volumes[:, None])[..., None] * np.eye(group.inner, common)
-        inner = join([on_mean, 0 * on_mean[:, :1] + on_walls.reshape(len(volumes), -1, common)], 1)
-        count = sum(group.sizes)
-        faces = (np.cumsum(group.sizes) - group.sizes)[:, None] + np.arange(common)
-        exact = -self._passing[:, :count] @ inner
-
-        def restore(matrix: np.ndarray, exact: np.ndarray) -> np.ndarray:
-            defect = exact - sum(matrix[:, :count, face[0] : face[-1] + 1] for face in faces)
+        rounding would act as a leak. Its `exact` cost is known, so put the defect on one face."""
+        sizes = self.group.sizes
+        count, common = exact.value.shape[1:]
+        faces = (np.cumsum(sizes) - sizes)[:, None] + np.arange(common)
+        for matrix, cost in zip(self.matrix.parts, exact.parts, strict=True):
+            defect = cost - sum(matrix[:, :count, face[0] : face[-1] + 1] for face in faces)
             defect[:, :common] -= defect[:, faces].sum(axis=1) / 2
             matrix[:, :common, :common] += defect[:, :common] + defect[:, :common].mT
             matrix[:, common:count, :common] += defect[:, common:]
             matrix[:, :common, common:count] += defect[:, common:].mT
-            return matrix
-
-        self.matrix = combine(restore, self.matrix, exact)
 
     @property
     def inner_energy(self) -> np.ndarray:
@@ -106,7 +143,7 @@ class Condensed:
     @property
     def extension(self) -> np.ndarray:
         """From the faces and terminals to the mean and the walls, `(C, inner unknowns, width)`."""
-        return -self._passing.value.mT
+        return -self._passing.mT
 
     def _flat(self, slots: np.ndarray) -> np.ndarray:
         kept = np.arange(self.group.inner) < np.array(self.group.slots)[:, None]
@@ -115,7 +152,9 @@ class Condensed:
     def load(self, rows: np.ndarray, on_slots: Dual) -> Dual:
         """From loads `(rows, slots, inner, columns)` in some cells to `(rows, width, columns)`."""
         flat = on_slots.map(self._flat)
-        return flat[:, self._inner :] - self._passing[rows] @ flat[:, : self._inner]
+        slopes = (np.linalg.solve(self.inner_energy.mT, x.mT).mT for x in self._changes)
+        passing = Dual(self._passing, slopes)
+        return flat[:, self._inner :] - passing[rows] @ flat[:, : self._inner]
 
     def slots(self, values: np.ndarray, on_slots: np.ndarray) -> np.ndarray:
         """Every slot's unknowns `(C, slots, inner, columns)`, from the `values` `(C, width,
@@ -126,3 +165,12 @@ class Condensed:
         kept = np.arange(self.group.inner) < np.array(self.group.slots)[:, None]
         slots[:, kept] = np.concatenate([inner, values[:, : sum(self.group.sizes)]], axis=1)
         return slots
+
+
+def _bordered(matrices: np.ndarray, extra: int) -> np.ndarray:
+    """With so many more rows and columns, of zeros."""
+    count, size, _ = matrices.shape
+    grown = np.empty((count, size + extra, size + extra), matrices.dtype)
+    grown[:, :size, :size] = matrices
+    grown[:, size:] = grown[:, :, size:] = 0
+    return grown

@@ -10,11 +10,12 @@ along the face's normal. On intervals and rectangles this is the scheme of Fu an
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby, product
 
 import numpy as np
 
+from forward.cells.axes import along_axes
 from forward.cells.collision import Collision
 from forward.cells.modes import Modes
 from forward.cells.profiles import at_point, energies, profiles, through_zero
@@ -31,9 +32,7 @@ class Element:
     def __init__(self, shapes: Shapes, collision: Collision) -> None:
         self.shapes = shapes
         self.collision = collision
-        harmonics = collision.harmonics
-        # Ω's components, `(dim, odd, N)`.
-        self.streaming = harmonics.streaming(harmonics.vectors.T, collision.size)
+        self.streaming = collision.harmonics.components(collision.size)
 
     @cached_property
     def modes(self) -> Modes:
@@ -74,24 +73,36 @@ class Element:
         shapes = self.shapes
         matrices = self.mode_energies()
         if shapes.normals.shape[2] == 3:
-            matrices = [x + change for x, change in zip(matrices, self._isotropy(), strict=True)]
+            self._add_isotropy(matrices)
         rest = shapes.step - shapes.linear
-        return np.hstack([np.broadcast_to(shapes.step, rest.shape), rest]), join(matrices, axis=1)
+        parts = np.hstack([np.broadcast_to(shapes.step, rest.shape), rest])
+        return parts, matrices.map(lambda x: x.reshape(len(x), -1, *x.shape[3:]))
 
-    def mode_energies(self) -> list[Dual]:
-        """O and Q `(C, F, N, N)`, without the isotropy term."""
-        squares = self.shapes.depths[..., None] ** 2
-        both = self.modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
-        return [both[0], both[1]]
+    def mode_energies(self) -> Dual:
+        """O and Q `(C, 2, F, N, N)`, without the isotropy term."""
+        shapes = self.shapes
+        even = self.collision.even
+        count, faces = shapes.depths.shape
+        shape = count, 2, faces, self.collision.size, self.collision.size
+        matrices = even.map(lambda _: np.empty(shape, even.value.dtype))
+        by_face = matrices.map(lambda x: x.swapaxes(1, 2))
+        left = np.ones((count, faces), bool)
+        for served, found in along_axes(shapes, self.collision):
+            by_face[served] = found
+            left &= ~served
+        if left.any():
+            normals = shapes.normals[left, None]
+            modes = Modes(self.collision, normals, shapes.lines[left, None], left.nonzero()[0])
+            found = mode_energies(modes, shapes.depths[left, None])
+            by_face[left] = found.map(lambda x: x[:, :, 0].swapaxes(0, 1))
+        return matrices
 
     def bulk_terms(self) -> tuple[np.ndarray, Dual]:
         """V (Ω·∇u)ᵀ C⁻¹ (Ω·∇u) + V ūᵀ E ū, as `kronecker_sum` takes its terms."""
         shapes = self.shapes
         collision = self.collision
-        count = len(shapes.volumes)
         size = collision.size
-        weighted = self.streaming.mT[:, None] * collision.resist[:, None, None, None]
-        stream = (weighted @ self.streaming).map(lambda x: x.reshape(count, -1, size, size))
+        stream = collision.resist.map(partial(collision.harmonics.diffusion, even=size))
         mean = collision.even[:, None, None] * np.eye(size)
 
         gradients = np.pad(shapes.gradients, ((0, 0), (1, 0), (0, 0)))
@@ -102,15 +113,17 @@ class Element:
         between_slots = shapes.volumes[:, None, None, None] * np.concatenate([crossed, own], axis=3)
         return between_slots, join([stream, mean], axis=1)
 
-    def _isotropy(self) -> list[Dual]:
-        """Changes `(C, F, N, N)` to O and Q, under which diffuse light fades alike in all
-        directions. Without them it is 10% too dim along the axes and too bright along diagonals."""
+    def _add_isotropy(self, matrices: Dual) -> None:
+        """Change O and Q so that diffuse light fades alike in all directions. Otherwise it is 10%
+        too dim along the axes and too bright along diagonals."""
         resist = self.collision.resist[:, :1]
         weight = self.isotropy_weight() * resist * 3
         squares = 3 * self.shapes.depths**2 * self.collision.absorption[:, None] / resist
         odd = squares / (3 + squares * 0.2)
-        pressure = self.pressure()
-        return [(change * weight)[..., None, None] * pressure for change in (-odd, odd - 1.5)]
+        changes = join([-odd[:, None], odd[:, None] - 1.5], axis=1) * weight[:, None]
+        # The pressure has no part above degree 2.
+        low = slice(int(self.collision.harmonics.count(np.array(2))))
+        matrices[..., low, low] += changes[..., None, None] * self.pressure(low)[:, None]
 
     def isotropy_weight(self) -> Dual:
         """`(C, F)`, near 1 where light is diffuse on the scale of a cell. It has no frequency in
@@ -122,10 +135,10 @@ class Element:
         steady = 3 * depths**2 * mua * reduced
         return (1 - mua / reduced) ** 2 * thick / ((1 + thick) * (1 + steady**2))
 
-    def pressure(self) -> np.ndarray:
+    def pressure(self, harmonics: slice = slice(None)) -> np.ndarray:
         """The square `(C, F, N, N)` of the mean of μ² u, which measures the slowest mode along a
         normal."""
-        cosines = np.tensordot(self.shapes.normals, self.streaming, 1)
+        cosines = np.tensordot(self.shapes.normals, self.streaming[..., harmonics], 1)
         means = cosines[..., :1].mT @ cosines
         return means.mT * means
 
@@ -155,6 +168,12 @@ class Element:
         return even, -self.collision.resist.value[rows, :, None] * slope
 
 
+def mode_energies(modes: Modes, depths: np.ndarray) -> Dual:
+    """O and Q `(2, C, F, N, N)` of faces at those `depths` `(C, F)`."""
+    squares = depths[..., None] ** 2
+    return modes.stiffnesses(lambda rates: energies(rates * squares), 1 / squares)
+
+
 def kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
     """Σ slots ⊗ harmonics, from `(C, S, S, terms)` and `(C, terms, N, N)`, cut to `sizes`."""
     count, terms = harmonics.shape[:2]
@@ -169,8 +188,9 @@ def kronecker_sum(slots: np.ndarray, harmonics: np.ndarray, sizes: Sequence[int]
     matrix = np.empty((count, row, row), harmonics.dtype)
     for (a, rows, m, p), (b, columns, n, q) in product(runs, repeat=2):
         left = slots[:, a, b]
-        right = harmonics[..., :p, :q]
-        block = left.reshape(count, -1, terms) @ right.reshape(count, terms, -1)
+        right = np.ascontiguousarray(harmonics[..., :p, :q]).reshape(count, terms, -1)
+        # The slots are real, so real and imaginary parts are columns alike.
+        block = (left.reshape(count, -1, terms) @ right.view(float)).view(harmonics.dtype)
         out = matrix[:, rows, columns].reshape(count, m, p, n, q)  # a view: it only splits axes
         out[...] = block.reshape(count, m, n, p, q).swapaxes(2, 3)
     return matrix

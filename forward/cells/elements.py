@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from forward.cells.condensed import Condensed, ElementRule
-from forward.cells.groups import Numbering
-from forward.cells.interpolation import Interpolant, families
+from forward.cells.groups import Group, Numbering
+from forward.cells.interpolation import Family, families
 from forward.support.arrays import batches, members
 from forward.support.doubts import Doubt
-from forward.support.dual import Dual
+from forward.support.dual import Dual, join
 from forward.support.progress import progress
 from forward.support.threads import run_all
 
@@ -24,6 +24,8 @@ _BATCH = 1 << 19
 # Is given some items, the batch of their cells, each item's row in that batch, and each item's
 # rows `(items, width)` in a vector.
 Visitor = Callable[[np.ndarray, Condensed, np.ndarray, np.ndarray], None]
+# Is given some cells of one group, and their matrices.
+MatrixTask = Callable[[np.ndarray, Dual], None]
 
 
 class Elements:
@@ -45,36 +47,73 @@ class Elements:
     def each_matrix(
         self,
         cells: np.ndarray,
-        task: Callable[[np.ndarray, Dual], None],
+        task: MatrixTask,
         names: Sequence[str] = (),
         kind: type[Condensed] = Condensed,
     ) -> None:
         """Give `task` batches of `cells` from one group, and their matrices of that `kind` with
         slopes in `names`."""
+        self._compute(self._interpolate(cells, task, names, kind), task, names, kind)
+
+    def _compute(
+        self, cells: np.ndarray, task: MatrixTask, names: Sequence[str], kind: type[Condensed]
+    ) -> None:
+        def compute(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
+            task(cells[items], batch.matrix[which])
+
+        self.visit(cells, compute, names, kind=kind)
+
+    def _interpolate(
+        self, cells: np.ndarray, task: MatrixTask, names: Sequence[str], kind: type[Condensed]
+    ) -> np.ndarray:
+        """`each_matrix` for the cells where that pays. Returns the others."""
         numbering = self.numbering
         work = []
-        direct = np.ones(len(cells), bool)
+        left = np.ones(len(cells), bool)
         for items in members(numbering.group[cells]):
-            group = numbering.groups[numbering.group[cells[items[0]]]][
-                numbering.place[cells[items]]
-            ]
-            for rows, interpolant in families(self.rule, group, self.coefficients[:, group.cells]):
-                direct[items[rows]] = False
-                work.append((cells[items[rows]], interpolant, group.width))
+            index = numbering.group[cells[items[0]]]
+            group = numbering.groups[index][numbering.place[cells[items]]]
+            found = families(self.rule, group, self.coefficients[:, group.cells])
+            for number, family in enumerate(found):
+                left[items[np.concatenate(family.rows)]] = False
+                work.append((cells[items], group, family, (index, number, kind, *names)))
 
-        def interpolate(family: tuple[np.ndarray, Interpolant, int]) -> None:
-            own, interpolant, width = family
-            interpolant.fit(self.rule, names, kind)
-            for part in batches(len(own), width**2 + 100):
-                task(own[part], interpolant(self.coefficients[:, numbering.cells[own[part]]]))
+        def interpolate(job: tuple[np.ndarray, Group, Family, tuple[object, ...]]) -> None:
+            own, group, family, label = job
+            tables = self._at_points(group, family, label, names, kind)
+            rows = np.concatenate(family.rows)
+            ends = np.cumsum([len(some) for some in family.rows])
+            weights = np.split(family.weights(self.coefficients[:, group.cells[rows]]), ends)
+            for shape, some in enumerate(family.rows):
+                for part in batches(len(some), tables.value[0, 0].size + 100):
+                    weighted_sums = partial(_weighted_sums, weights[shape][part])
+                    task(own[some[part]], tables[shape].map(weighted_sums))
 
         run_all(interpolate, work)
-        rest = cells[direct]
+        return cells[left]
 
-        def compute(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
-            task(rest[items], batch.matrix[which])
-
-        self.visit(rest, compute, names, kind=kind)
+    def _at_points(
+        self,
+        group: Group,
+        family: Family,
+        label: tuple[object, ...],
+        names: Sequence[str],
+        kind: type[Condensed],
+    ) -> Dual:
+        """A family's matrices `(shapes, points, ...)`. The last ones with each `label` are kept."""
+        shapes = np.array([some[0] for some in family.rows])
+        points = family.points()
+        label = *label, self.rule.walls, self.rule.modulation
+        key = group.cells[shapes].tobytes(), points.tobytes()
+        known_key, tables = self.numbering.tables.get(label, (None, None))
+        if known_key != key or tables is None:
+            samples = group[shapes.repeat(points.shape[1])]
+            media = np.tile(points, len(shapes))
+            parts = batches(media.shape[1], 1, _batch_size(group))
+            found = join((kind(self.rule, samples[x], media[:, x], names).matrix for x in parts), 0)
+            tables = found.map(lambda x: x.reshape(len(shapes), -1, *x.shape[1:]))
+            self.numbering.tables[label] = key, tables
+        return tables
 
     def visit(
         self,
@@ -95,8 +134,7 @@ class Elements:
         for items in members(numbering.group[cells]):
             items = items[np.argsort(key[items], kind="stable")]
             group = numbering.groups[numbering.group[cells[items[0]]]]
-            size = (sum(group.slots) ** 2 + 30 * group.inner**2 + 500) * (1 + len(names))
-            step = max(1, _BATCH // size)
+            step = _batch_size(group)
             (firsts,) = np.nonzero(np.diff(key[items], prepend=-1) | (not merge))
             work += [(some, step) for some in np.split(items, firsts[step::step])]
 
@@ -140,3 +178,14 @@ class Elements:
         return sparse.csc_array(
             (values, (row, column)), (numbering.size, len(numbering.walls) * pairs)
         )
+
+
+def _batch_size(group: Group) -> int:
+    """In cells. Slopes have no say in it, so that they leave the matrices' last digits alone."""
+    return max(1, _BATCH // (sum(group.slots) ** 2 + 30 * group.inner**2 + 100))
+
+
+def _weighted_sums(weights: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """From real `weights` `(C, points)` and `matrices` `(points, ...)` to `(C, ...)`."""
+    sums = weights @ matrices.reshape(len(matrices), -1).view(float)
+    return sums.view(matrices.dtype).reshape(-1, *matrices.shape[1:])

@@ -19,7 +19,7 @@ import numpy as np
 from forward.cells.clear import ClearElement
 from forward.cells.collision import Collision
 from forward.cells.condensed import Condensed, ElementRule
-from forward.cells.element import Element
+from forward.cells.element import Element, mode_energies
 from forward.cells.groups import Group
 from forward.support.dual import Dual, join
 
@@ -97,7 +97,9 @@ class _Passive(Element):
         shapes = self.shapes
         modes = self.modes
         weight = self.isotropy_weight()
-        odd, excess = self.mode_energies()
+        both = mode_energies(modes, shapes.depths)
+        odd = both[0]
+        excess = both[1]
 
         slowest = modes.rates.argmin(axis=2)[..., None, None]
         projector = np.take_along_axis(modes.shapes, slowest, 3)

@@ -12,6 +12,7 @@ from scipy import sparse
 from forward.cells.shapes import Shapes
 from forward.mesh import Faces
 from forward.support.arrays import distinct, members, ramps
+from forward.support.dual import Dual
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class Numbering:
         wall_cells: the place in `cells` of each of those.
         rows: for each group, `(C, width)`: where its matrices' rows go.
         group, place: `(cells,)`, where each cell is among the groups.
+        tables: what `Elements` interpolates from, kept for the next medium.
     """
 
     def __init__(
@@ -125,6 +127,7 @@ class Numbering:
         starts.flat[ends.halves] = first_rows
         self.group, self.place = np.empty((2, len(cells)), np.intp)
         self.rows = []
+        self.tables: dict[tuple[object, ...], tuple[object, Dual]] = {}
         for index, group in enumerate(groups):
             local = np.searchsorted(cells, group.cells)
             self.group[local], self.place[local] = index, np.arange(len(local))

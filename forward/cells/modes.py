@@ -27,6 +27,8 @@ STEP = 1e-4
 class Modes:
     """The N modes along each of `normals` `(C, F, dim)`. Parallel faces of like cells share theirs.
 
+    Each row of the normals belongs to that of the `collision`, or to its row among `cells` `(C,)`.
+
     Attributes:
         rates: `(C, F, N)`, κ² in 1/mm².
         shapes: `(C, F, N, N)`, the modes as columns.
@@ -34,10 +36,20 @@ class Modes:
         streaming: `(C, F, odd, N)`, the cosines μ to each normal.
     """
 
-    def __init__(self, collision: Collision, normals: np.ndarray, lines: np.ndarray) -> None:
-        harmonics, faces = collision.harmonics, lines.shape[1]
-        first, kind = distinct(lines.ravel(), collision.kinds.repeat(faces))
-        self._kind, self._sense, cell = kind.reshape(-1, faces), line_sense(normals), first // faces
+    def __init__(
+        self,
+        collision: Collision,
+        normals: np.ndarray,
+        lines: np.ndarray,
+        cells: np.ndarray | None = None,
+    ) -> None:
+        harmonics = collision.harmonics
+        faces = lines.shape[1]
+        owners = (np.arange(len(lines)) if cells is None else cells).repeat(faces)
+        first, kind = distinct(lines.ravel(), collision.kinds[owners])
+        cell = owners[first]
+        self._kind = kind.reshape(-1, faces)
+        self._sense = line_sense(normals)
         axes = (normals * self._sense[..., None]).reshape(-1, normals.shape[2])[first]
         self._streaming = harmonics.streaming(harmonics.cosines(axes), collision.size)
         self._even, self._resist = collision.even[cell], collision.resist[cell]
@@ -73,6 +85,11 @@ class Modes:
     @cached_property
     def streaming(self) -> np.ndarray:
         return self._streaming[self._kind] * self._sense[..., None, None]
+
+    def parts(self) -> np.ndarray:
+        """Each real mode's part in D, `(C, F, modes, N, N)`."""
+        weighted = self._weights[self._kind][..., None] * self.expand
+        return weighted[..., None] * self.expand[..., None, :]
 
     @cached_property
     def _changes(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from forward.cells.condensed import ElementRule
+from forward.cells.condensed import Condensed, ElementRule
 from forward.cells.elements import Elements
 from forward.cells.groups import Numbering
-from forward.support.arrays import batches, distinct
+from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
+
+# The coefficients whose slopes are computed ahead, and how many numbers each of those may take.
+_AHEAD, _ROOM_AHEAD = ("mua", "mus"), 1 << 23
 
 
 class Stiffness(Elements):
@@ -20,6 +23,9 @@ class Stiffness(Elements):
 
     Identical cells are computed once: each group's `firsts` stand for them. All matrices lie flat
     in `pool`, each cell's from `base`.
+
+    If `derivatives` are to come, cells that are not interpolated get their slopes at once, as far
+    as there is room: computed later, those would need all of the cell's work again.
     """
 
     def __init__(
@@ -28,6 +34,7 @@ class Stiffness(Elements):
         numbering: Numbering,
         coefficients: np.ndarray,
         pool: np.ndarray | None = None,
+        derivatives: bool = False,
     ) -> None:
         super().__init__(rule, numbering, coefficients, np.empty(len(numbering.cells), np.intp))
         firsts = []
@@ -40,16 +47,62 @@ class Stiffness(Elements):
             firsts.append(local[first])
         self._starts = starts
         self.firsts = firsts
+        self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         if pool is not None:
             self.pool = pool.reshape(starts[-1])
             return
         self.pool = np.empty(starts[-1], type(rule.modulation))
 
-        def store(some: np.ndarray, matrices: Dual) -> None:
-            group = numbering.group[some[0]]
-            self._table(group)[self.kinds(group, some)] = matrices.value
+        left = self._interpolate(np.concatenate(firsts), self._store, (), Condensed)
+        ahead = self._make_room_for_slopes(left) if derivatives else np.zeros(len(left), bool)
+        self._compute(left[ahead], self._store, _AHEAD, Condensed)
+        self._compute(left[~ahead], self._store, (), Condensed)
 
-        self.each_matrix(np.concatenate(firsts), store)
+    def _make_room_for_slopes(self, cells: np.ndarray) -> np.ndarray:
+        """Returns a mask of the `cells` that have it. Those that eliminate most go first."""
+        numbering = self.numbering
+        chosen = np.zeros(len(cells), bool)
+        room = _ROOM_AHEAD
+        by_group = {numbering.group[cells[x[0]]]: x for x in members(numbering.group[cells])}
+        shares = [group.width / sum(group.slots) for group in numbering.groups]
+        for index in sorted(by_group, key=shares.__getitem__):
+            items = by_group[index]
+            width = numbering.groups[index].width
+            if len(items) * width**2 > room:
+                continue
+            room -= len(items) * width**2
+            chosen[items] = True
+            rows = np.full(len(self.firsts[index]), -1)
+            rows[self.kinds(index, cells[items])] = np.arange(len(items))
+            shape = len(_AHEAD), len(items), width, width
+            self._slopes[index] = rows, np.empty(shape, self.pool.dtype)
+        return chosen
+
+    def _store(self, cells: np.ndarray, matrices: Dual) -> None:
+        group = self.numbering.group[cells[0]]
+        kinds = self.kinds(group, cells)
+        self._table(group)[kinds] = matrices.value
+        if matrices.slopes:
+            rows, slopes = self._slopes[group]
+            slopes[:, rows[kinds]] = matrices.slopes
+
+    def each_slope(
+        self,
+        cells: np.ndarray,
+        task: Callable[[np.ndarray, Sequence[np.ndarray]], None],
+        names: Sequence[str],
+    ) -> None:
+        """Give `task` batches of `cells` from one group, and their matrices' slopes in `names`."""
+        left = np.ones(len(cells), bool)
+        for index, (rows, slopes) in self._slopes.items() if {*names} <= {*_AHEAD} else ():
+            (items,) = np.nonzero(self.numbering.group[cells] == index)
+            own = rows[self.kinds(index, cells[items])]
+            items = items[own >= 0]
+            own = own[own >= 0]
+            left[items] = False
+            for part in batches(len(items), slopes[0, 0].size):
+                task(cells[items[part]], [slopes[_AHEAD.index(x), own[part]] for x in names])
+        self.each_matrix(cells[left], lambda some, found: task(some, found.slopes), names)
 
     def matrices(self, cells: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """Of `cells` that are all in one group, `(cells, rows, width)`."""

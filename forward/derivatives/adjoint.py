@@ -9,6 +9,7 @@ one solve for each source, with all detectors mixed into one.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
@@ -25,13 +26,15 @@ from forward.light.rays import upstream
 from forward.stages.choice import Layout
 from forward.stages.online import OnlineStage
 from forward.stages.resolution import Review
-from forward.support.arrays import batches, dense, sum_by
+from forward.support.arrays import batches, dense, members, sum_by
 from forward.support.doubts import Doubt
-from forward.support.dual import Dual
 from forward.support.memory import fits_in_memory, require_memory
 
 # A factorisation costs about as much as solving for so many columns.
 _FACTORISATION = 64
+
+# Is given a group's number, places in it, and by coefficient their −dK x `(C, width, sources)`.
+_TangentTask = Callable[[int, np.ndarray, Sequence[np.ndarray]], None]
 
 
 def adjoints_ahead(sources: int, detectors: int) -> bool:
@@ -156,14 +159,21 @@ class NodeLinearization(Linearization):
         place = self._cell_map.spread(np.cumsum(cells) - 1)
         require_rows(int(pairs.sum()), int(cells.sum()), self.readings.itemsize)
         adjoint = self._each_detector()
-        self._prepare([name], adjoint)
+        self._prepare_rays([name], adjoint)
         matrix = np.zeros((cells.sum(), pairs.sum()), self.readings.dtype)
-        for members, tangent, rows in self._by_group(name):
-            chosen = np.flatnonzero(own[members])
-            for part in batches(len(chosen), pairs.size + rows.shape[1] * pairs.shape[1]):
-                some = chosen[part]
-                every_pair = tangent[some].mT @ adjoint.vector[rows[some]]
-                self._cell_map.add(matrix, place[members[some]], every_pair[:, pairs])
+        numbering = self._numbering
+        chosen = slice(None) if pairs.all() else np.flatnonzero(pairs)
+        lock = threading.Lock()  # parts of one of the user's cells may be in several batches
+
+        def add(group: int, places: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            for part in batches(len(places), pairs.size):
+                weights = adjoint.vector.take(numbering.rows[group][places[part]], axis=0)
+                products = (tangents[0][part].mT @ weights).reshape(len(weights), -1)
+                rows = place[numbering.groups[group].cells[places[part]]]
+                with lock:
+                    self._cell_map.add(matrix, rows, products[:, chosen])
+
+        self._each_tangent([name], np.flatnonzero(own[numbering.cells]), add)
         segment, detector = np.nonzero(pairs[self._ray_source] & own[self._ray_cell, None])
         pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
         at = place[self._ray_cell[segment]], pair
@@ -219,29 +229,48 @@ class NodeLinearization(Linearization):
         return adjoint
 
     def _prepare(self, names: Sequence[str], adjoint: _Adjoint) -> None:
-        """Work out what is missing of the tangents and of the adjoint's rays. Several coefficients
-        share most of that work."""
-        if missing := [name for name in names if name not in self._tangents]:
-            self._tangents.update(zip(missing, self._in_cells(missing), strict=True))
+        """Work out and keep what is missing of the tangents and of the adjoint's rays. Several
+        coefficients share most of that work."""
+        self._prepare_rays(names, adjoint)
+        missing = [name for name in names if name not in self._tangents]
+        if not missing:
+            return
+        numbering = self._numbering
+        shapes = [(*rows.shape, len(self.readings)) for rows in numbering.rows]
+        found = [[np.empty(shape, self.readings.dtype) for shape in shapes] for _ in missing]
+
+        def keep(group: int, places: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            for groups, tangent in zip(found, tangents, strict=True):
+                groups[group][places] = tangent
+
+        self._each_tangent(missing, np.arange(len(numbering.cells)), keep)
+        self._tangents.update(zip(missing, found, strict=True))
+
+    def _prepare_rays(self, names: Sequence[str], adjoint: _Adjoint) -> None:
         if missing := [name for name in names if name not in adjoint.rays]:
             adjoint.rays.update(zip(missing, self._along_rays(missing, adjoint), strict=True))
 
-    def _in_cells(self, names: Sequence[str]) -> list[list[np.ndarray]]:
-        """−dK x, by coefficient and group."""
+    def _each_tangent(self, names: Sequence[str], cells: np.ndarray, task: _TangentTask) -> None:
+        """Give `task` the tangents of `cells`, which are places in the numbering, in batches."""
         numbering = self._numbering
-        vector = -self._online.inner.vector()
-        shapes = [(*rows.shape, vector.shape[1]) for rows in numbering.rows]
-        found = [[np.empty(shape, vector.dtype) for shape in shapes] for _ in names]
+        sources = len(self.readings)
+        if all(name in self._tangents for name in names):
+            for items in members(numbering.group[cells]):
+                group = numbering.group[cells[items[0]]]
+                for part in batches(len(items), numbering.groups[group].width * sources):
+                    places = numbering.place[cells[items[part]]]
+                    task(group, places, [self._tangents[name][group][places] for name in names])
+            return
+        vector = self._online.inner.vector()
 
-        def apply(cells: np.ndarray, matrices: Dual) -> None:
-            group = numbering.group[cells[0]]
-            places = numbering.place[cells]
-            values = vector[numbering.rows[group][places]]
-            for groups, slope in zip(found, matrices.slopes, strict=True):
-                groups[group][places] = slope @ values
+        def apply(some: np.ndarray, slopes: Sequence[np.ndarray]) -> None:
+            group = numbering.group[some[0]]
+            for part in batches(len(some), numbering.groups[group].width * sources):
+                places = numbering.place[some[part]]
+                values = -vector.take(numbering.rows[group][places], axis=0)
+                task(group, places, [slope[part] @ values for slope in slopes])
 
-        self._stiffness.each_matrix(np.arange(len(numbering.cells)), apply, names)
-        return found
+        self._stiffness.each_slope(cells, apply, names)
 
     def _along_rays(self, names: Sequence[str], adjoint: _Adjoint) -> list[np.ndarray]:
         """A cell changes what a ray scatters in it, and shades all that lies behind."""

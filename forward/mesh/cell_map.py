@@ -64,11 +64,13 @@ class CellMap:
         return sum_by(place[self.parents[self.spread(cells)]], values, int(cells.sum()))
 
     def add(self, totals: np.ndarray, rows: np.ndarray, values: np.ndarray) -> None:
-        """Add the `values` of some fine cells to their parents' `rows` of `totals`."""
-        if not self.same:
-            rows, parent = np.unique(rows, return_inverse=True)
-            values = sum_by(parent, values, len(rows))
-        totals[rows] += values
+        """Add the `values` of some fine cells to their parents' `rows` of `totals`, which began
+        as zeros."""
+        if self.same:  # then no row comes twice
+            totals[rows] = values
+            return
+        rows, parent = np.unique(rows, return_inverse=True)
+        totals[rows] += sum_by(parent, values, len(rows))
 
     def mean(self, values: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
         """The mean in each parent, as of a fluence `(fine cells, columns)`. `cells` is as for

@@ -63,12 +63,12 @@ class Inertia:
         stiffness = self.stiffness
         plain = [np.zeros_like(table[:, : table.shape[2]]) for table in self.tables]
 
-        def store(cells: np.ndarray, matrices: Dual) -> None:
+        def store(cells: np.ndarray, slopes: Sequence[np.ndarray]) -> None:
             group = stiffness.numbering.group[cells[0]]
-            width = matrices.value.shape[1]
-            plain[group][stiffness.kinds(group, cells), :width, :width] = matrices.slopes[0]
+            width = slopes[0].shape[1]
+            plain[group][stiffness.kinds(group, cells), :width, :width] = slopes[0]
 
-        stiffness.each_matrix(np.concatenate(stiffness.firsts), store, [name])
+        stiffness.each_slope(np.concatenate(stiffness.firsts), store, [name])
 
         # Powers of ten keep like cells alike, so that they are still interpolated together.
         rates = np.minimum(1 / lags(stiffness.rule, stiffness.coefficients), _DENSE)

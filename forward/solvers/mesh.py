@@ -111,7 +111,7 @@ class MeshSolver:
         # JAX keeps this result for as long as the solver lives, so it must not refer to the solver.
         choice = self.choice(optics)
         foresee = partial(medium_doubts, choice, self._fixed, optics, whole=True)
-        online = OnlineStage(self.offline(optics))
+        online = OnlineStage(self.offline(optics, derivatives=derivatives))
         review = self._review(optics)
         linear = NodeLinearization(online, choice.layout, foresee, review, self.memory(optics))
         if self.lean:
@@ -153,14 +153,18 @@ class MeshSolver:
         return MeshFactored(self, layout, offline, self._review(optics))
 
     def offline(
-        self, optics: Optics, saved: Saved = None, earlier: System | None = None
+        self,
+        optics: Optics,
+        saved: Saved = None,
+        earlier: System | None = None,
+        derivatives: bool = False,
     ) -> OfflineStage:
         """Factorise the body, or a restricted solver's region."""
         choice = self.choice(optics)
         discretisation = self._discretisation(choice.layout, optics.n)
         subdomain = self.parts[0] if self.parts else choice.whole
         coefficients = choice.layout.coefficients(optics)
-        inner = System(discretisation.rule, subdomain, coefficients, saved, earlier)
+        inner = System(discretisation.rule, subdomain, coefficients, saved, earlier, derivatives)
         return OfflineStage(discretisation, inner, self.exterior)
 
     def at(self, laplace: complex) -> MeshSolver:

@@ -34,6 +34,7 @@ class System:
         coefficients: np.ndarray,
         saved: Saved = None,
         earlier: System | None = None,
+        derivatives: bool = False,
     ) -> None:
         self.subdomain = subdomain
         self.numbering = subdomain.numbering
@@ -50,7 +51,8 @@ class System:
             return
         if saved is not None:
             try:
-                self._build(rule, coefficients, saved)
+                self.stiffness = Stiffness(rule, self.numbering, coefficients, saved["table"])
+                self.factors = self._factorize(saved)
                 if self._is_sound():
                     return
             except (KeyError, IndexError, ValueError):
@@ -59,12 +61,8 @@ class System:
                 "The saved factors do not fit this release's solver, so the offline stage runs "
                 "again from the saved model. Save it anew to skip that next time."
             )
-        self._build(rule, coefficients, None)
-
-    def _build(self, rule: ElementRule, coefficients: np.ndarray, saved: Saved) -> None:
-        pool = None if saved is None else saved["table"]
-        self.stiffness = Stiffness(rule, self.numbering, coefficients, pool)
-        self.factors = self._factorize(saved)
+        self.stiffness = Stiffness(rule, self.numbering, coefficients, derivatives=derivatives)
+        self.factors = self._factorize(None)
 
     def _factorize(self, saved: Saved) -> Factors:
         stiffness = self.stiffness

@@ -65,7 +65,15 @@ class Dual:
     def __getitem__(self, index: Any) -> Dual:
         return self.map(lambda part: part[index])
 
+    def __setitem__(self, index: Any, other: Dual) -> None:
+        for own, given in zip(self.parts, other.parts, strict=True):
+            own[index] = given
+
     __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def parts(self) -> tuple[np.ndarray, ...]:
+        return self.value, *self.slopes
 
     @property
     def mT(self) -> Dual:
@@ -74,8 +82,11 @@ class Dual:
     def solve(self, right: Dual) -> Dual:
         """The inverse of these matrices times `right`."""
         value = np.linalg.solve(self.value, right.value)
-        pairs = zip(self.slopes, right.slopes, strict=True)
-        return Dual(value, (np.linalg.solve(self.value, b - a @ value) for a, b in pairs))
+        if not self.slopes:
+            return Dual(value)
+        loads = [b - a @ value for a, b in zip(self.slopes, right.slopes, strict=True)]
+        slopes = np.linalg.solve(self.value, np.concatenate(loads, axis=-1))
+        return Dual(value, np.split(slopes, len(loads), axis=-1))
 
 
 def combine(function: Callable[..., np.ndarray], *duals: Dual) -> Dual:
