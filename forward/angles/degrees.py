@@ -112,10 +112,10 @@ def face_degrees(
         degrees = np.maximum(degrees, np.minimum(needed, highest))
     if faces.open.any():
         centers = faces.centers.reshape(-1, mesh.dim)
-        near, cut = (
-            point_tree(centers[x]).query(mesh.centers)[0]
-            for x in (optodes, faces.boundary[faces.open])
-        )
-        margin = near > _MARGIN * cut
+        raised = np.unique(neighbours[degrees > 0])
+        near = point_tree(centers[optodes]).query(mesh.centers[raised])[0]
+        cut = point_tree(centers[faces.boundary[faces.open]]).query(mesh.centers[raised])[0]
+        margin = np.zeros(len(own), bool)
+        margin[raised] = near > _MARGIN * cut
         degrees[margin[neighbours].all(axis=1)] = 0
     return degrees

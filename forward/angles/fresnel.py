@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy.special import roots_legendre
 
@@ -11,6 +13,8 @@ _AZIMUTHS, _HEIGHTS = 120, 40
 # A perfect mirror is infinitely stiff against light that differs from its image. This share of
 # the reflected light returns the way it came, which keeps the stiffness finite.
 _STRAIGHT_BACK = 1e-4
+# One of N directions on a hemisphere stands for the cosines within this over √N of its own.
+_SPREAD = 0.7
 
 
 def reflectance(cosine: np.ndarray, n: float) -> np.ndarray:
@@ -48,6 +52,20 @@ def reflection(
     return _balance(links, (1 - share) * flux) / flux[..., None], share
 
 
+def smooth_transmittance(cosines: np.ndarray, flux: np.ndarray, n: float) -> np.ndarray:
+    """The share `(walls, N)` that gets out of directions with those `cosines` and that `flux`.
+
+    Each is the mean over the cosines that the direction stands for, as the critical angle falls
+    between directions. Uniform radiance gets out by the true amount.
+    """
+    grid = np.linspace(0, 1, 201)
+    near = np.exp(-((grid[:, None] - grid) ** 2) * cosines.shape[1] / _SPREAD**2) * grid
+    share = np.interp(cosines, grid, near @ (1 - reflectance(grid, n)) / near.sum(axis=1))
+    share = np.maximum(share, _STRAIGHT_BACK)
+    return share * (diffuse_transmittance(n) / 4 / (share * flux).sum(axis=1))[:, None]
+
+
+@cache
 def diffuse_transmittance(n: float) -> float:
     """The share of uniform radiance that gets out, integrated over the smooth outer cosine."""
     x, w = roots_legendre(48)

@@ -7,6 +7,8 @@ energy and degree 1 keeps the reduced scattering exact, however few the directio
 
 from __future__ import annotations
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
@@ -42,6 +44,16 @@ class Harmonics:
     def count(self, degree: np.ndarray) -> np.ndarray:
         """How many even harmonics there are up to each `degree`."""
         return np.searchsorted(self.degrees[0], degree, side="right")
+
+    def at(self, vectors: np.ndarray, even: int) -> np.ndarray:
+        """The first `even` harmonics `(..., even)` at any unit `vectors` `(..., 3)`."""
+        degree = self.degrees[0, even - 1]
+        axes = np.array(list(combinations_with_replacement(range(3), degree)), np.intp)
+        known = self.vectors[:, axes].prod(axis=-1)
+        coefficients = np.linalg.lstsq(known, self.values[0, :, :even])[0]
+        values = vectors[..., axes].prod(axis=-1) @ coefficients
+        values[..., 0] = self.values[0, 0, 0]
+        return values
 
     def odd_count(self, even: int) -> int:
         """How many odd harmonics the first `even` ones stream into."""

@@ -76,18 +76,19 @@ class Condensed:
         first = sum(group.slots)
         whole[:, 0, first + group.walls] = whole[:, first + group.walls, 0] = -1
         self.wall_slots = walls.slot[group.cells[:, None], group.faces[:, : group.walls]]
-        kinds = walls.kind[self.wall_slots]
+        condition = walls.condition(self.wall_slots, size)
         areas = walls.areas[self.wall_slots, None]
-        self.wall_loads = areas[..., None] * walls.load[kinds, :size]
-        self.wall_echoes = areas * walls.echo[kinds]
-        stiffness = areas[..., None] * walls.stiffness[kinds, :size, :size]
-        for k, kind in enumerate(kinds.T):
+        self.wall_loads = areas[..., None] * condition.load
+        self.wall_echoes = areas * condition.echo
+        stiffness = areas[..., None] * condition.stiffness
+        diffuse = np.einsum("cwnp,cwp->cwn", self.wall_loads, condition.passed)
+        echoes = (self.wall_echoes * condition.passed).sum(axis=2)
+        for k in range(group.walls):
             own = slice((k + 1) * size, (k + 2) * size)
             terminal = first + k
-            diffuse = np.einsum("cnp,cp->cn", self.wall_loads[:, k], walls.passed[kind])
             whole[:, own, own] += stiffness[:, k]
-            whole[:, own, terminal] = whole[:, terminal, own] = -diffuse
-            whole[:, terminal, terminal] = (self.wall_echoes[:, k] * walls.passed[kind]).sum(1)
+            whole[:, own, terminal] = whole[:, terminal, own] = -diffuse[:, k]
+            whole[:, terminal, terminal] = echoes[:, k]
         return stiffness
 
     def _add_uniform_light(self, whole: Dual, on_walls: np.ndarray) -> None:

@@ -47,35 +47,44 @@ class Group:
         return replace(self, cells=parts[0], faces=parts[1], pattern=parts[2])
 
 
+class Resolution(NamedTuple):
+    """What the solver keeps of the light's directions, in all cells of a mesh.
+
+    Attributes:
+        sizes: `(cells, F)`, how many harmonics each shared face has; 0 for any other.
+        inner: `(cells,)`, how many each cell's mean and walls have.
+        clear: a mask of the cells that take the `ClearElement`.
+    """
+
+    sizes: np.ndarray
+    inner: np.ndarray
+    clear: np.ndarray
+
+
 def group_cells(
-    shapes: Shapes,
-    cells: np.ndarray,
-    sizes: np.ndarray,
-    clear: np.ndarray,
-    faces: Faces,
-    pairs: int,
+    shapes: Shapes, cells: np.ndarray, resolution: Resolution, faces: Faces
 ) -> list[Group]:
-    """`sizes` are `(all cells, F)`, and `clear` is a mask of all cells. A cell at the surface keeps
-    every direction inside; any other keeps as many harmonics as its richest face."""
-    wall_slot, is_open = faces.slots, faces.open
-    rank = np.where(wall_slot[cells] >= 0, pairs + 1 + is_open[wall_slot[cells]], sizes[cells])
+    """The groups of some sorted `cells`. Their faces run from the walls to the poorest."""
+    sizes, inner, clear = (each[cells] for each in resolution)
+    slots = faces.slots[cells]
+    most = inner.max()
+    rank = np.where(slots >= 0, most + 1 + faces.open[slots], sizes)
     pattern = distinct(shapes.kinds[cells], *rank.T)[1]
     order = np.argsort(-rank, axis=1, kind="stable")
     rank = np.take_along_axis(rank, order, 1)
     groups = []
-    for rows in members(distinct(*rank.T, clear[cells])[1]):
+    for rows in members(distinct(*rank.T, inner, clear)[1]):
         own = rank[rows[0]][rank[rows[0]] > 0].tolist()
-        walls = sum(size > pairs for size in own)
-        inner = pairs if pairs + 1 in own else max(own[walls:], default=1)
+        walls = sum(size > most for size in own)
         groups.append(
             Group(
                 cells[rows],
                 order[rows, : len(own)],
                 pattern[rows],
                 walls,
-                inner,
+                int(inner[rows[0]]),
                 tuple(own[walls:]),
-                bool(clear[cells[rows[0]]]),
+                bool(clear[rows[0]]),
             )
         )
     return groups

@@ -13,6 +13,7 @@ import numpy as np
 from forward.angles.degrees import Reach, face_degrees
 from forward.angles.directions import Directions, choose
 from forward.angles.harmonics import Harmonics
+from forward.cells.groups import Resolution
 from forward.cells.shapes import Shapes
 from forward.engines import Layered
 from forward.interface.optics import Optics
@@ -117,6 +118,24 @@ class Layout:
         sizes[faces.pairs] = sizes[faces.pairs].max(axis=1, keepdims=True)
         return sizes.reshape(faces.areas.shape)
 
+    def inner_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        """How many harmonics `(cells,)` a cell's mean and walls keep, if its faces keep `sizes`.
+
+        Inside the body that is as many as its richest face. At the surface it is all; but where the
+        solver chooses degrees round optodes, other walls make do with the next degree above 0 or 2.
+        """
+        faces = self.mesh.faces
+        richest = np.maximum(sizes.max(axis=1), 1)
+        closed = faces.boundary[~faces.open] // sizes.shape[1]
+        inner = richest.copy()
+        inner[closed] = len(self.harmonics)
+        if self.settings.follows_optodes and self.settings.angular == "auto":
+            far = np.setdiff1d(closed, self.optodes // sizes.shape[1])
+            for degree in (0, 2):
+                own = far[richest[far] == self.harmonics.count(np.array(degree))]
+                inner[own] = self.harmonics.count(np.array(degree + 2))
+        return inner
+
     def needed_sizes(self, optics: Optics, reach: Reach) -> np.ndarray:
         """The `sizes` that `angular="auto"` gives a medium."""
         return self.sizes(face_degrees(self.mesh, self.coefficients(optics), self.optodes, reach))
@@ -166,8 +185,8 @@ class Choice:
         engine = layout.settings.engine
         if isinstance(engine, Layered):
             engine = Layered(layout.cell_map.spread(np.asarray(engine.first)))
-        pairs = len(layout.harmonics)
-        return divide(layout.mesh, layout.shapes, roi, self.sizes, self.clear, pairs, engine)
+        resolution = Resolution(self.sizes, layout.inner_sizes(self.sizes), self.clear)
+        return divide(layout.mesh, layout.shapes, roi, resolution, engine)
 
     def equals(self, other: Choice) -> bool:
         return (

@@ -71,7 +71,8 @@ class Discretisation:
             rays = trace(mesh, lit.launch(), seen.seen, n)
             return cls(directions, n, rule, Optodes.dark(*lit.coverage.shape), detectors, rays)
         strengths = lit.coverage.copy()
-        strengths.data /= (walls.entering @ strengths)[strengths.indices]
+        covered = np.unique(lit.slot)
+        strengths.data /= (walls.entering(covered) @ strengths[covered])[strengths.indices]
         return cls(directions, n, rule, Optodes(strengths), detectors, None)
 
     def boundary(self, mesh: Mesh) -> Boundary:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from forward.cells.groups import Ends, Numbering, group_cells
+from forward.cells.groups import Ends, Numbering, Resolution, group_cells
 from forward.cells.shapes import Shapes
 from forward.engines import Layered
 from forward.engines.base import Graph, Plan
@@ -14,7 +14,7 @@ from forward.mesh import Mesh
 
 
 class Subdomain:
-    """The sorted `cells` of a mesh whose half-faces keep `sizes` `(all cells, F)` harmonics.
+    """The sorted `cells` of a mesh that has that `resolution`.
 
     Its ports are the pairs of half-faces `cut` `(ports, 2)`, each with its own first.
     """
@@ -25,14 +25,13 @@ class Subdomain:
         shapes: Shapes,
         cells: np.ndarray,
         cut: np.ndarray,
-        sizes: np.ndarray,
-        clear: np.ndarray,
-        pairs: int,
+        resolution: Resolution,
         engine: str | Layered,
     ) -> None:
+        sizes = resolution.sizes
         faces = sizes.shape[1]
         wall_slot = mesh.faces.slots
-        groups = group_cells(shapes, cells, sizes, clear, mesh.faces, pairs)
+        groups = group_cells(shapes, cells, resolution, mesh.faces)
         at = np.zeros_like(sizes)
         widths = np.zeros(len(sizes), np.intp)
         for group in groups:
@@ -98,15 +97,13 @@ def divide(
     mesh: Mesh,
     shapes: Shapes,
     roi: np.ndarray,
-    sizes: np.ndarray,
-    clear: np.ndarray,
-    pairs: int,
+    resolution: Resolution,
     engine: str | Layered,
 ) -> tuple[Subdomain, ...]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
     cut = border(mesh, roi)
     return tuple(
-        Subdomain(mesh, shapes, np.flatnonzero(mask), ports, sizes, clear, pairs, engine)
+        Subdomain(mesh, shapes, np.flatnonzero(mask), ports, resolution, engine)
         for mask, ports in ((roi, cut), (~roi, cut[:, ::-1]))
         if mask.any()
     )
