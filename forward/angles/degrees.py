@@ -62,8 +62,10 @@ def cell_degrees(
     mua, mus, g = coefficients
     rate = diffusive_rate(coefficients)
     across = mesh.faces.areas.flat[mesh.faces.boundary].sum() / (2 * mesh.volumes.sum())
-    around = max(typical(mesh, rate), across)
     thresholds = np.multiply.outer(_KNUDSEN, mua + mus * (1 - g))
+    if max(rate.max(), across) <= thresholds[0].min():  # this spares the median
+        return np.zeros(len(rate), np.intp)
+    around = max(typical(mesh, rate), across)
     step = (np.maximum(rate, around) > thresholds).sum(axis=0)
     is_dark = (rate >= around) & (mus * (1 - g) > mua / 2)
     return np.where(is_dark, np.take(dark, step), DEGREES[step])

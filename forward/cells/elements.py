@@ -53,17 +53,19 @@ class Elements:
     ) -> None:
         """Give `task` batches of `cells` from one group, and their matrices of that `kind` with
         slopes in `names`."""
-        self._compute(self._interpolate(cells, task, names, kind), task, names, kind)
+        self.compute(self.interpolate(cells, task, names, kind), task, names, kind)
 
-    def _compute(
+    def compute(
         self, cells: np.ndarray, task: MatrixTask, names: Sequence[str], kind: type[Condensed]
     ) -> None:
-        def compute(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
+        """`each_matrix` without interpolation."""
+
+        def give(items: np.ndarray, batch: Condensed, which: np.ndarray, _: np.ndarray) -> None:
             task(cells[items], batch.matrix[which])
 
-        self.visit(cells, compute, names, kind=kind)
+        self.visit(cells, give, names, kind=kind)
 
-    def _interpolate(
+    def interpolate(
         self, cells: np.ndarray, task: MatrixTask, names: Sequence[str], kind: type[Condensed]
     ) -> np.ndarray:
         """`each_matrix` for the cells where that pays. Returns the others."""
@@ -78,7 +80,7 @@ class Elements:
                 left[items[np.concatenate(family.rows)]] = False
                 work.append((cells[items], group, family, (index, number, kind, *names)))
 
-        def interpolate(job: tuple[np.ndarray, Group, Family, tuple[object, ...]]) -> None:
+        def evaluate(job: tuple[np.ndarray, Group, Family, tuple[object, ...]]) -> None:
             own, group, family, label = job
             tables = self._at_points(group, family, label, names, kind)
             rows = np.concatenate(family.rows)
@@ -89,7 +91,7 @@ class Elements:
                     weighted_sums = partial(_weighted_sums, weights[shape][part])
                     task(own[some[part]], tables[shape].map(weighted_sums))
 
-        run_all(interpolate, work)
+        run_all(evaluate, work)
         return cells[left]
 
     def _at_points(

@@ -53,10 +53,10 @@ class Stiffness(Elements):
             return
         self.pool = np.empty(starts[-1], type(rule.modulation))
 
-        left = self._interpolate(np.concatenate(firsts), self._store, (), Condensed)
+        left = self.interpolate(np.concatenate(firsts), self._store, (), Condensed)
         ahead = self._make_room_for_slopes(left) if derivatives else np.zeros(len(left), bool)
-        self._compute(left[ahead], self._store, _AHEAD, Condensed)
-        self._compute(left[~ahead], self._store, (), Condensed)
+        self.compute(left[ahead], self._store, _AHEAD, Condensed)
+        self.compute(left[~ahead], self._store, (), Condensed)
 
     def _make_room_for_slopes(self, cells: np.ndarray) -> np.ndarray:
         """Returns a mask of the `cells` that have it. Those that eliminate most go first."""

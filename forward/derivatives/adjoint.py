@@ -19,11 +19,12 @@ from scipy import sparse
 
 from forward.interface.linearization import Linearization, require_rows, shaped
 from forward.interface.readings import reading_doubts
+from forward.interface.settings import Settings
 from forward.interface.solver import Memory
 from forward.light.beam import optical_depths
 from forward.light.optodes import Mix
 from forward.light.rays import upstream
-from forward.stages.choice import Layout
+from forward.mesh.cell_map import CellMap
 from forward.stages.online import OnlineStage
 from forward.stages.resolution import Review
 from forward.support.arrays import batches, dense, members, sum_by
@@ -69,20 +70,21 @@ class NodeLinearization(Linearization):
     def __init__(
         self,
         online: OnlineStage,
-        layout: Layout,
+        settings: Settings,
+        cell_map: CellMap,
         foresee: Callable[[np.ndarray], Iterator[Doubt]],
         review: Review,
         memory: Memory,
     ) -> None:
         self.readings = online.readings
-        self.mesh = layout.settings.mesh
-        self.probe = layout.settings.require_probe()
+        self.mesh = settings.mesh
+        self.probe = settings.require_probe()
         self._online = online
-        self._cell_map = layout.cell_map
+        self._cell_map = cell_map
         self._foresee = foresee
         self._review = review
         self._memory = memory
-        self._terms = layout.settings.solves
+        self._terms = settings.solves
         self._element_doubts = online.offline.doubts
         self._stiffness = online.offline.inner.stiffness
         self._numbering = self._stiffness.numbering

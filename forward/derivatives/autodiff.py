@@ -26,8 +26,11 @@ from forward.medium import COEFFICIENTS, Index, check_values
 from forward.support.doubts import Report, ignore
 from forward.support.errors import InputError, explain_nan
 from forward.support.memory import total_memory
+from forward.support.threads import run_all
 
 _MOST_WAITING = 8
+# Of the cells.
+_SMALL_REGION = 0.1
 
 
 class _Waiting:
@@ -144,7 +147,8 @@ class _Task(ABC):
         result = self.shape(*arrays)
         extras = [np.broadcast_to(x, (*result.shape[:-2], *x.shape[-2:])) for x in extras]
         out = np.empty(result.shape, result.dtype)
-        for index in np.ndindex(media):
+
+        def one(index: tuple[int, ...]) -> None:
             share = tuple(
                 i if size > 1 else slice(None) for i, size in zip(index, media, strict=True)
             )
@@ -153,6 +157,15 @@ class _Task(ABC):
             except (InputError, np.linalg.LinAlgError, MemoryError) as error:
                 explain_nan(_reason(error))
                 out[share] = complex(np.nan, np.nan) if np.iscomplexobj(out) else np.nan
+
+        indices = list(np.ndindex(media))
+        # A region is too small for BLAS's threads, so each thread takes a medium.
+        region = self.solver.region
+        if region is not None and region.roi.mean() < _SMALL_REGION:
+            run_all(one, indices)
+        else:
+            for index in indices:
+                one(index)
         return out
 
 

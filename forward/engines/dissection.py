@@ -1,277 +1,274 @@
-"""The plan of a nested dissection: which patches merge, in which order, through which faces."""
+"""Planning a nested dissection: which patches merge, in which order, through which faces."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import count
 
 import numpy as np
 
 from forward.engines.base import Graph
-from forward.support.arrays import distinct, members, ramps
+from forward.engines.bisection import bisect
+from forward.engines.lists import Lists, like_sizes
+from forward.engines.tree import Batch, Cells, Dissection, Front, Half, Handover, Level, Patch, Run
+from forward.support.arrays import members, ramps
 
-# Fronts with fewer open unknowns than this are merged in batches, and padded a little to fill them.
+# The cells of a leaf have at most so many unknowns together. A cell with more needs no front.
+_LEAF = 100
+# A front is large from so many outer unknowns.
 _LARGE = 128
-
-# Where some of a child's open unknowns lie among its own, and among its front's.
-Run = tuple[slice, slice]
-Splits = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
-
-
-class Child(NamedTuple):
-    """One of the two patches in each front of a batch.
-
-    `source` `(fronts,)` is its cell if it is a `leaf`, and otherwise where its matrix starts in the
-    pool of the level below. That matrix has `width` rows, and `at` `(fronts, any)` picks those of
-    the front's inner unknowns, then those that stay open. A `large` patch has those rows in order,
-    but for the inner ones, and if it is symmetric holds its upper triangle alone. A leaf's rows
-    count with their ends' `shares`, which are None if all are 1.
-    """
-
-    leaf: bool
-    large: bool
-    source: np.ndarray
-    width: np.ndarray
-    at: np.ndarray
-    shares: np.ndarray | None
-
-
-class Fronts(NamedTuple):
-    """A batch of merges that each eliminate `inner` unknowns, numbered in turn from `start`.
-
-    `outer` `(fronts, any)` are the unknowns that stay open. A face is open on two patches at once,
-    so on one of them `unknowns + 1` is added; padding has the number `unknowns`. The merged
-    matrices start at `offset` in their level's pool. Front i covers the cells from `span[0, i]` to
-    `span[1, i]` in `Dissection.order`.
-
-    A small front lists the open unknowns of one child and then the other's. A large one lists them
-    in the order in which they will close, so that each child fills a few blocks of its matrix:
-    `runs` holds those for every front and child.
-    """
-
-    children: tuple[Child, Child]
-    start: int
-    inner: int
-    outer: np.ndarray
-    offset: int
-    span: np.ndarray
-    runs: list[list[list[Run]]]
-
-    @property
-    def end(self) -> int:
-        """Of its matrices in the pool."""
-        return self.offset + self.outer.size * self.outer.shape[1]
-
-
-@dataclass(frozen=True)
-class Dissection:
-    """`levels` of batches from the cells up to the `root`, whose `at` picks the graph's ports.
-
-    `starts` `(ends,)` numbers the first unknown of each of the graph's ends.
-    """
-
-    order: np.ndarray
-    levels: list[list[Fronts]]
-    root: Child
-    starts: np.ndarray
-    unknowns: int
+# Large fronts finish one patch of this depth before they begin the next, so few matrices wait.
+_SECTIONS = 3
 
 
 def dissect(graph: Graph) -> Dissection:
-    count = len(graph.widths)
-    sizes = graph.sizes
-    lower, upper = graph.pairs.T
-    order, splits = _bisect(graph)
-    unknowns = int(sizes[lower].sum() + sizes[graph.ports].sum())
-    # Until the faces are numbered, `outer` counts through the unknowns of all ends.
-    own = np.cumsum(sizes) - sizes
-    partner = np.full(len(sizes), -1)
-    partner[graph.pairs] = graph.pairs[:, ::-1]
+    return _Planner(graph).finish()
 
-    # Each patch is known by its first cell, and each open end knows its row in that patch.
-    ends, place, closing = _by_closing(graph, order, splits)
-    rank = np.argsort(ends)
-    at = graph.at.copy()
-    starts = np.zeros(len(sizes), np.intp)
-    source = order.copy()
-    width = graph.widths[order]
-    was_large = np.zeros(count, bool)
-    levels = []
-    numbered = 0
-    for step, (low, middle, high) in enumerate(reversed(splits)):
-        parent = _patch_of(low, high, count)
-        waiting = ends[np.searchsorted(closing[ends], step) :]
-        mine = waiting[parent[place[waiting]] >= 0]
-        node = parent[place[mine]]
-        closes = closing[mine] == step
-        second = place[mine] >= middle[node]
-        # Four lists a front: the open ends of either child, then the closing ones.
-        part = 4 * node + 2 * closes + second
-        ranked = np.argsort(part * len(ends) + rank[np.where(closes & second, partner[mine], mine)])
-        mine = mine[ranked]
-        node = node[ranked]
-        closes = closes[ranked]
-        part = part[ranked]
-        counts, begins, within = _lay_out(part, sizes[mine], 4 * len(low))
-        counts = counts.reshape(-1, 4)
-        begins = begins.reshape(-1, 4)
-        kinds = np.c_[np.c_[middle - low, high - middle] == 1, was_large[low], was_large[middle]]
-        large = (counts[:, :2].sum(axis=1) >= _LARGE) | kinds[:, 2:].any(axis=1)
-        (sorted_in,) = np.nonzero(large[node] & ~closes)
-        sorted_in = sorted_in[np.argsort(node[sorted_in] * len(ends) + rank[mine[sorted_in]])]
-        within[sorted_in] = _lay_out(node[sorted_in], sizes[mine[sorted_in]], len(low))[2]
-        ramp = ramps(sizes[mine])
-        at_each, own_each, into = (
-            x.repeat(sizes[mine]) + ramp for x in (at[mine], own[mine], within)
-        )
 
-        share_each = graph.shares[mine].repeat(sizes[mine])
+class _Planner:
+    """Works from the leaves up. Each patch is known by its first leaf.
 
-        coarse = np.where(large[:, None], counts, np.ceil(2 * np.log2(counts + 1)))
-        level = []
+    Attributes:
+        pairs, depths: the graph's pairs as they are eliminated, each with the end first that comes
+            first in the order; and the depth at which that happens.
+        starts, sided: `(ends,)`, each one's first unknown, and that as an `outer` numbers it.
+        leaf, closing, at: `(ends,)`, each one's leaf, its pair's depth or -1, and its first row in
+            the matrix of its patch.
+        open: the ends that are not yet eliminated: by when they will be, and then by place.
+        bare, slot: `(leaves,)`, whether a patch is one cell with no front, and where a large one
+            waits, or -1.
+        source, width: `(leaves,)`, of a small patch's matrix in the pool.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.cuts = cuts = bisect(graph, _LEAF)
+        leaves = len(cuts.firsts) - 1
+        place = np.argsort(cuts.order)[graph.cell]
+        self.leaf = np.repeat(np.arange(leaves), np.diff(cuts.firsts))[place]
+        self.closing = np.full(len(place), -1)
+        self.closing[graph.pairs] = cuts.depths[:, None]
+        ends = np.argsort(place - self.closing * len(cuts.order), kind="stable")
+        self.open = ends[self.closing[ends] < len(cuts.splits)]
+
+        partner = np.arange(len(place))
+        partner[graph.pairs] = graph.pairs[:, ::-1]
+        leaders = ends[place[ends] < place[partner[ends]]]
+        self.pairs = np.c_[leaders, partner[leaders]]
+        self.depths = self.closing[leaders]
+        numbered = np.r_[leaders, graph.ports]
+        sizes = graph.sizes[numbered]
+        self.unknowns = int(sizes.sum())
+        self.starts = np.empty(len(place), np.intp)
+        self.starts[numbered] = self.starts[partner[numbered]] = np.cumsum(sizes) - sizes
+        self.sided = self.starts.copy()
+        self.sided[partner[leaders]] += self.unknowns + 1
+
+        self.at = graph.at.copy()
+        self.bare = graph.unknowns_per_cell()[cuts.order[cuts.firsts[:-1]]] > _LEAF
+        self.slot = np.full(leaves, -1)
+        self.source = np.zeros(leaves, np.intp)
+        self.width = np.zeros(leaves, np.intp)
+        self.slots = count()
+        self.levels: list[Level] = []
+        self.large: list[tuple[int, Front]] = []
+
+    def finish(self) -> Dissection:
+        self._add_leaves()
+        for depth in reversed(range(len(self.cuts.splits))):
+            self._add_depth(depth)
+        ports = self._lists(self.graph.ports, 0 * self.graph.ports, 1)
+        self.levels.append(Level([], []))
+        at = ports.counted(self.at)
+        root = self._patch(0, at, len(at), ports.alike(self.graph.shares), [])
+        order = self.cuts.order
+        return Dissection(order, self.levels, self._stages(), root, self.starts, self.unknowns)
+
+    def _lists(self, ends: np.ndarray, front: np.ndarray, fronts: int) -> Lists:
+        return Lists(ends, front, self.graph.sizes, fronts)
+
+    def _add_leaves(self) -> None:
+        graph = self.graph
+        leaves = len(self.bare)
+        pairs = self.pairs[self.depths == len(self.cuts.splits)]
+        inner = self._lists(pairs[:, 0], self.leaf[pairs[:, 0]], leaves)
+        outer = self._lists(self.open, self.leaf[self.open], leaves)
+        kinds = like_sizes(np.flatnonzero(~self.bare), inner.counts, outer.counts)
+        eliminated = np.zeros(leaves, np.intp)
+        for some in kinds:
+            eliminated[some] = inner.counts[some].max()
+        into = np.empty(len(self.leaf), np.intp)
+        into[pairs] = inner.within[:, None]
+        into[outer.ends] = eliminated[outer.front] + outer.within
+
+        of_cells = self._lists(np.arange(len(into)), graph.cell, len(graph.widths))
+        rows = of_cells.counted(graph.at), of_cells.counted(into), of_cells.alike(graph.shares)
+        inner_numbers = inner.counted(self.starts)
+        outer_numbers = outer.counted(self.sided)
+        self.levels.append(Level([], []))
         offset = 0
-        first_start, second_at = np.empty((2, len(low)), np.intp)
-        for nodes in members(distinct(counts[:, 2], *coarse.T[:2], *kinds.T, large)[1]):
-            children = []
-            stays = []
-            most = counts[nodes].max(axis=0)
-            for k, begin in enumerate((low[nodes], middle[nodes])):
-                ramp = np.arange(most[k])
-                last = counts[nodes, k, None] - 1
-                stay = begins[nodes, k, None] + np.minimum(ramp, last)
-                rows = np.hstack([begins[nodes, 2 + k, None] + np.arange(most[2]), stay])
-                leaf, is_large = kinds[nodes[0], k::2].tolist()
-                shares = _unless_ones(share_each[rows]) if leaf else None
-                child = Child(leaf, is_large, source[begin], width[begin], at_each[rows], shares)
-                children.append(child)
-                stays.append(np.where(ramp <= last, stay, -1))
-            stay = np.hstack(stays)
-            runs = []
-            outer = np.where(stay >= 0, own_each[stay], -1)
-            if large[nodes[0]]:
-                np.put_along_axis(outer, into[stay], outer.copy(), 1)
-                runs = [[_runs(into[x]) for x in pair] for pair in zip(*stays, strict=True)]
-            span = np.array([low[nodes], high[nodes]])
-            inner = int(most[2])
-            size = most[:2].sum()
-            pair = children[0], children[1]
-            level.append(Fronts(pair, numbered, inner, outer, offset, span, runs))
-            first_start[nodes] = numbered + inner * np.arange(len(nodes))
-            second_at[nodes] = most[0]
-            source[low[nodes]] = offset + size**2 * np.arange(len(nodes))
-            width[low[nodes]] = size
-            numbered = numbered + inner * len(nodes)
-            offset = level[-1].end
-        levels.append(level)
-        was_large[low] = large
-        starts[mine[closes]] = (first_start[node] + within)[closes]
-        at[mine] = within + (second_at * ~large)[node] * (part % 2)
+        for some in kinds:
+            numbers = inner.padded(inner_numbers, some, self.unknowns)
+            kept = outer.padded(outer_numbers, some, self.unknowns)
+            cells = self._cells(some, of_cells, rows, numbers.shape[1] + kept.shape[1] + 1)
+            offset = self._add_batch(cells, numbers, [kept], np.array([some, some + 1]), offset)
+        self.at[outer.ends] = np.where(self.bare[outer.front], self.at[outer.ends], outer.within)
 
-    ports = sizes[graph.ports]
-    starts[graph.ports] = numbered + np.cumsum(ports) - ports
-    second = np.zeros(len(sizes), bool)
-    second[upper] = True
-    number = np.r_[(starts + second * (unknowns + 1)).repeat(sizes) + ramps(sizes), unknowns]
-    levels = [[fronts._replace(outer=number[fronts.outer]) for fronts in level] for level in levels]
-    on_ports = at[graph.ports].repeat(ports) + ramps(ports)
-    shares = None if levels else _unless_ones(graph.shares[graph.ports].repeat(ports)[None])
-    root = Child(not levels, bool(was_large[0]), source[:1], width[:1], on_ports[None], shares)
-    return Dissection(order, levels, root, starts, unknowns)
+    def _cells(
+        self, leaves: np.ndarray, lists: Lists, rows: tuple[np.ndarray, ...], size: int
+    ) -> list[Cells]:
+        """Those of a batch of `leaves`, whose fronts have that `size`."""
+        counts = np.diff(self.cuts.firsts)[leaves]
+        cells = self.cuts.order[self.cuts.firsts[leaves].repeat(counts) + ramps(counts)]
+        front = np.arange(len(leaves)).repeat(counts)
+        found = []
+        for some in like_sizes(np.arange(len(cells)), lists.counts[cells]):
+            own = cells[some]
+            at, into, shares = map(lists.padded, rows, 3 * [own], (0, size, 1))
+            widths = self.graph.widths[own]
+            found.append(Cells(own, front[some], widths, at, into, _unless_ones(shares)))
+        return found
+
+    def _add_batch(
+        self,
+        parts: list[Cells] | tuple[Half, Half],
+        inner: np.ndarray,
+        kept: list[np.ndarray],
+        leaves: np.ndarray,
+        offset: int,
+    ) -> int:
+        """For the patches between those `leaves` `(2, fronts)`. Returns its end in the pool."""
+        outer = np.hstack([*kept, np.full((len(inner), 1), self.unknowns)])
+        batch = Batch(parts, inner, outer, self.cuts.firsts[leaves], offset)
+        self.levels[-1].batches.append(batch)
+        self.source[leaves[0]] = offset + outer.shape[1] ** 2 * np.arange(len(inner))
+        self.width[leaves[0]] = outer.shape[1]
+        return batch.end
+
+    def _add_depth(self, depth: int) -> None:
+        splits = self.cuts.splits[depth]
+        low, middle, high = splits
+        parent = np.full(len(self.bare), -1)
+        parent[low.repeat(high - low) + ramps(high - low)] = np.arange(len(low)).repeat(high - low)
+        self.open = self.open[self.closing[self.open] < depth]
+        ends = self.open[parent[self.leaf[self.open]] >= 0]
+        front = parent[self.leaf[ends]]
+        second = self.leaf[ends] >= middle[front]
+        pairs = self.pairs[self.depths == depth]
+        inner = [self._lists(x, parent[self.leaf[x]], len(low)) for x in pairs.T]
+        outer = [self._lists(ends[side], front[side], len(low)) for side in (~second, second)]
+
+        apart = self.bare | (self.slot >= 0)
+        large = (outer[0].counts + outer[1].counts >= _LARGE) | apart[low] | apart[middle]
+        self.levels.append(Level([], []))
+        if not large.all():
+            self._add_small(splits, ~large, inner, outer)
+        if large.any():
+            both = self._lists(ends[large[front]], front[large[front]], len(low))
+            self._add_large(depth, np.flatnonzero(large), inner, outer, both)
+
+    def _add_small(
+        self, splits: np.ndarray, small: np.ndarray, inner: list[Lists], outer: list[Lists]
+    ) -> None:
+        sizes = inner[0].counts, outer[0].counts, outer[1].counts
+        kinds = like_sizes(np.flatnonzero(small), *sizes)
+        inner_rows, outer_rows = ([x.counted(self.at) for x in each] for each in (inner, outer))
+        inner_numbers = inner[0].counted(self.starts)
+        outer_numbers = [x.counted(self.sided) for x in outer]
+        before_second = np.zeros(len(small), np.intp)
+        offset = self._room(
+            sum(len(x) * (sizes[1][x].max() + sizes[2][x].max() + 1) ** 2 for x in kinds)
+        )
+        for some in kinds:
+            halves = []
+            kept = []
+            for side, leaves in enumerate(splits[:2, some]):
+                zeros = self.width[leaves, None] - 1
+                closed = inner[side].padded(inner_rows[side], some, zeros)
+                stays = outer[side].padded(outer_rows[side], some, zeros)
+                at = np.hstack([closed, stays, zeros] if side else [closed, stays])
+                halves.append(Half(self.source[leaves], self.width[leaves], at))
+                kept.append(outer[side].padded(outer_numbers[side], some, self.unknowns))
+            before_second[some] = kept[0].shape[1]
+            numbers = inner[0].padded(inner_numbers, some, self.unknowns)
+            offset = self._add_batch(
+                (halves[0], halves[1]), numbers, kept, splits[::2, some], offset
+            )
+        for side, lists in enumerate(outer):
+            own = small[lists.front]
+            self.at[lists.ends[own]] = (lists.within + side * before_second[lists.front])[own]
+
+    def _room(self, entries: int) -> int:
+        """Where so many of the last level's can start in the pool: behind the leaves', which stay,
+        and clear of those of the level before."""
+        leaves = self.levels[0].batches
+        before = self.levels[-2].batches or leaves
+        fits = before is leaves or leaves[-1].end + entries <= before[0].offset
+        return (leaves if fits else before)[-1].end
+
+    def _add_large(
+        self, depth: int, fronts: np.ndarray, inner: list[Lists], outer: list[Lists], both: Lists
+    ) -> None:
+        """`both` lists the outer unknowns of the two halves together."""
+        splits = self.cuts.splits[depth]
+        runs = _runs(both, self.leaf[both.ends] >= splits[1, both.front])
+        halves: dict[int, list[Patch]] = {front: [] for front in fronts.tolist()}
+        for side, lists in enumerate(zip(inner, outer, strict=True)):
+            rows = [x.counted(self.at) for x in lists]
+            shares = [x.alike(self.graph.shares) for x in lists]
+            for front, patches in halves.items():
+                at = np.concatenate([x.own(y, front) for x, y in zip(lists, rows, strict=True)])
+                weights = np.r_[lists[0].own(shares[0], front), lists[1].own(shares[1], front)]
+                closed = lists[0].counts[front]
+                own = runs.get((front, side), [])
+                patches.append(self._patch(splits[side, front], at, closed, weights, own))
+        numbers = both.counted(self.sided)
+        firsts = inner[0].begins + self.starts[inner[0].ends[:1]].sum()
+        for front, patches in halves.items():
+            slot = self.slot[splits[0, front]] = next(self.slots)
+            closed = slice(int(firsts[front]), int(firsts[front] + inner[0].counts[front]))
+            span = self.cuts.firsts[splits[::2, front]]
+            self.large.append((depth, Front(slot, patches, closed, both.own(numbers, front), span)))
+        self.bare[splits[0, fronts]] = False
+        self.at[both.ends] = both.within
+
+    def _patch(
+        self, leaf: int, at: np.ndarray, inner: int, shares: np.ndarray, runs: list[Run]
+    ) -> Patch:
+        """Of the rows `at` of its matrix, so many are `inner`."""
+        if self.bare[leaf]:
+            cell = int(self.cuts.order[self.cuts.firsts[leaf]])
+            return Patch(cell, self.graph.widths[cell], -1, at, _unless_ones(shares), runs)
+        if self.slot[leaf] >= 0:
+            in_order = (at[:inner] == np.arange(inner)).all()
+            return Patch(None, 0, self.slot[leaf], None if in_order else at[:inner], None, runs)
+        slot = next(self.slots)
+        self.levels[-1].handed.append(Handover(slot, self.source[leaf], self.width[leaf], at))
+        return Patch(None, 0, slot, None, None, runs)
+
+    def _stages(self) -> list[list[Front]]:
+        """By where their section ends, and within it from the deepest up."""
+        depths = np.array([depth for depth, _ in self.large], np.intp)
+        ends = np.array([front.span[1] for _, front in self.large], np.intp)
+        if (deep := depths >= _SECTIONS).any():
+            sections = self.cuts.firsts[self.cuts.splits[_SECTIONS][2]]
+            ends[deep] = sections[np.searchsorted(sections, ends[deep])]
+        stages = members(ends * len(self.cuts.splits) - depths)
+        return [[self.large[k][1] for k in stage] for stage in stages]
 
 
 def _unless_ones(shares: np.ndarray) -> np.ndarray | None:
     return None if (shares == 1).all() else shares
 
 
-def _by_closing(
-    graph: Graph, order: np.ndarray, splits: Splits
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The ends, sorted by the level at which they close and then by their cell's place in `order`;
-    and for every end that place and level. Ports never close."""
-    count = len(order)
-    place = np.argsort(order)[graph.cell]
-    closing = np.full(len(place), len(splits))
-    # Two cells meet in the highest merge that has its seam between them.
-    seams = np.zeros(count, np.intp)
-    for step, (_, middle, _) in enumerate(reversed(splits)):
-        seams[middle] = step
-    one, other = graph.pairs.T
-    low = np.minimum(place[one], place[other])
-    high = np.maximum(place[one], place[other])
-    for step in range(len(splits)):
-        passed = np.cumsum(seams == step)
-        closing[one[passed[high] > passed[low]]] = step
-    closing[other] = closing[one]
-    return np.argsort(closing * count + place, kind="stable"), place, closing
-
-
-def _patch_of(low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    """For each of `count` places, the range low..high that holds it, or -1."""
-    patch = np.searchsorted(low, np.arange(count), side="right") - 1
-    return np.where(np.arange(count) < high[patch], patch, -1)
-
-
-def _lay_out(
-    part: np.ndarray, sizes: np.ndarray, parts: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For items sorted by `part`: each part's size and beginning, and each item's start in its
-    part."""
-    counts = np.bincount(part, sizes, parts).astype(np.intp)
-    begins = np.cumsum(counts) - counts
-    return counts, begins, np.cumsum(sizes) - sizes - begins[part]
-
-
-def _runs(rows: np.ndarray) -> list[Run]:
-    """Rising `rows`, as stretches without a gap."""
-    breaks = (np.flatnonzero(rows[1:] - rows[:-1] > 1) + 1).tolist()
-    ends = zip([0, *breaks], [*breaks, len(rows)], strict=True)
-    return [(slice(a, b), slice(int(rows[a]), int(rows[a]) + b - a)) for a, b in ends if b > a]
-
-
-def _bisect(graph: Graph) -> tuple[np.ndarray, Splits]:
-    """An order of the cells, and per depth the ranges low..middle..high into which it splits.
-
-    Every patch of a depth is cut at once, along whichever axis, or diagonal in 2D, severs fewest
-    unknowns.
-    """
-    count, dim = graph.centers.shape
-    one = graph.cell[graph.pairs[:, 0]]
-    other = graph.cell[graph.pairs[:, 1]]
-    weights = graph.sizes[graph.pairs[:, 0]]
-    axes = np.r_[np.eye(dim), [[1, 1], [1, -1]]] if dim == 2 else np.eye(dim)
-    keys = [np.argsort(np.argsort(graph.centers @ axis, kind="stable")) for axis in axes]
-    places = np.arange(count)
-    order = places.copy()
-    low = np.zeros(1, dtype=np.intp)
-    splits = []
-    while len(low) < count:
-        high = np.r_[low[1:], count]
-        patch = np.repeat(np.arange(len(low)), high - low)
-        left = places - low[patch]
-        right = high[patch] - places
-        balanced = 3 * np.minimum(left, right) >= left + right
-        best = np.full(len(low), np.inf)
-        middle = low.copy()
-        chosen = order
-        for key in keys:
-            trial = order[np.argsort(patch * count + key[order])]
-            place = np.empty_like(trial)
-            place[trial] = places
-            ends = place[one], place[other]
-            a = np.minimum(*ends)
-            b = np.maximum(*ends)
-            inside = patch[a] == patch[b]
-            begun, ended = (np.bincount(end + 1, weights * inside, count + 1) for end in (a, b))
-            severed = np.cumsum(begun - ended)[:count]
-            score = np.where(balanced, (severed + 0.01) / np.maximum(left * right, 1), np.inf)
-            least = np.minimum.reduceat(score, low)
-            cut = np.minimum.reduceat(np.where(score == least[patch], places, count), low)
-            better = least < best
-            best = np.minimum(least, best)
-            middle = np.where(better, cut, middle)
-            chosen = np.where(better[patch], trial, chosen)
-        order = chosen
-        large = high - low > 1
-        splits.append((low[large], middle[large], high[large]))
-        low = np.sort(np.r_[low, middle[large]])
-    return order, splits
+def _runs(both: Lists, second: np.ndarray) -> dict[tuple[int, int], list[Run]]:
+    """By front and half, the stretches of each list that come from one half. The mask `second`
+    says which of the ends do from that one."""
+    (firsts,) = np.nonzero(np.diff(2 * both.front + second, prepend=-1))
+    lengths = np.add.reduceat(both.sizes, firsts) if len(firsts) else firsts
+    columns = both.front[firsts], 1 * second[firsts], both.within[firsts], lengths
+    runs: dict[tuple[int, int], list[Run]] = {}
+    for front, side, into, length in np.transpose(columns).tolist():
+        own = runs.setdefault((front, side), [])
+        start = own[-1][0].stop if own else 0
+        own.append((slice(start, start + length), slice(into, into + length)))
+    return runs

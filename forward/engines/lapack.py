@@ -13,6 +13,7 @@ from ctypes import (
     byref,
     c_char_p,
     c_double,
+    c_float,
     c_int,
     c_void_p,
     py_object,
@@ -35,14 +36,24 @@ def _routine(module: Any, name: str) -> Callable[..., None]:
     return CFUNCTYPE(None, *[c_void_p] * signature.count(b"*"))(_address(capsule, signature))
 
 
-_potrf, _trtri, _laset = (_routine(cython_lapack, x) for x in ("dpotrf", "dtrtri", "dlaset"))
-_trmm, _syrk = (_routine(cython_blas, x) for x in ("dtrmm", "dsyrk"))
-_ZERO, _ONE, _MINUS_ONE = (byref(c_double(x)) for x in (0, 1, -1))
+class _Routines:
+    """Those for one precision, whose names begin with that `letter`, and its 0, 1 and −1."""
+
+    def __init__(self, letter: str, number: type[c_float | c_double]) -> None:
+        self.potrf = _routine(cython_lapack, letter + "potrf")
+        self.trtri = _routine(cython_lapack, letter + "trtri")
+        self.laset = _routine(cython_lapack, letter + "laset")
+        self.trmm = _routine(cython_blas, letter + "trmm")
+        self.syrk = _routine(cython_blas, letter + "syrk")
+        self.numbers = [byref(number(x)) for x in (0, 1, -1)]
+
+
+_BY_ITEMSIZE = {4: _Routines("s", c_float), 8: _Routines("d", c_double)}
 
 
 def eliminate(shared: np.ndarray, coupling: np.ndarray, left: np.ndarray) -> None:
     """Turn `shared` S = L Lᵀ `(n, n)` into L⁻¹, and `coupling` C `(n, m)` into L⁻¹ C. The upper
-    triangle of `left` `(m, m)` becomes −Cᵀ S⁻¹ C. All three are contiguous doubles.
+    triangle of `left` `(m, m)` becomes −Cᵀ S⁻¹ C. All three are contiguous, and of one precision.
 
     LAPACK sees their transposes.
     """
@@ -50,13 +61,17 @@ def eliminate(shared: np.ndarray, coupling: np.ndarray, left: np.ndarray) -> Non
     if not n:
         left[...] = 0
         return
-    s, c, info = shared.ctypes.data, coupling.ctypes.data, c_int()
+    own = _BY_ITEMSIZE[shared.itemsize]
+    zero, one, minus_one = own.numbers
+    s = shared.ctypes.data
+    c = coupling.ctypes.data
+    info = c_int()
     inner, outer, fewer = (byref(c_int(x)) for x in (n, m, n - 1))
-    _potrf(b"U", inner, s, inner, byref(info))
+    own.potrf(b"U", inner, s, inner, byref(info))
     if info.value:
         raise np.linalg.LinAlgError("Matrix is not positive definite")
-    _trtri(b"U", b"N", inner, s, inner, byref(info))
-    _laset(b"L", fewer, fewer, _ZERO, _ZERO, s + shared.itemsize, inner)
+    own.trtri(b"U", b"N", inner, s, inner, byref(info))
+    own.laset(b"L", fewer, fewer, zero, zero, s + shared.itemsize, inner)
     if m:
-        _trmm(b"R", b"U", b"N", b"N", outer, inner, _ONE, s, inner, c, outer)
-        _syrk(b"L", b"N", outer, inner, _MINUS_ONE, c, outer, _ZERO, left.ctypes.data, outer)
+        own.trmm(b"R", b"U", b"N", b"N", outer, inner, one, s, inner, c, outer)
+        own.syrk(b"L", b"N", outer, inner, minus_one, c, outer, zero, left.ctypes.data, outer)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,12 +22,14 @@ class CellMap:
         shares: `(fine cells,)`, how much of its parent's volume each has.
         count: of the user's cells.
         same: whether the fine cells are the user's own, so that values pass without a copy.
+        region: a mask of the user's cells, outside which `spread` and `total` give zeros.
     """
 
     parents: np.ndarray
     shares: np.ndarray
     count: int
     same: bool
+    region: np.ndarray | None = None
 
     @classmethod
     def between(cls, mesh: Mesh, fine: Mesh) -> CellMap:
@@ -43,8 +45,15 @@ class CellMap:
         shares = fine.volumes / np.bincount(parents, fine.volumes)[parents]
         return cls(frozen(parents), frozen(shares), count, same=False)
 
+    def within(self, region: np.ndarray) -> CellMap:
+        return replace(self, region=region)
+
+    def _confined(self, values: np.ndarray) -> np.ndarray:
+        return values if self.region is None else (values.T * self.region).T
+
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Each fine cell takes its parent's value, as of a coefficient or a mask."""
+        values = self._confined(values)
         return values if self.same else values[self.parents]
 
     def divide(self, amounts: np.ndarray) -> np.ndarray:
@@ -56,10 +65,10 @@ class CellMap:
 
         With a mask of the user's `cells`, values and sums are for those alone.
         """
+        if cells is None:
+            return self._confined(values if self.same else sum_by(self.parents, values, self.count))
         if self.same:
             return values
-        if cells is None:
-            return sum_by(self.parents, values, self.count)
         place = np.cumsum(cells) - 1
         return sum_by(place[self.parents[self.spread(cells)]], values, int(cells.sum()))
 

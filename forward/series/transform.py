@@ -16,6 +16,7 @@ from scipy import sparse
 from forward.interface.linearization import require_rows, shaped
 from forward.interface.readings import reading_doubts
 from forward.light.optodes import Mix
+from forward.mesh.cell_map import CellMap
 from forward.series.inertia import Slopes
 from forward.series.recursion import Recursion
 from forward.support.arrays import batches, dense, sum_by
@@ -51,6 +52,7 @@ class SeriesTransform:
     def __init__(
         self,
         recursion: Recursion,
+        cell_map: CellMap,
         foresee: Callable[[np.ndarray], Iterator[Doubt]],
         derivatives: bool,
     ) -> None:
@@ -64,7 +66,7 @@ class SeriesTransform:
         self._foresee = foresee
         if derivatives:
             self._recursion = recursion
-            self._cell_map = recursion.layout.cell_map
+            self._cell_map = cell_map
             self._slopes: dict[str, Slopes] = {}
             self._by_detector: _Adjoint | None = None
             self._by_source: _Adjoint | None = None

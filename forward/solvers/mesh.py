@@ -17,12 +17,14 @@ from forward.interface.optics import Optics, Region
 from forward.interface.settings import Settings
 from forward.interface.solver import Boundary, Light, Memory, Saved, require_room
 from forward.light.optodes import COLUMNS_AT_ONCE
+from forward.mesh.cell_map import CellMap
 from forward.series.scales import series_entries
 from forward.stages.choice import Choice, Layout
 from forward.stages.chooser import Chooser, refined, splits
 from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.online import OnlineStage
+from forward.stages.refinement import can_be_single, refined_entries, single_pays
 from forward.stages.resolution import Review, faded_doubts, medium_doubts
 from forward.stages.solution import MeshSolution
 from forward.stages.subdomain import Subdomain, border
@@ -35,6 +37,8 @@ from forward.support.memory import fits_in_memory
 _FEW_INFLOWS = 64
 # Cells split only while so many times their memory is there, as a Jacobian or a fit needs more.
 _HEADROOM = 1.5
+# So many numbers on a region's border are no burden, however small the body.
+_SMALL_BORDER = 1 << 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,7 @@ class MeshSolver:
         laplace: s in 1/ns, for light that varies in time as exp(s t).
         lean: whether it frees its factors after each use, being one node of many.
         region: to which it is restricted.
-        parts: if so, the region's subdomain and then, unless the region is everything, the rest.
+        parts: if so, the region's subdomain and then the rest; or the whole body as one.
         exterior: that rest, solved.
     """
 
@@ -84,20 +88,39 @@ class MeshSolver:
         if not fits_in_memory(_HEADROOM * choice.least_bytes):
             return False
         parts = (choice.whole,) if divided is None else divided(choice)
-        each = self._memory(choice, parts, inflows)
-        return fits_in_memory(_HEADROOM * (self.settings.solves * each.kept + each.passing))
+        return self._has_headroom(self._memory(choice, parts, inflows))
 
     def _memory(self, choice: Choice, parts: tuple[Subdomain, ...], inflows: bool) -> Memory:
+        return self._in_precision(choice, parts, inflows, self._single(choice, parts, inflows))
+
+    def _in_precision(
+        self, choice: Choice, parts: tuple[Subdomain, ...], inflows: bool, single: bool
+    ) -> Memory:
         kept = sum(part.entries(self._columns()) for part in parts)
-        passing = sum(part.plan.entries() for part in parts)
+        factors = [part.plan.entries() for part in parts]
+        if single:
+            factors = [refined_entries(parts[0])]
+        passing = sum(factors)
         if self.settings.in_series:
             kept += series_entries(parts, self._columns())
         elif inflows:
-            factors = parts[0].plan.entries()
             table = self._tabulated_inflows(choice.layout) * parts[0].plan.unknowns
-            kept += factors + table
-            passing += 4 * table_batch(table) - factors
+            kept += factors[0] + table
+            passing += 4 * table_batch(table) - factors[0]
         return Memory(self.settings.itemsize * kept, self.settings.itemsize * passing)
+
+    def _single(self, choice: Choice, parts: tuple[Subdomain, ...], inflows: bool) -> bool:
+        """Whether to factorise in single precision: where that is faster, or memory is short.
+        Inflows and series take too many solves for the first."""
+        if not can_be_single(parts[0]):
+            return False
+        few_solves = not (inflows or self.settings.in_series or self.settings.probe is None)
+        if few_solves and single_pays(parts[0], sum(self.settings.reading_shape[:2])):
+            return True
+        return not self._has_headroom(self._in_precision(choice, parts, inflows, single=False))
+
+    def _has_headroom(self, each: Memory) -> bool:
+        return fits_in_memory(_HEADROOM * (self.settings.solves * each.kept + each.passing))
 
     def doubts(self, optics: Optics, pairs: np.ndarray | None, whole: bool) -> Iterator[Doubt]:
         return medium_doubts(self.choice(optics), self._fixed, optics, pairs, whole)
@@ -113,10 +136,18 @@ class MeshSolver:
         foresee = partial(medium_doubts, choice, self._fixed, optics, whole=True)
         online = OnlineStage(self.offline(optics, derivatives=derivatives))
         review = self._review(optics)
-        linear = NodeLinearization(online, choice.layout, foresee, review, self.memory(optics))
+        free = self.free_cells(choice)
+        linear = NodeLinearization(
+            online, self.settings, free, foresee, review, self.memory(optics)
+        )
         if self.lean:
             linear.lean(derivatives, ahead=adjoints_ahead(*linear.readings.shape))
         return linear
+
+    def free_cells(self, choice: Choice) -> CellMap:
+        """The map by which derivatives pass, and are zero outside a region."""
+        cell_map = choice.layout.cell_map
+        return cell_map if self.region is None else cell_map.within(self.region.roi)
 
     def fluences(
         self, optics: Optics, cells: np.ndarray, sources: bool, detectors: bool
@@ -147,7 +178,8 @@ class MeshSolver:
         """The system of an `earlier` medium may lend its factors."""
         layout = self.choice(optics).layout
         tabulate = self._tabulated_inflows(layout) > 0
-        offline = self.offline(optics, saved, None if self.exterior or tabulate else earlier)
+        lender = None if self.exterior or tabulate else earlier
+        offline = self.offline(optics, saved, lender, inflows=True)
         if tabulate:
             offline.inner.tabulate()
         return MeshFactored(self, layout, offline, self._review(optics))
@@ -158,13 +190,16 @@ class MeshSolver:
         saved: Saved = None,
         earlier: System | None = None,
         derivatives: bool = False,
+        inflows: bool = False,
     ) -> OfflineStage:
         """Factorise the body, or a restricted solver's region."""
         choice = self.choice(optics)
         discretisation = self._discretisation(choice.layout, optics.n)
-        subdomain = self.parts[0] if self.parts else choice.whole
+        parts = self.parts or (choice.whole,)
         coefficients = choice.layout.coefficients(optics)
-        inner = System(discretisation.rule, subdomain, coefficients, saved, earlier, derivatives)
+        single = self._single(choice, parts, inflows)
+        rule = discretisation.rule
+        inner = System(rule, parts[0], coefficients, saved, earlier, derivatives, single)
         return OfflineStage(discretisation, inner, self.exterior)
 
     def at(self, laplace: complex) -> MeshSolver:
@@ -182,7 +217,8 @@ class MeshSolver:
 
         @cache
         def divided(choice: Choice) -> tuple[Subdomain, ...]:
-            return choice.divide(choice.layout.cell_map.spread(region.roi))
+            roi = choice.layout.cell_map.spread(region.roi)
+            return (choice.whole,) if _too_wide(choice, roi) else choice.divide(roi)
 
         fits = partial(self._fits, divided=divided)
         choice = self.chosen
@@ -198,9 +234,10 @@ class MeshSolver:
         """Whether the dense solve on the border, m³/3, costs less than factorising the body."""
         choice = self.choice(region.optics)
         roi = choice.layout.cell_map.spread(region.roi)
-        ports = float(choice.sizes.flat[border(choice.layout.mesh, roi)[:, 0]].sum())
         plan = choice.whole.plan
-        return not isinstance(plan, NestedPlan) or ports**3 / 3 < plan.operations()
+        if not isinstance(plan, NestedPlan):
+            return True
+        return _ports(choice, roi) ** 3 / 3 < plan.operations() and not _too_wide(choice, roi)
 
     def state(self) -> dict[str, Any]:
         state: dict[str, Any] = {"sizes": None}
@@ -227,7 +264,7 @@ class MeshSolver:
 
     def _review(self, optics: Optics) -> Review:
         """A region's medium changes too often for that, and a node of many is no reading."""
-        if self.lean or len(self.parts) > 1:
+        if self.lean or (self.region and not self.region.roi.all()):
             return lambda *_: iter(())
         return partial(faded_doubts, self.choice(optics).layout, optics)
 
@@ -267,6 +304,18 @@ class MeshSolver:
         count = len(layout.mesh.faces.boundary) * len(layout.harmonics)
         worthwhile = self.settings.engine != "nested" or count <= _FEW_INFLOWS
         return count if worthwhile and len(self.parts) < 2 else 0
+
+
+def _ports(choice: Choice, roi: np.ndarray) -> float:
+    """The unknowns on the border of a mask of the solver's cells."""
+    return float(choice.sizes.flat[border(choice.layout.mesh, roi)[:, 0]].sum())
+
+
+def _too_wide(choice: Choice, roi: np.ndarray) -> bool:
+    """Whether the border's three dense matrices would outweigh the whole body's factors, as round a
+    cortex. The whole body is then solved for each medium."""
+    entries = 3 * _ports(choice, roi) ** 2
+    return entries > _SMALL_BORDER and entries > choice.whole.plan.entries()
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,9 +64,10 @@ class SeriesSolver:
     def linearize(self, optics: Optics, derivatives: bool = True) -> PulsedLinearization:
         # JAX keeps this result for as long as the solver lives, so it must not refer to the solver.
         fixed = isinstance(self.body.chosen, Choice)
-        foresee = partial(medium_doubts, self.body.choice(optics), fixed, optics, whole=True)
+        choice = self.body.choice(optics)
+        foresee = partial(medium_doubts, choice, fixed, optics, whole=True)
         recursion = self.recursion(optics)
-        transform = SeriesTransform(recursion, foresee, derivatives)
+        transform = SeriesTransform(recursion, self.body.free_cells(choice), foresee, derivatives)
         timing = self.timing.of_series(recursion.expansion)
         return PulsedLinearization(self.settings, transform, timing)
 

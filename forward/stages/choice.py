@@ -130,7 +130,8 @@ class Layout:
         inner = richest.copy()
         inner[closed] = len(self.harmonics)
         if self.settings.follows_optodes and self.settings.angular == "auto":
-            far = np.setdiff1d(closed, self.optodes // sizes.shape[1])
+            shared_in = sum(np.diff(each.coverage.indptr) for each in self.patches or ())
+            far = np.setdiff1d(closed, faces.boundary[shared_in > 0] // sizes.shape[1])
             for degree in (0, 2):
                 own = far[richest[far] == self.harmonics.count(np.array(degree))]
                 inner[own] = self.harmonics.count(np.array(degree + 2))

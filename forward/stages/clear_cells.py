@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ class ClearCells(NamedTuple):
         """They matter only in 3D, and with a probe."""
         mesh = layout.settings.mesh
         mua, mus, g = optics.coefficients
-        clear = (mua + mus * (1 - g)) * mesh.sides.min(axis=1) < _THIN
+        clear = (mua + mus * (1 - g)) * reduce(np.minimum, mesh.sides.T) < _THIN
         clear &= mesh.dim == 3 and layout.patches is not None
         if clear.any():
             clear &= cell_degrees(mesh, optics.coefficients) == EVERY_DIRECTION

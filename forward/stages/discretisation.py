@@ -71,7 +71,7 @@ class Discretisation:
             rays = trace(mesh, lit.launch(), seen.seen, n)
             return cls(directions, n, rule, Optodes.dark(*lit.coverage.shape), detectors, rays)
         strengths = lit.coverage.copy()
-        covered = np.unique(lit.slot)
+        covered = np.flatnonzero(np.diff(strengths.indptr))
         strengths.data /= (walls.entering(covered) @ strengths[covered])[strengths.indices]
         return cls(directions, n, rule, Optodes(strengths), detectors, None)
 

@@ -101,9 +101,18 @@ def divide(
     engine: str | Layered,
 ) -> tuple[Subdomain, ...]:
     """The cells of the mask `roi`, and the others if any, with their ports in the same order."""
+
+    def part(mask: np.ndarray, ports: np.ndarray) -> Subdomain:
+        return Subdomain(mesh, shapes, np.flatnonzero(mask), ports, resolution, engine)
+
     cut = border(mesh, roi)
-    return tuple(
-        Subdomain(mesh, shapes, np.flatnonzero(mask), ports, resolution, engine)
-        for mask, ports in ((roi, cut), (~roi, cut[:, ::-1]))
-        if mask.any()
-    )
+    region = part(roi, cut)
+    if roi.all():
+        return (region,)
+    if isinstance(region.plan, NestedPlan):
+        # In the order that the region's elimination leaves them, no medium needs to sort them.
+        graph = region.graph
+        places = np.argsort(region.plan.tree.order)[graph.cell[graph.ports]]
+        cut = cut[np.argsort(places, kind="stable")]
+        region = part(roi, cut)
+    return region, part(~roi, cut[:, ::-1])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +15,12 @@ from forward.engines.nested import NestedPlan
 from forward.interface.solver import Saved
 from forward.light.loads import Load
 from forward.light.optodes import Optodes
+from forward.stages.refinement import Refinement
 from forward.stages.subdomain import Subdomain
 from forward.stages.update import Update
 from forward.support.arrays import batches
 from forward.support.errors import warn
+from forward.support.memory import require_memory
 
 
 class System:
@@ -25,6 +28,8 @@ class System:
     the engine's `factors` of it. Both may come from arrays that `export` gave.
 
     Given the system of an `earlier` medium, it borrows that one's factors for as long as it pays.
+    Its own may be in `single` precision, for as long as refining succeeds. Either is an
+    `iteration`, in whose place the `factors` are made when it gives up.
     """
 
     def __init__(
@@ -35,51 +40,80 @@ class System:
         saved: Saved = None,
         earlier: System | None = None,
         derivatives: bool = False,
+        single: bool = False,
     ) -> None:
         self.subdomain = subdomain
         self.numbering = subdomain.numbering
         self.table: np.ndarray | None = None
-        self.update: Update | None = None
-        if (
-            earlier is not None
-            and isinstance(subdomain.plan, NestedPlan)
-            and earlier.subdomain.numbered_as(subdomain)
-        ):
-            self.stiffness = Stiffness(rule, self.numbering, coefficients)
-            borrowed = (earlier.update or earlier).factors
-            self.update = Update(self.stiffness, subdomain.plan, borrowed)
+        self.iteration: Update | Refinement | None = None
+        self._single = single
+        if saved is not None and not single and self._restore(rule, coefficients, saved):
             return
-        if saved is not None:
-            try:
-                self.stiffness = Stiffness(rule, self.numbering, coefficients, saved["table"])
-                self.factors = self._factorize(saved)
-                if self._is_sound():
-                    return
-            except (KeyError, IndexError, ValueError):
-                pass
-            warn(
-                "The saved factors do not fit this release's solver, so the offline stage runs "
-                "again from the saved model. Save it anew to skip that next time."
-            )
         self.stiffness = Stiffness(rule, self.numbering, coefficients, derivatives=derivatives)
-        self.factors = self._factorize(None)
+        plan = subdomain.plan
+        if earlier and isinstance(plan, NestedPlan) and earlier.subdomain.numbered_as(subdomain):
+            self.iteration = Update(self.stiffness, plan, (earlier.iteration or earlier).factors)
+        elif not self._refine():
+            self.factors = self._factorize()
 
-    def _factorize(self, saved: Saved) -> Factors:
-        stiffness = self.stiffness
-        matrices = Matrices(stiffness.pool, stiffness.base, stiffness.rule.symmetric)
-        return self.subdomain.plan.factorize(matrices, saved)
+    def _restore(
+        self, rule: ElementRule, coefficients: np.ndarray, saved: Mapping[str, np.ndarray]
+    ) -> bool:
+        with suppress(KeyError, IndexError, ValueError):
+            self.stiffness = Stiffness(rule, self.numbering, coefficients, saved["table"])
+            self.factors = self._factorize(saved)
+            if self._is_sound():
+                return True
+        vars(self).pop("factors", None)
+        warn(
+            "The saved factors do not fit this release's solver, so the offline stage runs "
+            "again from the saved model. Save it anew to skip that next time."
+        )
+        return False
+
+    @property
+    def _matrices(self) -> Matrices:
+        return Matrices(self.stiffness.pool, self.stiffness.base, self.stiffness.rule.symmetric)
+
+    def _factorize(self, saved: Saved = None) -> Factors:
+        return self.subdomain.plan.factorize(self._matrices, saved)
+
+    def _refine(self) -> bool:
+        """Factorise in single precision, if that is wanted and succeeds."""
+        plan = self.subdomain.plan
+        if self._single and isinstance(plan, NestedPlan):
+            with suppress(np.linalg.LinAlgError):
+                factors = plan.factorize(self._matrices, single=True)
+                self.iteration = Refinement(self.stiffness, factors)
+        return self.iteration is not None
 
     @cached_property
     def factors(self) -> Factors:
-        self.update = None
-        return self._factorize(None)
+        if self._single:
+            require_memory(
+                self.stiffness.pool.itemsize * self.subdomain.plan.entries(),
+                "This medium defeats factors in single precision, and in double the factorisation",
+                "Use larger cells, or give voids a little scattering.",
+            )
+        self._single = False
+        self.iteration = None
+        return self._factorize()
+
+    def iterate(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
+        """The values `(unknowns, columns)` under a `load` on the faces of the cells `lit`, or None
+        if they are for the `factors` to give."""
+        if self.iteration is None and "factors" not in vars(self):
+            self._refine()
+        return self.iteration.solve(load, lit, transpose) if self.iteration else None
 
     def release(self) -> None:
         """Free the factors. They are computed again if they are needed."""
         vars(self).pop("factors", None)
+        self.iteration = None
 
-    def export(self) -> dict[str, np.ndarray]:
-        return {"table": self.stiffness.pool} | self.factors.export()
+    def export(self) -> Saved:
+        """None in single precision, which was chosen for this machine's memory."""
+        return None if self._single else {"table": self.stiffness.pool} | self.factors.export()
 
     def _is_sound(self) -> bool:
         """Whether restored arrays still solve this release's equations, on random values."""
@@ -136,8 +170,7 @@ class FaceValues:
         self._work = numbering.on_unknowns(vector)
         self._tabulated = system.table is not None and load.inflow is not None
         lit = load.lit(stiffness)
-        update = system.update
-        iterated = update.solve(self._work, lit, transpose) if update else None
+        iterated = system.iterate(self._work, lit, transpose)
         if iterated is None and not self._tabulated:
             self._work = system.factors.condense(self._work, lit, transpose)
         self.on_ports = self._work[numbering.unknowns - system.subdomain.ports :]

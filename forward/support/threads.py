@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -43,9 +43,9 @@ def serial_blas() -> Iterator[int]:
         yield 1
         return
     try:
-        threads = min((lib.num_threads for lib in _blas().lib_controllers), default=_cores())
-        with _blas().limit(limits=1):
-            yield threads
+        counts = [lib.num_threads for lib in _blas().lib_controllers]
+        with _blas().limit(limits=1) if max(counts, default=1) > 1 else nullcontext():
+            yield min(counts) if counts else _cores()
     finally:
         _BLAS_LIMIT.release()
 
@@ -65,6 +65,8 @@ def run_all(
 def run_by_cost(tasks: Sequence[tuple[float, Callable[[], Any]]]) -> None:
     """Run independent tasks of known cost, so that the threads finish together: the largest first,
     and alone with BLAS's threads if the others could not keep pace."""
+    if not tasks:
+        return
     tasks = sorted(tasks, key=lambda task: -task[0])
     with serial_blas() as threads:
         left, alone = sum(cost for cost, _ in tasks), 0

@@ -121,8 +121,8 @@ def test_jit_and_vmap(restricted):
 @pytest.mark.parametrize("transform", [jax.grad, jax.jacrev, lambda f: jax.jit(jax.grad(f))])
 def test_backward_pass_reuses_the_factorisation_and_frees_it(transform, monkeypatch):
     mesh, probe, medium, _ = setup(2, "plain")
-    model, built, build = Model(mesh, probe, 8), [], System._build
-    monkeypatch.setattr(System, "_build", lambda *args: built.append(build(*args)))
+    model, built, build = Model(mesh, probe, 8), [], System._factorize
+    monkeypatch.setattr(System, "_factorize", lambda *args: built.append(1) or build(*args))
     jax.block_until_ready(transform(loss_of(model))(medium))
     assert len(built) == 1
     assert not autodiff._waiting._held[model.solver]

@@ -89,7 +89,7 @@ def test_slips_of_units_are_silenced_too():
 
 def test_a_silenced_model_shares_the_offline_stage(monkeypatch):
     restricted = PLAIN.restrict(TISSUE, ROI)
-    monkeypatch.delattr(System, "_build")
+    monkeypatch.delattr(System, "_factorize")
     quiet = restricted.silenced().adapted(TISSUE)
     assert quiet.solver is restricted.solver
     assert quiet.roi is restricted.roi and quiet.background is TISSUE

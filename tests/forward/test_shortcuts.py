@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from forward.cells import interpolation
-from forward.engines import dissection, fronts, nested
+from forward.cells import axes, interpolation, stiffness
+from forward.engines import bisection, dissection, fronts, nested
 from forward.interface import solver
 from forward.medium import Medium
 from forward.mesh import Mesh
@@ -65,6 +65,7 @@ def test_sweeps_in_threads_and_small_steps(monkeypatch):
 @pytest.mark.parametrize(("basis", "frequency"), [("normal", 0), ("normal", 300), ("xy", 0)])
 def test_large_and_small_fronts_agree_with_a_sparse_solve(large, basis, frequency, monkeypatch):
     monkeypatch.setattr(dissection, "_LARGE", large)
+    monkeypatch.setattr(dissection, "_LEAF", 20 if large == 40 else 100)
     monkeypatch.setattr(fronts, "_STRIP", 7)
     mesh, probe, medium, _ = setup(2, "plain")
     random, model = np.random.default_rng(0), Model(mesh, probe, 16, frequency, basis=basis)
@@ -109,14 +110,68 @@ def test_interpolated_elements_equal_computed_ones(frequency, spread, monkeypatc
     mua, mus = random.uniform(0.01, 0.015, 1152), 3 + spread * random.random(1152)
     probe, fits = Probe([(5, 5, 0)], [(15, 9, 16)]), []
     model, medium = Model(mesh, probe, 24, frequency), Medium(mua, mus, 0.7, 1.4)
-    fit = interpolation.Interpolant.fit
-    monkeypatch.setattr(interpolation.Interpolant, "fit", lambda *args: fits.append(fit(*args)))
+    points = interpolation.Family.points
+    monkeypatch.setattr(interpolation.Family, "points", lambda x: fits.append(1) or points(x))
     found, count = model.jacobian(medium), len(fits)
     slopes = found.mus
     monkeypatch.setattr(interpolation, "_MOST_POINTS", 0)
     expected = model.jacobian(medium)
     assert gap(found.readings, expected.readings) < 1e-10 and gap(slopes, expected.mus) < 1e-8
     assert len(fits) == 2 * count > 0
+
+
+def test_kept_tables_serve_only_the_media_that_they_were_made_for():
+    mesh = Mesh.block((24, 24, 16), 2)
+    random = np.random.default_rng(0)
+    used = Model(mesh, Probe([(5, 5, 0)], [(15, 9, 16)]), 24)
+    for top, mus, n in [
+        (0.015, 1, 1.4),
+        (0.015, 1, 1.4),
+        (0.03, 1, 1.4),
+        (0.03, 1.1, 1.4),
+        (0.03, 1.1, 1),
+    ]:
+        medium = Medium(random.uniform(0.01, top, 1152), mus, n=n)
+        assert np.array_equal(used(medium), used.replace()(medium))
+
+
+@pytest.mark.parametrize(("g", "frequency"), [(0, 0), (0.9, 150), (-0.5, 400)])
+def test_tables_along_the_axes_give_what_each_cell_s_own_modes_do(g, frequency, monkeypatch):
+    mesh = Mesh.cylinder(7, 6, 2.5)
+    random = np.random.default_rng(0)
+    mua, musp = random.uniform(0, (0.04, 1), (len(mesh.volumes), 2)).T
+    medium = Medium.from_reduced(mua, 0.5 + musp, g, n=1.4).paint(mesh.centers[:, 0] > 5, mus=0.0)
+    model = Model(mesh, Probe.ring(mesh, 2, z=[0]), frequency_mhz=frequency, split=False)
+    axes._table.cache_clear()
+    found = model.linearize(medium).jacobian()
+    slopes = found.mua, found.mus
+    assert axes._table.cache_info().currsize
+    monkeypatch.setattr(axes, "_DARKEST", 0)
+    expected = model.jacobian(medium)
+    assert gap(found.readings, expected.readings) < 1e-10
+    assert max(map(gap, slopes, (expected.mua, expected.mus))) < 1e-7
+
+
+def test_slopes_ahead_equal_those_computed_later(monkeypatch):
+    mesh, probe, medium, _ = setup(2, "plain")
+    model = Model(mesh, probe, 16, 200)
+    ahead = model.jacobian(medium)
+    monkeypatch.setattr(stiffness, "_ROOM_AHEAD", 0)
+    later = model.jacobian(medium)
+    assert gap(ahead.mua, later.mua) < 1e-13 and gap(ahead.mus, later.mus) < 1e-13
+
+
+def test_cuts_bend_round_rich_faces(monkeypatch):
+    """A clear ball lies across every plane through the middle of the body."""
+    mesh = Mesh.block((40, 40, 40), 2)
+    medium = Medium(0.01, 1).paint(mesh.sphere((20, 20, 20), 8), mus=0.001)
+    model = Model(mesh, Probe([(20, 20, 0)], [(20, 20, 40)]), 24)
+    bent = chosen(model.adapted(medium)).whole.plan.operations()
+    readings = model(medium)
+    monkeypatch.setattr(bisection, "_BENT_FROM", np.inf)
+    plane = model.replace().adapted(medium)
+    assert bent < 0.95 * chosen(plane).whole.plan.operations()
+    assert gap(plane(medium), readings) < 1e-9
 
 
 def test_many_points_read_as_a_few_do():

@@ -16,7 +16,7 @@ def changed(medium, share, seed=1):
 
 def borrows(factorization):
     nodes = getattr(factorization.factored, "nodes", [factorization.factored])
-    return all(node.offline.inner.update is not None for node in nodes)
+    return all(node.offline.inner.iteration is not None for node in nodes)
 
 
 def one_source(dim, physics, **settings):
