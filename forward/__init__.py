@@ -7,5 +7,5 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 # Once glibc's malloc has freed a block of this size, it keeps up to twice that much for reuse.
-# Each batch's work arrays would otherwise be fresh pages, which cost a quarter of the elements' time.
+# Each batch's arrays would otherwise be fresh pages, which cost a quarter of the elements' time.
 np.empty(31 << 20, np.uint8)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -146,14 +146,28 @@ class Numbering:
             terminals = np.c_[np.searchsorted(self.walls, slots), len(self.walls) + local]
             self.rows.append(np.hstack([*faces, unknowns + terminals]))
 
-    def on_unknowns(self, loads: Any) -> Any:
-        """From `loads` `(rows, columns)`, dense or sparse, to `(unknowns, columns)`."""
+    def on_unknowns(self, loads: sparse.sparray) -> sparse.sparray:
+        """From `loads` `(rows, columns)` to `(unknowns, columns)`."""
         own = loads[: self.unknowns]
         return own + self.means.T @ loads[self.terminals.stop :] if self.means.nnz else own
 
-    def vector(self, values: np.ndarray, *terminals: np.ndarray) -> np.ndarray:
-        """`(rows, columns)`, from the `values` of the unknowns and the terminals' strengths."""
-        return np.concatenate([values, *terminals, self.means @ values])
+    def fold(self, loads: np.ndarray) -> np.ndarray:
+        """The same for an array, in place: pages of zeros that no joint meets take no memory."""
+        if self.means.nnz:
+            met, shares = self._met
+            loads[met] += shares @ loads[self.terminals.stop :]
+        return loads[: self.unknowns]
+
+    def unfold(self, vector: np.ndarray) -> np.ndarray:
+        """Fill in the joints of a `vector` `(rows, columns)` from its unknowns."""
+        vector[self.terminals.stop :] = self.means @ vector[: self.unknowns]
+        return vector
+
+    @cached_property
+    def _met(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """The unknowns that meet a joint, and their rows of the transposed means."""
+        met = np.unique(self.means.indices)
+        return met, self.means.T.tocsr()[met]
 
     @cached_property
     def adder(self) -> sparse.csr_array:

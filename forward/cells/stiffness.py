@@ -13,6 +13,7 @@ from forward.cells.elements import Elements
 from forward.cells.groups import Numbering
 from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
+from forward.support.threads import run_all
 
 # The coefficients whose slopes are computed ahead, and how many numbers each of those may take.
 _AHEAD, _ROOM_AHEAD = ("mua", "mus"), 1 << 23
@@ -121,18 +122,30 @@ class Stiffness(Elements):
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The sum of the cells' matrices, times `values` `(unknowns, columns)` on the faces."""
         numbering = self.numbering
-        products = []
-        dark = np.zeros((numbering.terminals.stop - len(values), values.shape[1]))
-        padded = numbering.vector(values, dark)
-        for index, (group, rows) in enumerate(zip(numbering.groups, numbering.rows, strict=True)):
+        columns = values.shape[1]
+        padded = np.zeros((numbering.size, columns), np.result_type(values, self.pool))
+        padded[: len(values)] = values
+        numbering.unfold(padded)
+        products = np.empty((numbering.adder.shape[1], columns), padded.dtype)
+        start = 0
+        work = []
+        for index, rows in enumerate(numbering.rows):
+            own = products[start : start + rows.size].reshape(*rows.shape, columns)
+            start += rows.size
+            width = rows.shape[1]
+            work += [(index, x, own[x]) for x in batches(len(rows), width * (width + columns))]
+
+        def multiply(job: tuple[int, slice, np.ndarray]) -> None:
+            index, part, out = job
+            cells = np.searchsorted(numbering.cells, numbering.groups[index].cells[part])
             table = self._table(index)
-            cells = np.searchsorted(numbering.cells, group.cells)
-            for part in batches(len(cells), group.width**2):
-                some = part if len(table) == len(cells) else self.kinds(index, cells[part])
-                matrices = table[some].mT if transpose else table[some]
-                product = matrices @ padded.take(rows[part], axis=0)
-                products.append(product.reshape(-1, values.shape[1]))
-        return numbering.adder @ np.concatenate(products)
+            all_differ = len(table) == len(numbering.rows[index])
+            matrices = table[part if all_differ else self.kinds(index, cells)]
+            given = padded.take(numbering.rows[index][part], axis=0)
+            np.matmul(matrices.mT if transpose else matrices, given, out=out)
+
+        run_all(multiply, work)
+        return numbering.adder @ products
 
     def terminals(self, transpose: bool = False) -> sparse.csr_array:
         """The terminals' rows `(walls + cells, size)` of the whole matrix, or of its transpose."""

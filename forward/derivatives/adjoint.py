@@ -12,6 +12,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -29,13 +30,17 @@ from forward.stages.online import OnlineStage
 from forward.stages.resolution import Review
 from forward.support.arrays import batches, dense, members, sum_by
 from forward.support.doubts import Doubt
-from forward.support.memory import fits_in_memory, require_memory
+from forward.support.memory import fits_in_memory, require_memory, total_memory
 
 # A factorisation costs about as much as solving for so many columns.
 _FACTORISATION = 64
 
-# Is given a group's number, places in it, and by coefficient their −dK x `(C, width, sources)`.
-_TangentTask = Callable[[int, np.ndarray, Sequence[np.ndarray]], None]
+# Tangents are kept for the next product while they take at most this share of the memory.
+_KEPT = 0.05
+
+# Is given some cells of one group, their rows `(C, width)` in a vector, and by coefficient their
+# tangents −dK x `(C, width, sources)`.
+_TangentTask = Callable[[np.ndarray, np.ndarray, Sequence[np.ndarray]], None]
 
 
 def adjoints_ahead(sources: int, detectors: int) -> bool:
@@ -129,10 +134,17 @@ class NodeLinearization(Linearization):
         adjoint = self._each_detector()
         self._prepare(list(changes), adjoint)
         total = np.zeros_like(self.readings)
+        lock = threading.Lock()
+
+        def add(cells: np.ndarray, rows: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            pairs = zip(changes.values(), tangents, strict=True)
+            loads = sum(change[cells, None, None] * tangent for change, tangent in pairs)
+            part = np.tensordot(loads, adjoint.vector[rows], ([0, 1], [0, 1]))
+            with lock:
+                total[...] += part
+
+        self._each_tangent(list(changes), add)
         for name, change in changes.items():
-            for cells, tangent, rows in self._by_group(name):
-                loads = change[cells, None, None] * tangent
-                total += np.tensordot(loads, adjoint.vector[rows], ([0, 1], [0, 1]))
             rays = change[self._ray_cell, None] * adjoint.rays[name]
             total += sum_by(self._ray_source, rays, len(total))
         return total
@@ -146,15 +158,19 @@ class NodeLinearization(Linearization):
         else:
             weights = adjoint.vector
             by_column = np.eye(len(cotangent))
-        pulled = []
-        for name in names:
+        gradients = np.zeros(
+            (len(names), len(self._cell_map.parents)), np.result_type(weights, self.readings)
+        )
+
+        def add(cells: np.ndarray, rows: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            own = weights.take(rows, axis=0)
+            gradients[:, cells] = [np.einsum("cks,cks->c", own, tangent) for tangent in tangents]
+
+        self._each_tangent(names, add)
+        for name, gradient in zip(names, gradients, strict=True):
             rays = (by_column[self._ray_source] * adjoint.rays[name]).sum(axis=1)
-            gradient = sum_by(self._ray_cell, rays, len(self._cell_map.parents))
-            gradient = gradient.astype(np.result_type(gradient, weights))
-            for cells, tangent, rows in self._by_group(name):
-                gradient[cells] += np.einsum("cks,cks->c", weights[rows], tangent)
-            pulled.append(self._cell_map.total(gradient))
-        return pulled
+            gradient += sum_by(self._ray_cell, rays, len(gradient))
+        return [self._cell_map.total(gradient) for gradient in gradients]
 
     def rows(self, name: str, pairs: np.ndarray, cells: np.ndarray) -> np.ndarray:
         own = self._cell_map.spread(cells)
@@ -163,19 +179,17 @@ class NodeLinearization(Linearization):
         adjoint = self._each_detector()
         self._prepare_rays([name], adjoint)
         matrix = np.zeros((cells.sum(), pairs.sum()), self.readings.dtype)
-        numbering = self._numbering
         chosen = slice(None) if pairs.all() else np.flatnonzero(pairs)
         lock = threading.Lock()  # parts of one of the user's cells may be in several batches
 
-        def add(group: int, places: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
-            for part in batches(len(places), pairs.size):
-                weights = adjoint.vector.take(numbering.rows[group][places[part]], axis=0)
+        def add(some: np.ndarray, rows: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            for part in batches(len(some), pairs.size):
+                weights = adjoint.vector.take(rows[part], axis=0)
                 products = (tangents[0][part].mT @ weights).reshape(len(weights), -1)
-                rows = place[numbering.groups[group].cells[places[part]]]
                 with lock:
-                    self._cell_map.add(matrix, rows, products[:, chosen])
+                    self._cell_map.add(matrix, place[some[part]], products[:, chosen])
 
-        self._each_tangent([name], np.flatnonzero(own[numbering.cells]), add)
+        self._each_tangent([name], add, own)
         segment, detector = np.nonzero(pairs[self._ray_source] & own[self._ray_cell, None])
         pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
         at = place[self._ray_cell[segment]], pair
@@ -185,11 +199,6 @@ class NodeLinearization(Linearization):
     def prepare_rows(self, names: Sequence[str]) -> None:
         """Do at once what the `rows` by these coefficients share."""
         self._prepare(names, self._each_detector())
-
-    def _by_group(self, name: str) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each group's cells, its −dK x, and its rows `(C, width)` in a vector."""
-        cells = (group.cells for group in self._numbering.groups)
-        return zip(cells, self._tangents[name], self._numbering.rows, strict=True)
 
     def _each_detector(self) -> _Adjoint:
         if self._by_detector is None:
@@ -231,48 +240,57 @@ class NodeLinearization(Linearization):
         return adjoint
 
     def _prepare(self, names: Sequence[str], adjoint: _Adjoint) -> None:
-        """Work out and keep what is missing of the tangents and of the adjoint's rays. Several
-        coefficients share most of that work."""
+        """Work out and keep what is missing of the adjoint's rays, and of the tangents if there is
+        room. Several coefficients share most of that work."""
         self._prepare_rays(names, adjoint)
-        missing = [name for name in names if name not in self._tangents]
-        if not missing:
-            return
         numbering = self._numbering
+        missing = [name for name in names if name not in self._tangents]
         shapes = [(*rows.shape, len(self.readings)) for rows in numbering.rows]
+        size = self._terms * len(missing) * sum(map(prod, shapes)) * self.readings.itemsize
+        if not 0 < size < _KEPT * total_memory():
+            return
         found = [[np.empty(shape, self.readings.dtype) for shape in shapes] for _ in missing]
 
-        def keep(group: int, places: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+        def keep(cells: np.ndarray, _: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
+            own = np.searchsorted(numbering.cells, cells)
             for groups, tangent in zip(found, tangents, strict=True):
-                groups[group][places] = tangent
+                groups[numbering.group[own[0]]][numbering.place[own]] = tangent
 
-        self._each_tangent(missing, np.arange(len(numbering.cells)), keep)
+        self._each_tangent(missing, keep)
         self._tangents.update(zip(missing, found, strict=True))
 
     def _prepare_rays(self, names: Sequence[str], adjoint: _Adjoint) -> None:
         if missing := [name for name in names if name not in adjoint.rays]:
             adjoint.rays.update(zip(missing, self._along_rays(missing, adjoint), strict=True))
 
-    def _each_tangent(self, names: Sequence[str], cells: np.ndarray, task: _TangentTask) -> None:
-        """Give `task` the tangents of `cells`, which are places in the numbering, in batches."""
+    def _each_tangent(
+        self, names: Sequence[str], task: _TangentTask, wanted: np.ndarray | None = None
+    ) -> None:
+        """Give `task` all cells in batches, or those of the solver's that are `wanted`."""
         numbering = self._numbering
         sources = len(self.readings)
-        if all(name in self._tangents for name in names):
-            for items in members(numbering.group[cells]):
-                group = numbering.group[cells[items[0]]]
-                for part in batches(len(items), numbering.groups[group].width * sources):
-                    places = numbering.place[cells[items[part]]]
-                    task(group, places, [self._tangents[name][group][places] for name in names])
-            return
-        vector = self._online.inner.vector()
+        own = np.arange(len(numbering.cells))
+        own = own if wanted is None else own[wanted[numbering.cells]]
+        kept = all(name in self._tangents for name in names)
+        vector = np.zeros(0) if kept else self._online.inner.vector()
 
-        def apply(some: np.ndarray, slopes: Sequence[np.ndarray]) -> None:
+        def give(some: np.ndarray, slopes: Sequence[np.ndarray] = ()) -> None:
             group = numbering.group[some[0]]
             for part in batches(len(some), numbering.groups[group].width * sources):
                 places = numbering.place[some[part]]
-                values = -vector.take(numbering.rows[group][places], axis=0)
-                task(group, places, [slope[part] @ values for slope in slopes])
+                rows = numbering.rows[group][places]
+                if kept:
+                    tangents = [self._tangents[name][group][places] for name in names]
+                else:
+                    values = -vector.take(rows, axis=0)
+                    tangents = [slope[part] @ values for slope in slopes]
+                task(numbering.cells[some[part]], rows, tangents)
 
-        self._stiffness.each_slope(cells, apply, names)
+        if not kept:
+            self._stiffness.each_slope(own, give, names)
+        elif names:
+            for items in members(numbering.group[own]):
+                give(own[items])
 
     def _along_rays(self, names: Sequence[str], adjoint: _Adjoint) -> list[np.ndarray]:
         """A cell changes what a ray scatters in it, and shades all that lies behind."""

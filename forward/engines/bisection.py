@@ -53,7 +53,7 @@ def bisect(graph: Graph, leaf: int) -> Bisection:
     whole = np.arange(len(weights))
     patch = np.zeros(count, np.intp)
     firsts = np.array([0, count])
-    splits = []
+    splits: list[np.ndarray] = []
     while (cut := (np.diff(firsts) > 1) & (np.bincount(patch, unknowns) > leaf)).any():
         axis, middle, severed = _best_cuts(orders, gains, firsts)
         own = np.repeat(np.arange(len(cut)), np.diff(firsts))

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from itertools import count
+from itertools import count, pairwise
 
 import numpy as np
 
 from forward.engines.base import Graph
 from forward.engines.bisection import bisect
 from forward.engines.lists import Lists, like_sizes
-from forward.engines.tree import Batch, Cells, Dissection, Front, Half, Handover, Level, Patch, Run
+from forward.engines.tree import Batch, Cells, Dissection, Front, Half, Handover, Level, Patch
 from forward.support.arrays import members, ramps
 
 # The cells of a leaf have at most so many unknowns together. A cell with more needs no front.
@@ -79,7 +79,7 @@ class _Planner:
         ports = self._lists(self.graph.ports, 0 * self.graph.ports, 1)
         self.levels.append(Level([], []))
         at = ports.counted(self.at)
-        root = self._patch(0, at, len(at), ports.alike(self.graph.shares), [])
+        root = self._patch(0, at, len(at), ports.alike(self.graph.shares))
         order = self.cuts.order
         return Dissection(order, self.levels, self._stages(), root, self.starts, self.unknowns)
 
@@ -213,14 +213,19 @@ class _Planner:
         runs = _runs(both, self.leaf[both.ends] >= splits[1, both.front])
         halves: dict[int, list[Patch]] = {front: [] for front in fronts.tolist()}
         for side, lists in enumerate(zip(inner, outer, strict=True)):
-            rows = [x.counted(self.at) for x in lists]
-            shares = [x.alike(self.graph.shares) for x in lists]
+            whole = self._lists(
+                np.r_[lists[0].ends, lists[1].ends],
+                np.r_[lists[0].front, lists[1].front],
+                len(both.counts),
+            )
+            rows = whole.counted(self.at)
+            shares = whole.alike(self.graph.shares)
             for front, patches in halves.items():
-                at = np.concatenate([x.own(y, front) for x, y in zip(lists, rows, strict=True)])
-                weights = np.r_[lists[0].own(shares[0], front), lists[1].own(shares[1], front)]
-                closed = lists[0].counts[front]
-                own = runs.get((front, side), [])
-                patches.append(self._patch(splits[side, front], at, closed, weights, own))
+                at = whole.own(rows, front).copy()
+                patch = self._patch(
+                    splits[side, front], at, lists[0].counts[front], whole.own(shares, front)
+                )
+                patches.append(patch._replace(runs=runs[2 * front + side]))
         numbers = both.counted(self.sided)
         firsts = inner[0].begins + self.starts[inner[0].ends[:1]].sum()
         for front, patches in halves.items():
@@ -231,19 +236,17 @@ class _Planner:
         self.bare[splits[0, fronts]] = False
         self.at[both.ends] = both.within
 
-    def _patch(
-        self, leaf: int, at: np.ndarray, inner: int, shares: np.ndarray, runs: list[Run]
-    ) -> Patch:
+    def _patch(self, leaf: int, at: np.ndarray, inner: int, shares: np.ndarray) -> Patch:
         """Of the rows `at` of its matrix, so many are `inner`."""
         if self.bare[leaf]:
             cell = int(self.cuts.order[self.cuts.firsts[leaf]])
-            return Patch(cell, self.graph.widths[cell], -1, at, _unless_ones(shares), runs)
+            return Patch(cell, self.graph.widths[cell], -1, at, _unless_ones(shares))
         if self.slot[leaf] >= 0:
             in_order = (at[:inner] == np.arange(inner)).all()
-            return Patch(None, 0, self.slot[leaf], None if in_order else at[:inner], None, runs)
+            return Patch(None, 0, self.slot[leaf], None if in_order else at[:inner].copy(), None)
         slot = next(self.slots)
         self.levels[-1].handed.append(Handover(slot, self.source[leaf], self.width[leaf], at))
-        return Patch(None, 0, slot, None, None, runs)
+        return Patch(None, 0, slot, None, None)
 
     def _stages(self) -> list[list[Front]]:
         """By where their section ends, and within it from the deepest up."""
@@ -257,18 +260,16 @@ class _Planner:
 
 
 def _unless_ones(shares: np.ndarray) -> np.ndarray | None:
-    return None if (shares == 1).all() else shares
+    return None if (shares == 1).all() else shares.copy()
 
 
-def _runs(both: Lists, second: np.ndarray) -> dict[tuple[int, int], list[Run]]:
-    """By front and half, the stretches of each list that come from one half. The mask `second`
-    says which of the ends do from that one."""
-    (firsts,) = np.nonzero(np.diff(2 * both.front + second, prepend=-1))
+def _runs(both: Lists, second: np.ndarray) -> list[np.ndarray]:
+    """`Patch.runs` for each front's two halves in turn. The mask `second` says which of the ends
+    come from that one."""
+    halves = 2 * both.front + second
+    (firsts,) = np.nonzero(np.diff(halves, prepend=-1))
     lengths = np.add.reduceat(both.sizes, firsts) if len(firsts) else firsts
-    columns = both.front[firsts], 1 * second[firsts], both.within[firsts], lengths
-    runs: dict[tuple[int, int], list[Run]] = {}
-    for front, side, into, length in np.transpose(columns).tolist():
-        own = runs.setdefault((front, side), [])
-        start = own[-1][0].stop if own else 0
-        own.append((slice(start, start + length), slice(into, into + length)))
-    return runs
+    runs = Lists(np.arange(len(firsts)), halves[firsts], lengths, 2 * len(both.counts))
+    table = np.c_[runs.within, both.within[firsts[runs.ends]], runs.sizes]
+    edges = np.searchsorted(runs.front, np.arange(2 * len(both.counts) + 1)).tolist()
+    return [table[start:stop] for start, stop in pairwise(edges)]

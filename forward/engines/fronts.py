@@ -140,16 +140,18 @@ class LargeFronts:
             for strip in batches(size, 1, _STRIP if self._symmetric else size):
                 rest = slice(strip.start, None)
                 np.matmul(-back[:, strip].T, coupling[:, rest], out=merged[strip, rest])
-        for matrix, half in zip(rests, front.halves, strict=True):
-            for first, (mine, into) in enumerate(half.runs):
+        for matrix, blocks in rests:
+            for first, (mine, into) in enumerate(blocks):
                 rows = matrix[mine]
                 targets = merged[into]
-                for mine, into in half.runs[first * self._symmetric :]:
+                for mine, into in blocks[first * self._symmetric :]:
                     block = targets[:, into]
                     block += rows[:, mine]
 
-    def _assemble(self, front: Front, pivots: Pivots) -> list[np.ndarray]:
-        """Fill in S, C and Dᵀ. Returns the halves' blocks on their outer unknowns."""
+    def _assemble(
+        self, front: Front, pivots: Pivots
+    ) -> list[tuple[np.ndarray, list[tuple[slice, slice]]]]:
+        """Fill in S, C and Dᵀ. Returns each half's matrix on its outer unknowns, and its blocks."""
         shared, coupling, back = pivots
         size = len(shared)
         corners = []
@@ -161,11 +163,12 @@ class LargeFronts:
             one_will_do = self._matrices.definite and order is None
             corners.append(corner.T if one_will_do else self._square(corner, order))
             inner = slice(None) if order is None else order
-            for mine, into in half.runs:
+            blocks = half.blocks()
+            for mine, into in blocks:
                 coupling[:, into] = matrix[:size, size:][inner, mine]
                 if not self._symmetric:
                     back[:, into] = matrix[size:, :size][mine, inner].T
-            rests.append(matrix[size:, size:])
+            rests.append((matrix[size:, size:], blocks))
         np.add(corners[0], corners[1], out=shared)
         return rests
 

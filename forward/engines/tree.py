@@ -14,9 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Where some of a half's outer unknowns lie among its own, and among its front's.
-Run = tuple[slice, slice]
-
 
 class Cells(NamedTuple):
     """Some `cells` `(C,)` of a batch of leaves, each with its `front` and its matrix's `width`.
@@ -87,6 +84,9 @@ class Patch(NamedTuple):
     Its matrix is the rows `at` of a `cell`'s of that `width`, with their `shares`. Without a cell
     it waits in a `slot`, with the inner rows first: `at` gives their order, unless they have it. Of
     a symmetric matrix that waits, only the upper triangle counts.
+
+    Its outer unknowns lie in `runs` `(any, 3)`: where each begins among its own and among its
+    front's, and how long it is.
     """
 
     cell: int | None
@@ -94,7 +94,11 @@ class Patch(NamedTuple):
     slot: int
     at: np.ndarray | None
     shares: np.ndarray | None
-    runs: list[Run]
+    runs: np.ndarray = np.zeros((0, 3), np.intp)
+
+    def blocks(self) -> list[tuple[slice, slice]]:
+        """Each of the runs among its own outer unknowns, and among its front's."""
+        return [(slice(own, own + n), slice(into, into + n)) for own, into, n in self.runs.tolist()]
 
 
 class Front(NamedTuple):

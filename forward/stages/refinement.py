@@ -7,6 +7,8 @@ and Stability of Numerical Algorithms, ch. 12).
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 
 from forward.cells.stiffness import Stiffness
@@ -25,7 +27,7 @@ _LAST_STEP, _NEIGHBOURS, _STALLED = 1e-7, 64, 0.05
 # Loads are scaled to this size, which leaves single precision room for light that fades to 1e-40.
 _SCALE, _FAINTEST = 1e12, 1e-40
 # Columns in one sweep: enough to pay for reading the factors.
-_AT_ONCE = 32
+_AT_ONCE = 20
 
 
 def can_be_single(part: Subdomain) -> bool:
@@ -41,7 +43,7 @@ def single_pays(part: Subdomain, columns: int) -> bool:
 
 def refined_entries(part: Subdomain) -> float:
     """About how many numbers in double precision the factors and their refinement take."""
-    return part.plan.entries() / 2 + 4 * _AT_ONCE * part.numbering.size
+    return part.plan.entries() / 2 + 5 * _AT_ONCE * part.numbering.size
 
 
 class Refinement:
@@ -51,21 +53,19 @@ class Refinement:
         self._stiffness = stiffness
         self.factors = factors
 
-    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
-        """The values `(unknowns, columns)` under a `load` on the faces of the cells `lit`; or None
-        if it stalls."""
-        values = np.empty(load.shape, np.result_type(load, self._stiffness.pool))
-        parts = len(batches(load.shape[1], 1, _AT_ONCE))
-        for part in batches(load.shape[1], 1, -(-load.shape[1] // max(parts, 1))):
-            found = self._refine(load[:, part], lit, transpose)
-            if found is None:
-                return None
-            values[:, part] = found
-        return values
+    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray) -> bool:
+        """Fill in the `values` `(unknowns, columns)` under a `load` on the faces of the cells
+        `lit`. Returns False if it stalls."""
+        columns = load.shape[1]
+        sweeps = max(1, ceil(columns / _AT_ONCE))
+        parts = batches(columns, 1, ceil(columns / sweeps))
+        return all(self._refine(load[:, x], lit, transpose, values[:, x]) for x in parts)
 
-    def _refine(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
+    def _refine(
+        self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray
+    ) -> bool:
         every = np.arange(len(self._stiffness.base))
-        values = self._roughly(load, lit, transpose)
+        values[...] = self._roughly(load, lit, transpose)
         light = _by_neighbours(values)
         light += _FAINTEST * light.max(axis=0) + np.finfo(float).tiny
         last = 1.0
@@ -75,9 +75,9 @@ class Refinement:
             values += step
             size = (_by_neighbours(step) / light).max()
             if size * size / last <= _LAST_STEP:
-                return values
+                return True
             if not size <= _STALLED * last:
-                return None
+                return False
             last = size
 
     def _roughly(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray:

@@ -80,7 +80,7 @@ class Subdomain:
         """About how many numbers it holds besides its factors, with derivatives for so many
         columns."""
         widths = self.graph.widths
-        fields = (3 * self.numbering.size + 2 * widths.sum()) * columns
+        fields = 3 * self.numbering.size * columns
         return float((widths**2).sum() + fields + 3 * self.ports**2)
 
 

@@ -100,11 +100,15 @@ class System:
         return self._factorize()
 
     def iterate(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
-        """The values `(unknowns, columns)` under a `load` on the faces of the cells `lit`, or None
-        if they are for the `factors` to give."""
+        """A vector with the unknowns' values under a `load` on the faces of the cells `lit`, and
+        zeros behind them; or None, if they are for the `factors` to give."""
         if self.iteration is None and "factors" not in vars(self):
             self._refine()
-        return self.iteration.solve(load, lit, transpose) if self.iteration else None
+        if self.iteration is None:
+            return None
+        dtype = np.result_type(load, self.stiffness.pool)
+        vector = np.zeros((self.numbering.size, load.shape[1]), dtype)
+        return vector if self.iteration.solve(load, lit, transpose, vector[: len(load)]) else None
 
     def release(self) -> None:
         """Free the factors. They are computed again if they are needed."""
@@ -167,16 +171,16 @@ class FaceValues:
         stiffness = system.stiffness
         vector = load.vector(stiffness, transpose)
         self._direct = vector[numbering.terminals]
-        self._work = numbering.on_unknowns(vector)
+        self._work = numbering.fold(vector)
         self._tabulated = system.table is not None and load.inflow is not None
         lit = load.lit(stiffness)
-        iterated = system.iterate(self._work, lit, transpose)
+        self._iterated = iterated = system.iterate(self._work, lit, transpose)
         if iterated is None and not self._tabulated:
             self._work = system.factors.condense(self._work, lit, transpose)
         self.on_ports = self._work[numbering.unknowns - system.subdomain.ports :]
         self.close(np.zeros_like(self.on_ports))
         if iterated is not None:
-            self._values = iterated
+            self._values = iterated[: numbering.unknowns]
             self._solved[:] = True
 
     def close(self, ports: np.ndarray) -> None:
@@ -204,12 +208,17 @@ class FaceValues:
 
     def vector(self) -> np.ndarray:
         """`(rows, columns)`: the values of all faces, and the strengths of the terminals."""
-        values = self.values()
-        diffuse = self.load.diffuse
-        cells = self.load.emission
-        if cells is None:
-            cells = np.zeros((len(self._solved), values.shape[1]))
-        return self.system.numbering.vector(values, diffuse, cells)
+        numbering = self.system.numbering
+        vector = self._iterated
+        if vector is None:
+            values = self.values()
+            vector = np.zeros((numbering.size, values.shape[1]), values.dtype)
+            vector[: len(values)] = values
+        terminals = vector[numbering.terminals]
+        terminals[: len(numbering.walls)] = self.load.diffuse
+        if self.load.emission is not None:
+            terminals[len(numbering.walls) :] = self.load.emission
+        return numbering.unfold(vector)
 
     def _outputs(self, terminals: np.ndarray, cells: np.ndarray) -> np.ndarray:
         if not len(cells):

@@ -28,15 +28,15 @@ class Update:
         self._budget = plan.operations() / max(plan.kept(), 1) + _MAKE
         self._faces = np.flatnonzero(np.bincount(plan.starts.ravel())[: plan.unknowns])
 
-    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
-        """The values `(unknowns, columns)` under a `load` on the faces of the cells `lit`; or None,
-        as soon as a factorisation promises to be faster."""
+    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray) -> bool:
+        """From zeros to the `values` `(unknowns, columns)` under a `load` on the faces of the cells
+        `lit`. It gives up, and returns False, as soon as a factorisation promises to be faster."""
         cost, every = _FETCH + _USE * load.shape[1], np.arange(len(self._stiffness.base))
         affordable = int(self._budget / cost)
         if affordable < _FEWEST or not len(load):
-            return None
+            return False
         residual = load.astype(np.result_type(load, self._stiffness.pool))
-        values, first = np.zeros_like(residual), _lengths(load)
+        first = _lengths(load)
         searched: list[tuple[np.ndarray, np.ndarray]] = []
         for count in range(1, affordable + 1):
             self._budget -= cost
@@ -44,7 +44,8 @@ class Update:
             step = self.factors.substitute(work, work[:0], every, transpose)
             # Light fades by many orders of magnitude, so no norm of the whole can judge it.
             if (self._by_face(step) <= _LAST_STEP * self._by_face(values)).all():
-                return values + step
+                values += step
+                return True
             image = self._stiffness.times(step, transpose)
             for old_step, old_image in searched:
                 overlap = _dot(old_image, image)
@@ -59,7 +60,7 @@ class Update:
             left = np.linalg.norm(residual, axis=0) / first
             if count > 1 and left.max() > _LAST_STEP ** (count / affordable):
                 break
-        return None
+        return False
 
     def _by_face(self, values: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(abs(values), self._faces)

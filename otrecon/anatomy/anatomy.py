@@ -115,7 +115,7 @@ class Anatomy:
         if isinstance(media, Mapping) and 0 in shares and 0 not in media:
             n = next((getattr(media[label], "n", 1) for label in shares if label in media), 1)
             media = {**media, 0: typical_medium("air", n)}
-        return mixture(shares, media, np.cbrt(mesh.volumes.max()))
+        return mixture(shares, media, np.cbrt(mesh.sides.prod(axis=1)))
 
     def share(self, mesh: Mesh, labels: ArrayLike) -> np.ndarray:
         """The part `(cells,)` of each cell, from 0 to 1, that has one label or any of several."""

@@ -9,7 +9,7 @@ from forward.medium import Medium
 from forward.support.errors import InputError
 
 
-def mean_scattering(musp: np.ndarray, shares: np.ndarray, cell: float) -> np.ndarray:
+def mean_scattering(musp: np.ndarray, shares: np.ndarray, cell: np.ndarray | float) -> np.ndarray:
     """The reduced scattering `(cells,)` of parts `(parts, cells)` with these shares of a cell.
 
     Light that crosses layers meets their mean `musp`, and light that runs along them their mean
@@ -26,8 +26,8 @@ def within_parts(mean: np.ndarray, values: np.ndarray, shares: np.ndarray) -> np
     return np.clip(mean, np.nanmin(present, axis=0), np.nanmax(present, axis=0))
 
 
-def mixture(shares: Mapping[int, np.ndarray], media: Any, cell: float) -> Medium:
-    """The medium of cells that hold `shares` `(cells,)` of each label."""
+def mixture(shares: Mapping[int, np.ndarray], media: Any, cell: np.ndarray | float) -> Medium:
+    """The medium of cells that hold `shares` `(cells,)` of each label, and are `cell` mm wide."""
     if not isinstance(media, Mapping):
         raise InputError(
             f"media must be a dictionary with a Medium for each of the labels {list(shares)}, "

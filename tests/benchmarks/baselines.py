@@ -30,7 +30,7 @@ class Pardiso:
 
     def _phase(self, phase, right=None):
         self._solver.set_phase(phase)
-        right = np.zeros(self._upper.shape[0]) if right is None else right
+        right = np.zeros(self._upper.shape[0], self._upper.dtype) if right is None else right
         return self._solver._call_pardiso(self._upper, right)
 
     def factorize(self):
@@ -46,14 +46,12 @@ class Pardiso:
 
 
 class Redbird:
-    """Diffusion in a box with nodes `cell` mm apart, lit from z = 0 and read on the far side."""
+    """Diffusion on tetrahedra. `inwards` are the directions of the sources and of the detectors."""
 
-    def __init__(self, size, cell, probe, n):
-        import iso2mesh
+    def __init__(self, nodes, elements, probe, inwards, n, frequency_mhz=0):
         import redbirdpy
 
         self._redbird, self._n = redbirdpy, n
-        nodes, elements = iso2mesh.meshgrid5(*(np.arange(0, x + 1e-9, cell) for x in size))[:2]
         self.nodes = nodes
         given = {
             "node": nodes,
@@ -61,12 +59,20 @@ class Redbird:
             "seg": np.ones(len(elements), int),
             "prop": np.array([[0, 0, 1, 1], [0.01, 1, 0, n]]),
             "srcpos": np.array(probe.sources),
-            "srcdir": [0, 0, 1],
+            "srcdir": inwards[0],
             "detpos": np.array(probe.detectors),
-            "detdir": [0, 0, -1],
-            "omega": 0,
+            "detdir": inwards[1],
+            "omega": 2e6 * np.pi * frequency_mhz,
         }
         self._config, self._pairs = redbirdpy.meshprep(given)
+
+    @classmethod
+    def box(cls, size, cell, probe, n):
+        """With nodes `cell` mm apart, lit from z = 0 and read on the far side."""
+        import iso2mesh
+
+        nodes, elements = iso2mesh.meshgrid5(*(np.arange(0, x + 1e-9, cell) for x in size))[:2]
+        return cls(nodes, elements, probe, ([0, 0, 1], [0, 0, -1]), n)
 
     def fields(self, mua, **solver):
         """Readings `(sources, detectors)` and all optodes' fields, for `mua` at the nodes."""

@@ -17,6 +17,7 @@ from forward.cells.stiffness import Stiffness
 from forward.engines.base import Matrices
 from tests.forward.problems import gap
 
+COMPARED = "What", "Ours", "Theirs", "Ours ÷ theirs"
 ORDERINGS = {
     "COLAMD": {"permc_spec": "COLAMD"},
     "MMD_ATA": {"permc_spec": "MMD_ATA"},
@@ -116,6 +117,11 @@ def row(*cells):
 
 def ratio(what, ours, theirs):
     row(what, ours, theirs, f"{theirs / ours:.1f}×")
+
+
+def compare(what, ours, theirs):
+    """A row under the heads `COMPARED`."""
+    row(what, ours, theirs, f"{ours / theirs:.2f}")
 
 
 def cost(what, part, whole):
