@@ -23,13 +23,18 @@ _MARGIN = 1.5
 class Reach(NamedTuple):
     """The transport mean free paths within which degree 2, degree 4 and every direction are needed,
     of each thing that makes light anisotropic. They raise a face above degree 2 only if its cells
-    are `thin`: at most so many of those paths across. `cell_degrees` explains `dark`."""
+    are `thin`: at most so many of those paths across. `cell_degrees` explains `dark`.
+
+    Absorption that is `slight` beside musp does not count in a path, so that media which differ
+    only in that get the same degrees, and share one plan.
+    """
 
     optode: tuple[float, ...]
     wall: tuple[float, ...] = ()
     clear: tuple[float, ...] = ()
     thin: float = np.inf
     dark: tuple[int, ...] = tuple(DEGREES)
+    slight: float = 0.0
 
 
 # Below 3D unknowns are cheap, so the rule is generous, and starts at degree 2.
@@ -72,15 +77,15 @@ def cell_degrees(
 
 
 def free_paths(
-    mesh: Mesh, coefficients: np.ndarray, seeds: Sequence[np.ndarray], limit: float
+    mesh: Mesh, transport: np.ndarray, seeds: Sequence[np.ndarray], limit: float
 ) -> Iterator[np.ndarray]:
     """For each set of half-faces, the transport mean free paths `(cells,)` from the nearest of
-    them to each centroid, through faces. Beyond the `limit` they are infinite."""
+    them to each centroid, through faces. Beyond the `limit` they are infinite. `transport`
+    `(cells,)` is their inverse in 1/mm."""
     faces = mesh.faces
     neighbours = faces.neighbours
-    mua, mus, g = coefficients
     reach = np.linalg.norm(faces.centers - mesh.centers[:, None], axis=2)
-    reach *= (mua + mus * (1 - g))[:, None] + 1e-12
+    reach *= transport[:, None] + 1e-12
     steps = reach.ravel()[faces.pairs].sum(axis=1)
     links = neighbours.ravel(), neighbours[:, ::-1].ravel()
     graph = sparse.csr_array((steps.repeat(2), links), (len(reach),) * 2)
@@ -105,8 +110,10 @@ def face_degrees(
     rules = [(optodes, reach.optode), (walls, reach.wall), (clear, reach.clear)]
     rules = [(halves, within) for halves, within in rules if within]
     limit = 2 * max(within[0] for _, within in rules)
-    distances = free_paths(mesh, coefficients, [halves for halves, _ in rules], limit)
-    thickness = (mua + mus * (1 - g)) * mesh.volumes ** (1 / mesh.dim)
+    musp = mus * (1 - g)
+    transport = musp + np.where(mua < reach.slight * musp, 0, mua)
+    distances = free_paths(mesh, transport, [halves for halves, _ in rules], limit)
+    thickness = transport * mesh.volumes ** (1 / mesh.dim)
     highest = np.where(thickness[neighbours].max(axis=1) <= reach.thin, EVERY_DIRECTION, 2)
     for distance, (_, within) in zip(distances, rules, strict=True):
         between = distance[neighbours].mean(axis=1)

@@ -115,6 +115,7 @@ class Numbering:
         rows: for each group, `(C, width)`: where its matrices' rows go.
         group, place: `(cells,)`, where each cell is among the groups.
         tables: what `Elements` interpolates from, kept for the next medium.
+        asked_for: the coefficients by which any medium's slopes were wanted.
     """
 
     def __init__(
@@ -136,6 +137,7 @@ class Numbering:
         starts.flat[ends.halves] = first_rows
         self.group, self.place = np.empty((2, len(cells)), np.intp)
         self.rows = []
+        self.asked_for: set[str] = set()
         self.tables: dict[tuple[object, ...], tuple[object, Dual]] = {}
         for index, group in enumerate(groups):
             local = np.searchsorted(cells, group.cells)

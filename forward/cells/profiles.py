@@ -35,8 +35,13 @@ def through_zero(functions: Callable[[np.ndarray], np.ndarray], squares: np.ndar
 
 def energies(squares: np.ndarray) -> np.ndarray:
     """What S adds to a straight line's energy, z coth z − 1; and what C's exceeds that by."""
-    (even,) = through_zero(lambda z: (z * z / (z / np.tanh(z) - 1))[None], squares)
-    return np.stack([squares / even, even - squares / even])
+    small = abs(squares) < _SMALL
+    z = np.sqrt(np.where(small, 1, squares))
+    even = squares / (z / np.tanh(z) - 1)
+    x = squares[small]
+    even[small] = 3 + x / (5 + x / (7 + x / (9 + x / 11)))  # Lambert's continued fraction
+    odd = squares / even
+    return np.stack([odd, even - odd])
 
 
 class Sample(NamedTuple):

@@ -15,8 +15,8 @@ from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
 from forward.support.threads import run_all
 
-# The coefficients whose slopes are computed ahead, and how many numbers each of those may take.
-_AHEAD, _ROOM_AHEAD = ("mua", "mus"), 1 << 23
+# How many numbers the slopes by one coefficient may take, if they are computed ahead.
+_ROOM_AHEAD = 1 << 23
 
 
 class Stiffness(Elements):
@@ -26,7 +26,9 @@ class Stiffness(Elements):
     in `pool`, each cell's from `base`.
 
     If `derivatives` are to come, cells that are not interpolated get their slopes at once, as far
-    as there is room: computed later, those would need all of the cell's work again.
+    as there is room: computed later, those would need all of the cell's work again. They are by
+    the coefficients that earlier media were asked for; at first by mua, and by mus if light has a
+    phase.
     """
 
     def __init__(
@@ -48,6 +50,8 @@ class Stiffness(Elements):
             firsts.append(local[first])
         self._starts = starts
         self.firsts = firsts
+        likely = ["mua", "mus"] if np.iscomplex(rule.modulation) else ["mua"]
+        self._ahead = sorted(numbering.asked_for) or likely
         self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         if pool is not None:
             self.pool = pool.reshape(starts[-1])
@@ -56,7 +60,7 @@ class Stiffness(Elements):
 
         left = self.interpolate(np.concatenate(firsts), self._store, (), Condensed)
         ahead = self._make_room_for_slopes(left) if derivatives else np.zeros(len(left), bool)
-        self.compute(left[ahead], self._store, _AHEAD, Condensed)
+        self.compute(left[ahead], self._store, self._ahead, Condensed)
         self.compute(left[~ahead], self._store, (), Condensed)
 
     def _make_room_for_slopes(self, cells: np.ndarray) -> np.ndarray:
@@ -75,7 +79,7 @@ class Stiffness(Elements):
             chosen[items] = True
             rows = np.full(len(self.firsts[index]), -1)
             rows[self.kinds(index, cells[items])] = np.arange(len(items))
-            shape = len(_AHEAD), len(items), width, width
+            shape = len(self._ahead), len(items), width, width
             self._slopes[index] = rows, np.empty(shape, self.pool.dtype)
         return chosen
 
@@ -94,15 +98,16 @@ class Stiffness(Elements):
         names: Sequence[str],
     ) -> None:
         """Give `task` batches of `cells` from one group, and their matrices' slopes in `names`."""
+        self.numbering.asked_for.update(names)
         left = np.ones(len(cells), bool)
-        for index, (rows, slopes) in self._slopes.items() if {*names} <= {*_AHEAD} else ():
+        for index, (rows, slopes) in self._slopes.items() if {*names} <= {*self._ahead} else ():
             (items,) = np.nonzero(self.numbering.group[cells] == index)
             own = rows[self.kinds(index, cells[items])]
             items = items[own >= 0]
             own = own[own >= 0]
             left[items] = False
             for part in batches(len(items), slopes[0, 0].size):
-                task(cells[items[part]], [slopes[_AHEAD.index(x), own[part]] for x in names])
+                task(cells[items[part]], [slopes[self._ahead.index(x), own[part]] for x in names])
         self.each_matrix(cells[left], lambda some, found: task(some, found.slopes), names)
 
     def matrices(self, cells: np.ndarray, rows: slice = slice(None)) -> np.ndarray:

@@ -20,6 +20,9 @@ from forward.support.graphs import distances_from
 
 # Each search takes long, so the optodes of one kind are taken in at most so many groups.
 _GROUPS = 4
+# A source and a detector within this share of the narrower one's width are one fibre. It reads
+# itself, and nobody uses that. Files seldom give both the very same place.
+SAME_FIBRE = 0.1
 
 
 class Field(NamedTuple):
@@ -61,11 +64,13 @@ class Paths:
 
     def ends(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a mask of pairs, their places `(2, pairs)` among the `optodes`, and their distances
-        in mm."""
+        in mm. A fibre that serves as both is exactly 0 from itself."""
+        assert self.probe is not None
         source, detector = np.nonzero(pairs)
         ends = np.array([source, len(pairs) + detector])
         points = self.optodes[0]
-        return ends, np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+        apart = np.linalg.norm(points[ends[0]] - points[ends[1]], axis=1)
+        return ends, apart * (apart > SAME_FIBRE * self.probe.each_width[ends].min(axis=0))
 
     def fields(self, rate: np.ndarray, farthest: float) -> Iterator[Field]:
         """Between them, they cover the pairs whose light fades by less than `farthest`.

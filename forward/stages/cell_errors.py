@@ -77,8 +77,7 @@ def cell_errors(
     ends, apart = layout.paths.ends(pairs)
     sizes = np.concatenate([_sizes_under(layout, patches) for patches in layout.patches])[ends]
     widths = layout.settings.require_probe().each_width[ends]
-    # An optode that serves as both reads itself, and nobody uses that.
-    spreading = _SPREADING[dim] / np.where(apart > 1e-6, apart, np.inf)
+    spreading = _SPREADING[dim] / np.where(apart > 0, apart, np.inf)
     changes = (rate[cells[ends]] + spreading) * sizes
     # A wide optode averages out what a few cells get wrong.
     averaged = np.minimum(1, 2 * sizes / widths)

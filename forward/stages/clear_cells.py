@@ -36,13 +36,16 @@ class ClearCells(NamedTuple):
         """They matter only in 3D, and with a probe."""
         mesh = layout.settings.mesh
         mua, mus, g = optics.coefficients
-        clear = (mua + mus * (1 - g)) * reduce(np.minimum, mesh.sides.T) < _THIN
+        transport = mua + mus * (1 - g)
+        clear = transport * reduce(np.minimum, mesh.sides.T) < _THIN
         clear &= mesh.dim == 3 and layout.patches is not None
         if clear.any():
             clear &= cell_degrees(mesh, optics.coefficients) == EVERY_DIRECTION
         if not clear.any():
             return cls(clear, None)
-        (distance,) = free_paths(layout.mesh, layout.coefficients(optics), [layout.optodes], SHARP)
+        (distance,) = free_paths(
+            layout.mesh, layout.cell_map.spread(transport), [layout.optodes], SHARP
+        )
         sharp = clear & (layout.cell_map.total(1.0 * (distance < SHARP)) > 0)
         if sharp.any():  # it leaves in rays, which must be evenly spaced
             return cls(sharp, _MORE)

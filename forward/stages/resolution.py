@@ -192,7 +192,7 @@ def _rays_in_clear_cells(choice: Choice, optics: Optics, pairs: np.ndarray) -> I
     beside = gaps * (mua + mus * (1 - g)) < SHARP
     ends, apart = layout.paths.ends(pairs)
     rough = beside[ends].any(axis=0) & ((apart < _EVENED_OUT * thickness) | (optics.n < _TRAPPING))
-    rough &= apart > 1e-6  # an optode that serves as both reads itself, and nobody uses that
+    rough &= apart > 0
     if rough.any():
         yield Doubt(
             "rays in clear cells",

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from forward.angles.degrees import Reach
-from forward.light.paths import Field, Paths
+from forward.light.paths import SAME_FIBRE, Field, Paths
 from forward.mesh import Mesh
 from forward.mesh.boxes import WHOLE, Boxes
 from forward.mesh.split import box_distances, extents
 from forward.probe import Probe
+from forward.support.arrays import distinct
 from forward.support.graphs import point_tree
 
 # Light along a surface falls about as this power of the distance, until absorption takes over.
@@ -75,12 +76,13 @@ class Effort(NamedTuple):
 
 
 _DARK = (0, 0, 2, 2)
-_LEAN = Reach(optode=(4,), dark=_DARK)
+_LEAN = Reach(optode=(4,), dark=_DARK, slight=1 / 16)
+_NEAR = _LEAN._replace(optode=(7, 1.5))
 # What `split` names, and then what is tried in turn where memory is short. Clear cells by an optode
 # gain more from directions than from splitting, so they keep those longest.
 EFFORTS = {
-    "fine": Effort(0.3, 0.6, Reach(optode=(7, 1.5), dark=(0, 2, 4, 4)), 80, "all"),
-    "auto": Effort(0.6, 0.9, Reach(optode=(7, 1.5), thin=0.6, dark=_DARK), 48, "all"),
+    "fine": Effort(0.3, 0.6, _NEAR._replace(dark=(0, 2, 4, 4)), 80, "all"),
+    "auto": Effort(0.6, 0.9, _NEAR._replace(thin=0.6), 48, "all"),
     "lean": Effort(0.6, 0.9, _LEAN, 48, "sharp"),
     "coarse": Effort(1.2, 1.8, _LEAN, 48, "sharp"),
     "bare": Effort(1.2, 1.8, _LEAN, 48, "none"),
@@ -140,10 +142,11 @@ class _Optodes(NamedTuple):
         """Light may `change` by so many factors e across a cell, as it fades or spreads from the
         nearest optode of the other kind."""
         points, cells = paths.optodes
-        sources, detectors = np.split(points, [len(probe.sources)])
-        apart = np.r_[_nearest_other(sources, detectors), _nearest_other(detectors, sources)]
-        sizes = change / (np.maximum(rates.change[cells], spreading / apart) + 1e-12)
         widths = probe.each_width
+        sources, detectors = np.split(np.arange(len(points)), [len(probe.sources)])
+        kinds = (sources, detectors), (detectors, sources)
+        apart = np.concatenate([_nearest_other(points, widths, *each) for each in kinds])
+        sizes = change / (np.maximum(rates.change[cells], spreading / apart) + 1e-12)
         # A source less than two cells wide excites a checkerboard, which only thick cells damp.
         undamped = sizes * rates.transport[cells] < 1
         sizes = np.where(undamped, np.clip(widths / 2, sizes / 2, sizes), sizes)
@@ -174,11 +177,14 @@ class _Optodes(NamedTuple):
         return axes
 
 
-def _nearest_other(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """From each point to the nearest of the `others` that is elsewhere, in mm. An optode that
-    serves as both reads itself, and nobody uses that."""
-    distances = point_tree(np.unique(others.round(9), axis=0)).query(points, 2)[0]
-    return np.where(distances[:, 0] > 1e-6, distances[:, 0], distances[:, 1])
+def _nearest_other(
+    points: np.ndarray, widths: np.ndarray, own: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """From each of its `own` optodes to the nearest other fibre among the `others`, in mm."""
+    others = others[distinct(*points[others].round(9).T)[0]]
+    distances, nearest = point_tree(points[others]).query(points[own], 2)
+    same = distances[:, 0] <= SAME_FIBRE * np.minimum(widths[own], widths[others[nearest[:, 0]]])
+    return np.where(same, distances[:, 1], distances[:, 0])
 
 
 def _halvings_in_the_light(paths: Paths, rate: np.ndarray, change: float) -> np.ndarray:
@@ -220,7 +226,7 @@ def _halvings_for_fronts(paths: Paths, front: float, change: float) -> np.ndarra
     slack = mesh.sides.max(axis=1)
     sizes = np.full(len(slack), np.inf)
     tree = point_tree(mesh.centers)
-    for pair in np.flatnonzero((wanted < slack.max()) & (apart > 1e-6)):
+    for pair in np.flatnonzero((wanted < slack.max()) & (apart > 0)):
         points = paths.optodes[0][ends[:, pair]]
         longest = _FRONT * apart[pair] + slack
         cells = np.array(tree.query_ball_point(points.mean(axis=0), longest.max() / 2), np.intp)

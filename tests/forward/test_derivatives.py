@@ -169,7 +169,7 @@ def test_one_failed_factorisation_in_a_batch_is_explained(error, reason, monkeyp
     mesh, probe, _, _ = setup(2, "plain")
     model, factorize = Model(mesh, probe, 8), System._factorize
 
-    def fail_if_dark(system, saved):
+    def fail_if_dark(system, saved=None):
         if system.stiffness.coefficients[0, 0] > 0.015:
             raise error("why")
         return factorize(system, saved)

@@ -44,7 +44,7 @@ def test_they_reuse_the_exterior_and_are_kept(monkeypatch):
     factorised = []
     factorize = System._factorize
 
-    def counted(system, saved):
+    def counted(system, saved=None):
         factorised.append(len(system.numbering.cells))
         return factorize(system, saved)
 

@@ -260,3 +260,13 @@ def test_the_estimate_of_error_refines_the_solvers_cells():
 def test_other_values_are_refused(split):
     with pytest.raises(ot.InputError, match="or False"):
         ot.Model(BLOCK, split=split)
+
+
+def test_a_fibre_that_files_give_twice_splits_no_cells():
+    mesh = ot.Mesh.block((40, 20, 10), 2)
+    fibres = np.array([(10.3, 9.6, 0), (30.1, 10.2, 0)])
+    counts = []
+    for shift in (0, 0.02, 3):
+        model = ot.Model(mesh, ot.Probe(fibres, fibres + np.array([shift, 0, 0])))
+        counts.append(len(model.solver.choice(model.optics(ot.Medium(0.01, 1))).sizes))
+    assert counts[0] == counts[1] < counts[2] / 2

@@ -298,7 +298,7 @@ def test_pairs_of_one_length_draw_a_warning(imager, recording):
         ({"band": (0.5, 0.01)}, "low, high"),
         ({"span": (30, 40)}, "widen the window"),
         ({"span": (-5, 0)}, "in the baseline"),
-        ({"frames": 0}, "whole number"),
+        ({"max_frames": 0}, "whole number"),
     ],
 )
 def test_bad_arguments_are_named(imager, recording, arguments, words):
