@@ -18,6 +18,8 @@ _KNUDSEN = (0.3, 0.6, 1.2)
 # A mesh that was cut out of a body loses the light at its cut. So cells that are this many times
 # nearer to the cut than to any optode matter little, and keep degree 0 whatever they hold.
 _MARGIN = 1.5
+# In a dark body, a cell counts as dark while its own rate is this share of the typical one.
+_LIKE_THE_TYPICAL = 0.5
 
 
 class Reach(NamedTuple):
@@ -72,7 +74,7 @@ def cell_degrees(
         return np.zeros(len(rate), np.intp)
     around = max(typical(mesh, rate), across)
     step = (np.maximum(rate, around) > thresholds).sum(axis=0)
-    is_dark = (rate >= around) & (mus * (1 - g) > mua / 2)
+    is_dark = (rate >= max(across, around * _LIKE_THE_TYPICAL)) & (mus * (1 - g) > mua / 2)
     return np.where(is_dark, np.take(dark, step), DEGREES[step])
 
 

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from forward.light.optodes import nearest_walls
 from forward.mesh import Mesh
 from forward.probe import Probe
-from forward.support.graphs import distances_from
+from forward.support.graphs import distances_from, point_tree
 
 # Each search takes long, so the optodes of one kind are taken in at most so many groups.
 _GROUPS = 4
@@ -61,6 +61,15 @@ class Paths:
         faces = self.mesh.faces
         points, slots = nearest_walls(self.mesh, np.r_[self.probe.sources, self.probe.detectors])
         return points, faces.boundary[slots] // faces.areas.shape[1]
+
+    @cached_property
+    def round_optodes(self) -> np.ndarray:
+        """The cells `(optodes, any)` of the few walls that are nearest to each."""
+        faces = self.mesh.faces
+        walls = faces.centers.reshape(-1, self.mesh.dim)[faces.boundary]
+        ranks = range(1, min(3 ** (self.mesh.dim - 1), len(walls)) + 1)
+        nearest = point_tree(walls).query(self.optodes[0], ranks)[1]
+        return faces.boundary[nearest] // faces.areas.shape[1]
 
     def ends(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For a mask of pairs, their places `(2, pairs)` among the `optodes`, and their distances

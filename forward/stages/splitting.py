@@ -22,6 +22,8 @@ _SPREADING = 3.0
 _SPREADING_IF_CHEAP, _CHEAP = 4.5, 0.15
 # A cell is halved within so many of its own sides of an optode that needs smaller ones.
 _GRADING = 1.5
+# An optode's own cell counts if light changes so many times as fast there as round it.
+_STANDS_OUT = 1.5
 # An optode averages over its own width, so it needs no more cells across it than this.
 _ACROSS = 3
 # In 2D an optode moves to the middle of its walls, which only smaller ones prevent.
@@ -146,7 +148,10 @@ class _Optodes(NamedTuple):
         sources, detectors = np.split(np.arange(len(points)), [len(probe.sources)])
         kinds = (sources, detectors), (detectors, sources)
         apart = np.concatenate([_nearest_other(points, widths, *each) for each in kinds])
-        sizes = change / (np.maximum(rates.change[cells], spreading / apart) + 1e-12)
+        # One cell decides only if it stands out, so that a mottled medium splits as a plain one.
+        rate = np.median(rates.change[paths.round_optodes], axis=1)
+        rate = np.where(rates.change[cells] > _STANDS_OUT * rate, rates.change[cells], rate)
+        sizes = change / (np.maximum(rate, spreading / apart) + 1e-12)
         # A source less than two cells wide excites a checkerboard, which only thick cells damp.
         undamped = sizes * rates.transport[cells] < 1
         sizes = np.where(undamped, np.clip(widths / 2, sizes / 2, sizes), sizes)

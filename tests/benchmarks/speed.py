@@ -104,11 +104,13 @@ def many_media():
             ratio(f"Threads: {threads}", *seconds(*pair, repeats=1))
 
 
-def readings_of(size, cell, darker):
+def readings_of(size, cell, mua=None):
     before = resident("VmRSS")
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         spent, (model, medium) = once(lambda: bodies.slab(size, cell))
-        spent += once(lambda: model(medium.replace(mua=darker * medium.mua)))[0]
+        if mua is not None:
+            medium = medium.replace(mua=np.interp(medium.mua, (0.005, 0.015), mua))
+        spent += once(lambda: model(medium))[0]
     return len(medium.mua), spent, resident() - before
 
 
@@ -117,13 +119,14 @@ def growth():
     table("From nothing to readings", *heads)
     scale = 10 ** (1 / 3)
     least = None
-    for name, size, cell, darker in (
-        ("As it is", bodies.SIZE, bodies.CELL, 1),
-        ("Ten times as large", 2 * np.round(scale * bodies.SIZE / 2 + 0.3), bodies.CELL, 1),
-        ("On cells of 0.93 mm", bodies.SIZE, bodies.CELL / scale, 1),
-        ("With mua at 10% of musp", bodies.SIZE, bodies.CELL, 10),
+    for name, size, cell, mua in (
+        ("As it is", bodies.SIZE, bodies.CELL, None),
+        ("Ten times as large", 2 * np.round(scale * bodies.SIZE / 2 + 0.3), bodies.CELL, None),
+        ("On cells of 0.93 mm", bodies.SIZE, bodies.CELL / scale, None),
+        ("With mua from 9 to 11% of musp", bodies.SIZE, bodies.CELL, (0.09, 0.11)),
+        ("From 5 to 15%", bodies.SIZE, bodies.CELL, (0.05, 0.15)),
     ):
-        cells, *costs = fresh(readings_of, size, cell, darker)
+        cells, *costs = fresh(readings_of, size, cell, mua)
         least = least or costs
         row(name, cells, *costs, "{:.1f} and {:.1f}".format(*np.divide(costs, least)))
 

@@ -270,3 +270,12 @@ def test_a_fibre_that_files_give_twice_splits_no_cells():
         model = ot.Model(mesh, ot.Probe(fibres, fibres + np.array([shift, 0, 0])))
         counts.append(len(model.solver.choice(model.optics(ot.Medium(0.01, 1))).sizes))
     assert counts[0] == counts[1] < counts[2] / 2
+
+
+@pytest.mark.parametrize("mua", [0.01, 0.1])
+def test_a_mottled_medium_costs_about_what_a_plain_one_does(mua):
+    mesh = ot.Mesh.block((30, 30, 21), 3)
+    model = ot.Model(mesh, ot.Probe([(7, 14, 0)], [(23, 16, 0)]), 24)
+    mottled = mua * np.random.default_rng(0).uniform(0.8, 1.2, len(mesh.volumes))
+    plain, uneven = (model.solver.choice(model.optics(ot.Medium(x, 1))) for x in (mua, mottled))
+    assert uneven.whole.plan.operations() < 1.5 * plain.whole.plan.operations()
