@@ -45,6 +45,8 @@ _ADDED = 20_000
 # The first light of a pulse needs so many cells between two optodes, but none under this many mm.
 # It keeps within an ellipsoid whose long axis is the third number times their distance.
 _ON_THE_WAY, _FINEST_MM, _FRONT = 11, 1.0, 1.2
+# Where it runs along an axis, it needs so many along that one, of up to half that size.
+_ALONG_AN_AXIS = 19
 # No side gets shorter, in the units of `Boxes`, so that an estimate of the error can halve it.
 _SHORTEST = 2
 
@@ -226,19 +228,24 @@ def _halvings_for_fronts(paths: Paths, front: float, change: float) -> np.ndarra
     mesh = paths.mesh
     assert paths.probe is not None
     ends, apart = paths.ends(np.ones((len(paths.probe.sources), len(paths.probe.detectors)), bool))
-    wanted = np.maximum(apart / _ON_THE_WAY, _FINEST_MM) * change / EFFORTS["auto"].along
+    points = paths.optodes[0][ends]
+    cosines = abs(points[1] - points[0]) / np.maximum(apart, 1e-300)[:, None]
+    # An axis's share of the error is its side to the fourth power, times its cosine to the sixth.
+    lengthwise = apart[:, None] / (_ALONG_AN_AXIS * cosines**1.5 + 1e-300)
+    wanted = np.maximum(apart / _ON_THE_WAY, _FINEST_MM)[:, None]
+    wanted = np.clip(lengthwise, wanted / 2, wanted) * change / EFFORTS["auto"].along
     wanted = np.maximum(wanted, change / front)
     slack = mesh.sides.max(axis=1)
-    sizes = np.full(len(slack), np.inf)
+    sizes = np.full(mesh.sides.shape, np.inf)
     tree = point_tree(mesh.centers)
-    for pair in np.flatnonzero((wanted < slack.max()) & (apart > 0)):
-        points = paths.optodes[0][ends[:, pair]]
+    for pair in np.flatnonzero((wanted.min(axis=1) < slack.max()) & (apart > 0)):
+        own = points[:, pair]
         longest = _FRONT * apart[pair] + slack
-        cells = np.array(tree.query_ball_point(points.mean(axis=0), longest.max() / 2), np.intp)
-        way = np.linalg.norm(mesh.centers[cells, None] - points, axis=2).sum(axis=1)
+        cells = np.array(tree.query_ball_point(own.mean(axis=0), longest.max() / 2), np.intp)
+        way = np.linalg.norm(mesh.centers[cells, None] - own, axis=2).sum(axis=1)
         cells = cells[way < longest[cells]]
         sizes[cells] = np.minimum(sizes[cells], wanted[pair])
-    while not _affordable(halvings := _halvings(mesh.sides / sizes[:, None])):
+    while not _affordable(halvings := _halvings(mesh.sides / sizes)):
         sizes *= 1.2
     return halvings
 
