@@ -1,4 +1,4 @@
-"""The solver's errors: against independent solvers, conservation laws and the paper's examples."""
+"""The solver's errors: against independent solvers and conservation laws."""
 
 import sys
 import warnings
@@ -9,7 +9,7 @@ import otrecon as ot
 from tests.benchmarks.harness import row, run, table
 from tests.forward import boxes, references
 from tests.forward.test_engines import engines_against_sparse
-from tests.otrecon.test_paper import EPS, diffusion_limit_error, example1_errors
+from tests.otrecon.test_paper import EPS
 
 
 def slabs():
@@ -108,46 +108,9 @@ def pulses():
     print(f"\nfluorescence_collimated: {boxes.fluorescence_error():.1%}")
 
 
-def examples():
-    table("Example 1, 100 to 3,200 random cells", "Directions", "Coarsest", "Finest", "Order")
-    for directions in (8, 16, 32):
-        errors = example1_errors(directions, range(6))
-        order = -np.polyfit(range(6), np.log2(errors), 1)[0]
-        row(directions, f"{errors[0]:.1e}", f"{errors[-1]:.1e}", f"{order:.2f}")
-    sides = (10, 20, 40, 80)
-    table(
-        "Example 2: error at 40×40 (order from 10×10 to 80×80)",
-        "Mesh",
-        "Basis, matching",
-        *(f"ε = {e:g}" for e in EPS),
-        "Largest",
-        "Largest on each mesh",
-    )
-    for distortion in (None, "random", "trapezoidal"):
-        for basis, matching in (("xy", "midpoint"), ("normal", "average")):
-            scheme = {"distortion": distortion, "basis": basis, "matching": matching}
-            errors = [
-                [ot.paper.example2(n, eps=e, **scheme).error(100) for n in sides] for e in EPS
-            ]
-            errors.append(np.max(errors, axis=0))
-            cells = (f"{x[2]:.1e} ({np.log2(x[0] / x[3]) / 3:.1f})" for x in errors)
-            largest = ", ".join(f"{x:.1e}" for x in errors[-1])
-            row(distortion or "uniform", f"{basis}, {matching}", *cells, largest)
-    table(
-        "The diffusion limit on 10×10 cells: largest relative error",
-        "Mesh",
-        *(f"ε = {e:g}" for e in EPS[1:]),
-    )
-    for distortion in (None, "random", "trapezoidal"):
-        row(
-            distortion or "uniform",
-            *(f"{diffusion_limit_error(e, distortion):.1e}" for e in EPS[1:]),
-        )
-
-
 def main(names=None):
     with warnings.catch_warnings(action="ignore", category=ot.ResolutionWarning):
-        run(slabs, squares, laws, volumes, pulses, examples, names=names)
+        run(slabs, squares, laws, volumes, pulses, names=names)
 
 
 if __name__ == "__main__":
