@@ -11,7 +11,7 @@ from forward.support.checks import real_array
 from forward.support.errors import InputError
 from forward.support.memory import require_memory
 from inverse.data.checks import as_readings, usable_readings
-from inverse.data.files import Recorded, check_instrument, wavelength_indices
+from inverse.data.files import Recorded, check_instrument, order_of_reference, wavelength_indices
 from inverse.data.observations import checked_readings
 from inverse.data.reading import Reading
 from inverse.data.rows import Rows
@@ -45,6 +45,7 @@ class Frames:
                 "A series takes steady or modulated light, with one reading for each pair. Pass a "
                 "pulse's total with a steady model, or call reconstruct on single frames."
             )
+        order = order_of_reference(frames, reference, options.parameters)
         if isinstance(frames, Recorded):
             _require_room(len(frames.times), subject)
             times = frames.times if times is None else times
@@ -61,7 +62,8 @@ class Frames:
             raise InputError(
                 f"times has shape {clock.shape}, expected one per frame, {len(values)}."
             )
-        return cls(values, checked_readings(reference, "reference", subject, options), clock)
+        at_rest = checked_readings(reference, "reference", subject, options)
+        return cls(values, at_rest if order is None else at_rest[order], clock)
 
     @property
     def still(self) -> np.ndarray:

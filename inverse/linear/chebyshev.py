@@ -9,6 +9,8 @@ from scipy import sparse
 
 from inverse.linear.krylov import conjugate_gradients
 
+_SLOWEST = 1.01, 1e5  # the range that takes from no step to about a thousand
+
 
 @dataclass(frozen=True, eq=False)
 class Chebyshev:
@@ -35,7 +37,8 @@ class Chebyshev:
         slowest = conjugate_gradients(matrix.dot, lambda r: r / diagonal, diagonal, 1e-3).max()
         scaling = sparse.diags_array(diagonal**-0.5)
         jacobi = (scaling @ (sparse.diags_array(diagonal) - matrix) @ scaling).tocsr()
-        return cls(diagonal[:, None] ** -0.5, jacobi.astype(np.float32), max(1 - 1 / slowest, 0.01))
+        radius = 1 - 1 / float(np.clip(slowest, *_SLOWEST))
+        return cls(diagonal[:, None] ** -0.5, jacobi.astype(np.float32), radius)
 
     def solve(self, right: np.ndarray, error: float) -> np.ndarray:
         """For `(size, count)`, to the share `error` along each eigenvector."""

@@ -90,6 +90,10 @@ def test_a_reference_at_another_wavelength_is_refused():
         case.reconstruct(data, reference=reference)
     with pytest.raises(ot.InputError, match="at the same wavelength"):
         ot.objective(case.model, data, TISSUE, reference=reference)
+    probe = case.model.probe
+    recording = ot.Recording(case.data[None, None], [0.0], [785], probe.sources, probe.detectors)
+    with pytest.raises(ot.InputError, match="at the same wavelength"):
+        ot.reconstruct_series(case.model, recording, TISSUE, reference=reference)
 
 
 def test_a_reference_may_list_its_wavelengths_in_another_order():
