@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from forward.support.checks import number, real_array
-from forward.support.errors import InputError
+from forward.support.errors import InputError, warn
 
 COEFFICIENTS = ("mua", "mus", "g")
 # One refractive index, or one for each plane layer. It is no leaf, so it must be hashable.
@@ -70,7 +70,12 @@ class Medium:
 
     @property
     def musp(self) -> Any:
-        """The reduced scattering coefficient, in 1/mm."""
+        """The reduced scattering coefficient, in 1/mm. A gradient has none: see the warning."""
+        if not _traced((self.mus, self.g)) and (np.any(self.mus < 0) or np.any(abs(self.g) >= 1)):
+            warn(
+                "No body has this mus and g. If it is a gradient, its musp means nothing: the "
+                "derivative by musp is gradient.mus / (1 - medium.g)."
+            )
         return self.mus * (1 - self.g)
 
     def replace(self, **fields: Any) -> "Medium":

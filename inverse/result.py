@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from forward.medium import Medium
 from forward.mesh import Mesh
 from forward.probe import Probe
-from forward.support.checks import choice
 from inverse.unknowns import quantities
 from inverse.unknowns.choices import Chromophores, starting_fields
 from inverse.unknowns.quantities import Quantity
@@ -104,7 +103,6 @@ class Result:
 
         With chromophores, the coefficients are those of the first wavelength, and have no `std`.
         """
-        choice(name, "quantity", self.quantities)
         fields = self._fields()
         deviations = self.deviations
         if deviations is not None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,13 @@ from forward.support.checks import real_array
 from forward.support.errors import InputError, UnitWarning, warn
 from inverse.support import as_labels
 from inverse.unknowns.laws import SCATTERING, SpectralLaw
+
+
+@runtime_checkable
+class Spectra(Protocol):
+    """A table of extinction coefficients, as `otrecon.Extinction` is."""
+
+    def of(self, names: Sequence[str], wavelength: float) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,8 @@ class Chromophores:
 
     Attributes:
         wavelengths: `(wavelengths,)`, in nm.
-        extinction: by name, `(wavelengths,)`, in 1/mm per unit of concentration (base e).
+        extinction: by name, `(wavelengths,)`, in 1/mm per unit of concentration (base e). An
+            `Extinction` is looked up for the names of `concentrations`.
         concentrations: starting values by the same names, one number or one per cell.
         scatter_amplitude, scatter_power: starting values, likewise. The first is in 1/mm.
         labels: `(cells,)`, to fit one value per region and not one per cell.
@@ -60,6 +68,10 @@ class Chromophores:
             raise InputError(f"wavelengths must be a list of positive nm, got {wavelengths}.")
         if wavelengths.min() < 100:
             warn(f"wavelengths are in nm, and {wavelengths.min():g} is not light.", UnitWarning)
+        if isinstance(self.extinction, Spectra):
+            listed = list(self.concentrations) if isinstance(self.concentrations, Mapping) else []
+            table = np.array([self.extinction.of(listed, nm) for nm in wavelengths])
+            vars(self).update(extinction=dict(zip(listed, table.T, strict=True)))
         for name in ("extinction", "concentrations"):
             if not isinstance(getattr(self, name), Mapping):
                 raise InputError(
@@ -103,6 +115,13 @@ class Chromophores:
         shape = np.broadcast_shapes(*(value.shape for value in starts.values()))
         fields = {name: np.broadcast_to(value, shape).ravel() for name, value in starts.items()}
         found = SpectralLaw(self.wavelengths, self.extinction).coefficients(fields)
+        if (found["mua"] > found["mus"]).all():
+            warn(
+                f"The concentrations give mua of {found['mua'].min():.3g} per mm or more, above "
+                "the reduced scattering at every wavelength. They are in the unit of `extinction`: "
+                "the standard spectra are per mM, so 15 µM is 0.015.",
+                UnitWarning,
+            )
         return tuple(
             Medium.from_reduced(mua.reshape(shape), musp.reshape(shape), g, n)
             for mua, musp in zip(found["mua"], found["mus"], strict=True)

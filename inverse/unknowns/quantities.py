@@ -13,7 +13,7 @@ from forward.mesh import Mesh
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.support import as_labels, bounded, check_cells, membership
-from inverse.unknowns.blood import SATURATION, TOTAL, haemoglobins
+from inverse.unknowns.blood import SATURATION, TOTAL, as_among, haemoglobins
 
 Fields = Mapping[str, np.ndarray]
 
@@ -33,6 +33,7 @@ def names_of(fields: Fields) -> list[str]:
 
 def value_of(name: str, fields: Fields) -> np.ndarray:
     """A field; total haemoglobin, HbO + Hb; or saturation, HbO / (HbO + Hb), NaN without blood."""
+    name = as_among(name, fields)
     if choice(name, "quantity", names_of(fields)) in fields:
         return fields[name]
     oxy, deoxy = (fields[each] for each in haemoglobins(fields) or ())
@@ -42,6 +43,7 @@ def value_of(name: str, fields: Fields) -> np.ndarray:
 
 def slopes_of(name: str, fields: Fields) -> dict[str, np.ndarray | float]:
     """Those of `value_of` by each field that it depends on."""
+    name = as_among(name, fields)
     blood = haemoglobins(fields)
     if name in fields or blood is None:
         return {name: 1.0}

@@ -11,7 +11,7 @@ from inverse.problem.objective import Point, Problem
 from inverse.support import DataWarning, RegionWarning
 from inverse.verdict import doubts
 from inverse.verdict.findings import Findings, noise_text
-from inverse.verdict.outside import change_outside
+from inverse.verdict.outside import change_outside, held_amiss
 from inverse.verdict.scant import widening
 from inverse.verdict.separation import inseparable
 
@@ -38,7 +38,7 @@ def judge(findings: Findings, failure: str | None) -> Verdict:
             # The other doubts need light linearised near an image that fits.
             held = "Converged, but this beta holds the image far from the data."
             return Verdict(True, f"{held} {summary}")
-        residual = residual or unexplained
+        residual = held_amiss(findings) or residual or unexplained
         outside = change_outside(findings)
     # A change outside, a large residual and large errors are signs of one another.
     mismatch = outside or residual or doubts.errors_too_large(findings)

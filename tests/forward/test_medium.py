@@ -82,3 +82,9 @@ def test_repr():
 def test_mistakes(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_gradient_has_no_reduced_scattering():
+    gradient = jax.grad(lambda medium: -medium.musp)(TISSUE)
+    with pytest.warns(UserWarning, match="derivative by musp"):
+        _ = gradient.musp

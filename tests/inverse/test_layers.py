@@ -76,6 +76,16 @@ def test_layers_that_are_alike_to_the_data_are_named():
         ot.reconstruct(model, data, START, noise=0.002, phase_noise=0.1, progress=False)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_scattering_that_is_held_is_doubted_only_if_it_is_wrong(seed):
+    model = ot.Model(TWO, PROBE, frequency_mhz=200)
+    data = ot.add_noise(7 * model(LAYERED), 0.005, seed=seed)
+    options = {"fit_gains": "global", "progress": False}
+    assert ot.reconstruct(model, data, LAYERED.replace(mua=0.006), **options).converged
+    with pytest.warns(ot.DataWarning, match="another mus than"):
+        assert not ot.reconstruct(model, data, START, **options).converged
+
+
 def test_a_prior_serves_many_thin_layers():
     model = ot.Model(ot.Mesh.layers([2] * 6 + [np.inf]), PROBE, frequency_mhz=150)
     truth = START.replace(mua=[0.006] * 3 + [0.012] * 4)

@@ -200,3 +200,19 @@ def test_a_faint_tissue_is_no_target_of_an_absolute_image():
     oxy, deoxy = truth.concentrations.values()
     scores = ot.score(absolute(), blood(oxy + gland, deoxy), quantity="HbT")
     assert scores.position_error < 3
+
+
+def test_a_haemoglobin_answers_to_each_of_its_names():
+    result = absolute()
+    (own,) = (name for name in result.parameters if name.lower().endswith("hb"))
+    for name in ("HbR", "Hb", "HHb"):
+        np.testing.assert_array_equal(result.quantity(name).value, result.parameters[own])
+
+
+def test_chromophores_look_up_a_table_and_doubt_micromolar_values():
+    table = ot.Extinction.standard()
+    spectra = ot.Chromophores([690, 830], table, {"HbR": 0.006, "HbO": 0.015})
+    expected = 0.015 * np.array(EXTINCTION["HbO2"]) + 0.006 * np.array(EXTINCTION["deoxy-Hb"])
+    assert [medium.mua for medium in spectra.media()] == pytest.approx(expected, rel=0.02)
+    with pytest.warns(ot.UnitWarning, match="per mM"):
+        ot.Chromophores([690, 830], table, {"HbR": 6, "HbO": 15}).media()
