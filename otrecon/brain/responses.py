@@ -9,7 +9,7 @@ from otrecon.brain.cleaning import bridged, log_readings
 from otrecon.brain.frames import Changes, Span, binned
 from otrecon.io.averaging import TrialLogs
 from otrecon.io.channels import log_ratios, mean_of_known
-from otrecon.io.recording import Recording, average_over, during, epochs_of
+from otrecon.io.recording import Epochs, Recording, average_over, during, epochs_of
 from otrecon.io.trials import usual_step
 
 # In s: blood starts to respond so long after an onset, and stays for at least so long.
@@ -32,6 +32,10 @@ class Response:
         trials: `(trials, spans, channels)` in the order of time; none without a stimulus.
         counts: how many trials each condition has; none without a stimulus.
         doubt: what to say of the seconds that were asked for.
+        stimulus: its name; "" without one.
+        approach: `(trials, 3, channels)`, the means over each half of the baseline, and over the
+            first seconds in which blood responds. None unless a baseline comes before those.
+        parts: of a contrast, the responses to its two conditions.
     """
 
     times: np.ndarray
@@ -40,6 +44,9 @@ class Response:
     trials: np.ndarray
     counts: tuple[int, ...] = ()
     doubt: str | None = None
+    stimulus: str = ""
+    approach: np.ndarray | None = None
+    parts: tuple["Response", ...] = ()
 
     @property
     def count(self) -> float:
@@ -81,7 +88,9 @@ class Response:
             trial = logs.at(onset, epochs.lags)
             trials.append([mean_of_known(trial[part]) for part in within])
         densities = -np.nan_to_num(np.real(trials))
-        return cls(times, _density(changes), spans, densities, (len(trials),), doubt)
+        approach = _approach(logs, epochs) if last <= _DELAY else None
+        counts = (len(trials),)
+        return cls(times, _density(changes), spans, densities, counts, doubt, stimulus, approach)
 
     @classmethod
     def along(
@@ -112,8 +121,14 @@ class Response:
             np.array([group.mean(axis=0) for group in np.array_split(each.trials, count)])
             for each in (self, other)
         )
-        counts = self.counts + other.counts
-        return replace(self, mean=self.mean - other.mean, trials=first - second, counts=counts)
+        return replace(
+            self,
+            mean=self.mean - other.mean,
+            trials=first - second,
+            counts=self.counts + other.counts,
+            approach=None,
+            parts=(self, other),
+        )
 
     @property
     def by_span(self) -> np.ndarray:
@@ -127,6 +142,16 @@ def fluctuations(recording: Recording) -> np.ndarray:
     each = round(_BIN / usual_step(recording.times))
     each = int(np.clip(each, 1, max(len(recording.times) // 8, 1)))
     return -bridged(binned(log_readings(recording).real, each))
+
+
+def _approach(logs: TrialLogs, epochs: Epochs) -> np.ndarray | None:
+    """See `Response.approach`. A baseline of one sample has no halves."""
+    if len(epochs.rest) < 2:
+        return None
+    step = epochs.rest[1] - epochs.rest[0]
+    periods = [*np.array_split(epochs.rest, 2), np.arange(_DELAY, _DELAY + _SHORTEST, step)]
+    trials = [[mean_of_known(logs.at(onset, lags)) for lags in periods] for onset in epochs.onsets]
+    return -np.nan_to_num(np.real(trials))
 
 
 def _density(changes: Changes) -> np.ndarray:

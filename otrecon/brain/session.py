@@ -9,6 +9,7 @@ from forward.support.errors import InputError, warn
 from inverse.assumptions import MOST_LINEAR
 from inverse.support import DataWarning
 from otrecon.brain import cleaning
+from otrecon.brain.baseline import moving_baseline
 from otrecon.brain.cap import Cap
 from otrecon.brain.estimator import Estimator, Noise, tells_scalp_apart
 from otrecon.brain.responses import Response, fluctuations
@@ -90,12 +91,8 @@ class Session:
         """The variances come from the mean, and then one linear map images it and each trial."""
         y = self._by_pair(response.mean)
         by_span = self._by_pair(response.by_span)
-        noise = Noise.of(self._by_pair(fluctuations(self.recording)), response.count)
-        estimator = Estimator.of(
-            self.cap, self.used, by_span if condition else y, noise, self.scalp
-        )
-        (seen,) = np.nonzero(estimator.sensitivity >= 0.5)
-        to_seen = estimator.to_cortex[:, np.isin(estimator.cells, seen)]
+        estimator = self._estimator(by_span if condition else y, response.count)
+        seen, to_seen = _seen(estimator)
 
         test = None
         if len(response.trials) > 1:
@@ -115,6 +112,7 @@ class Session:
         doubts = [
             self._band_doubt if condition else None,
             response.doubt,
+            *self._baseline_doubts(response, estimator),
             self._too_large(condition, absorption, estimator.cells),
         ]
         said = [doubt for doubt in doubts if doubt]
@@ -156,6 +154,27 @@ class Session:
             dropped=self.dropped,
             pairs=pairs,
         )
+
+    def _estimator(self, y: np.ndarray, count: float) -> Estimator:
+        """For densities `(wavelengths, pairs, any)` that are the mean of `count` trials."""
+        noise = Noise.of(self._by_pair(fluctuations(self.recording)), count)
+        return Estimator.of(self.cap, self.used, y, noise, self.scalp)
+
+    def _baseline_doubts(self, response: Response, estimator: Estimator) -> list[str | None]:
+        """A contrast has its conditions', or one's return would pass for the other's start.
+
+        Each takes its own estimator: the contrast's knows nothing of the scalp that they share.
+        """
+        _, to_seen = _seen(estimator)
+
+        def oxygenated(densities: np.ndarray) -> np.ndarray:
+            return self._unmixed(to_seen @ self._by_pair(densities))[0]
+
+        doubts = [moving_baseline(response, oxygenated)]
+        for part in response.parts:
+            own = self._estimator(self._by_pair(part.by_span), part.count)
+            doubts += self._baseline_doubts(part, own)
+        return doubts
 
     @property
     def _band_doubt(self) -> str | None:
@@ -217,6 +236,12 @@ class Session:
             )
         counted = f"{' and '.join(map(str, counts))} trial{'s' * (counts != (1,))}"
         return "\n".join([*lines, f"Response to {condition!r} {when}, {counted}: {verdict}."])
+
+
+def _seen(estimator: Estimator) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that the cap sees, and the estimator's map to them."""
+    (seen,) = np.nonzero(estimator.sensitivity >= 0.5)
+    return seen, estimator.to_cortex[:, np.isin(estimator.cells, seen)]
 
 
 def _strongest(maps: np.ndarray, test: Significance | None) -> int:

@@ -337,3 +337,37 @@ def test_the_picture_colours_only_what_is_significant_or_over_a_threshold(here, 
     assert abs(hues(threshold=1e3)).max() < 0.02
     assert hues(cmap="RdBu")[0, 0] < -0.2
     assert abs(hues(limits=(-1e3, 1e3))).max() < 0.05
+
+
+def late(recording, seconds):
+    return replace(recording, stimuli={k: x + seconds for k, x in recording.stimuli.items()})
+
+
+@pytest.mark.parametrize(("seconds", "minus"), [(6, None), (8, None), (8, "right"), (14, None)])
+def test_late_onsets_show_in_the_baseline(imager, recording, seconds, minus):
+    with pytest.warns(ot.DataWarning, match="during the baseline of 'left'"):
+        series = imager(late(recording, seconds), "left", minus=minus)
+    assert "onsets are not late" in series.message and series.settings["doubted"]
+
+
+def test_true_onsets_are_not_doubted(imager, recording):
+    every = [*imager(recording).values(), imager(recording, "left", minus="right")]
+    every.append(imager(recording, "left", baseline=(0, 0.1)))
+    assert not any(series.settings["doubted"] for series in every)
+
+
+@pytest.mark.parametrize(("task", "rest"), [(10, 10), (15, 10), (5, 10), (20, 8)])
+def test_a_response_that_still_returns_is_not_doubted(imager, monkeypatch, task, rest):
+    onsets = np.arange(10, balls.TIMES[-1] - 40, task + rest)
+
+    def blocks(own):
+        lags = balls.TIMES[:, None] - own
+        return (stats.gamma.cdf(lags, 6) - stats.gamma.cdf(lags - task, 6)).sum(axis=1)
+
+    monkeypatch.setattr(balls, "ONSETS", {"left": onsets, "right": onsets[:1]})
+    monkeypatch.setattr(balls, "course", blocks)
+    series = imager(balls.recording(), "left")
+    course = series.change["HbO"][:, series.peaks[0].cell]
+    before = course[series.times <= 0]
+    assert before[0] - before[-1] > 0.25 * course.max()
+    assert not series.settings["doubted"]
