@@ -1,5 +1,6 @@
 """What a `BrainImager` returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.spatial import KDTree
 
 from inverse.result import Series
 from otrecon.anatomy.anatomy import Anatomy
+from otrecon.brain.names import ByHaemoglobin
 from otrecon.brain.parcels import parcel_shares
 from otrecon.brain.significance import LEVEL
 
@@ -39,6 +41,8 @@ class Peak(NamedTuple):
 class BrainSeries(Series):
     """A `Series` of "HbO" and "HbR" in µM, which is 0 outside the cortex. Print it for a summary.
 
+    "Hb" and "HHb" stand for "HbR". In `change`, `maps` and `scalp`, "HbT" is the sum of both.
+
     Attributes:
         condition: such as "tap" or "left - right"; "" without a stimulus.
         trials: how many the test has.
@@ -66,6 +70,11 @@ class BrainSeries(Series):
     dropped: dict[str, list[str]]
     pairs: np.ndarray
 
+    def __post_init__(self) -> None:
+        for name in ("change", "maps", "scalp", "t", "p"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, ByHaemoglobin(values, name not in ("t", "p")))
+
     @property
     def seen(self) -> np.ndarray:
         """The mask `(cells,)` of the cortex that the cap sees."""
@@ -74,7 +83,9 @@ class BrainSeries(Series):
     @property
     def significant(self) -> dict[str, np.ndarray] | None:
         """By name, the mask `(cells,)` of where p is at most 5%. None if it is untested."""
-        return None if self.p is None else {name: p <= LEVEL for name, p in self.p.items()}
+        if self.p is None:
+            return None
+        return ByHaemoglobin({name: p <= LEVEL for name, p in self.p.items()})
 
     @property
     def peaks(self) -> list[Peak]:
@@ -150,7 +161,18 @@ class ByCondition(dict[str, BrainSeries]):
     def __str__(self) -> str:
         first, *others = self.values()
         shared = first.message.rpartition("\n")[0] + "\n"
-        return "\n".join([str(first), *(str(series).removeprefix(shared) for series in others)])
+        parts = [str(first), *(str(series).removeprefix(shared) for series in others)]
+        if differ_in_span(self.values()):
+            parts.append(
+                "Each condition is mapped over its own strongest seconds. To compare their sizes, "
+                "give one `span`."
+            )
+        return "\n".join(parts)
+
+
+def differ_in_span(every: Iterable[BrainSeries]) -> bool:
+    """Whether these maps are of different seconds."""
+    return len({tuple(series.span) for series in every}) > 1
 
 
 def is_by_condition(found: object) -> bool:

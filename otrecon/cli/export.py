@@ -6,6 +6,7 @@ from typing import Any
 
 from forward.support.errors import InputError
 from inverse.result import Result
+from otrecon.brain.series import BrainSeries, is_by_condition
 from otrecon.io.store import load
 from otrecon.io.vtu import result_fields, write_vtu
 from otrecon.plots import save_plot
@@ -35,9 +36,14 @@ def run(options: Namespace) -> None:
         raise InputError(f"{output} must end in {', '.join(_PICTURES)} or .vtu.")
     require_replaceable([output], [options.file], True, "result")
     result = load(options.file)
-    if not isinstance(result, Result):
+    is_brain = isinstance(result, BrainSeries) or is_by_condition(result)
+    if not (is_brain or isinstance(result, Result)):
         raise InputError(f"{options.file} holds a {type(result).__name__}; expected a result.")
-    if suffix == ".vtu":
+    if suffix == ".vtu" and is_brain:
+        if options.quantity:
+            raise InputError("A .vtu file of the cortex holds all its maps. Drop --quantity.")
+        write_vtu(output, result)
+    elif suffix == ".vtu":
         write_vtu(output, result.mesh, **result_fields(result, options.quantity))
     else:
         save_plot(output, result, quantity=options.quantity)

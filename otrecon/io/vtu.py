@@ -1,7 +1,7 @@
 """Meshes and fields for ParaView, as a VTK unstructured grid."""
 
 import base64
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
@@ -11,8 +11,9 @@ import numpy as np
 from forward.light.optodes import nearest_points
 from forward.mesh import Mesh
 from forward.support.errors import InputError
-from inverse.result import Result
+from inverse.result import Result, Series
 from inverse.unknowns.quantities import Quantity
+from otrecon.brain.series import BrainSeries, is_by_condition
 from otrecon.io.archive import PathLike
 from otrecon.io.writing import atomic_write
 
@@ -25,10 +26,13 @@ _TYPES = {
 }
 
 
-def write_vtu(path: PathLike, mesh: Mesh | Result, /, **cell_fields: Any) -> None:
+def write_vtu(
+    path: PathLike, mesh: Mesh | Result | Series | Mapping[str, BrainSeries], /, **cell_fields: Any
+) -> None:
     """Write a `.vtu` file, atomically: `write_vtu("image.vtu", mesh, mua=medium.mua)`.
 
     A `Result` in the mesh's place brings all of its quantities, their `_std` and its sensitivity.
+    What a `BrainImager` gives brings its maps and their t, and any other `Series` all its frames.
     Each field is one number, `(cells,)`, or `(count, cells)` such as a fluence, whose rows
     become `name_0`, `name_1` and so on. A complex field becomes `name_real` and `name_imag`.
     Cells keep their order. In 3D each is a hexahedron, whose corners outside the body are drawn
@@ -39,8 +43,14 @@ def write_vtu(path: PathLike, mesh: Mesh | Result, /, **cell_fields: Any) -> Non
     if isinstance(mesh, Result):
         cell_fields = result_fields(mesh) | cell_fields
         mesh = mesh.mesh
+    elif isinstance(mesh, Series):
+        cell_fields = _series_fields(mesh) | cell_fields
+        mesh = mesh.mesh
+    elif isinstance(mesh, Mapping) and is_by_condition(mesh):
+        cell_fields = _fields_by_condition(mesh) | cell_fields
+        mesh = next(iter(mesh.values())).mesh
     if not isinstance(mesh, Mesh):
-        raise InputError(f"Expected a Mesh or a Result, got {type(mesh).__name__}.")
+        raise InputError(f"Expected a Mesh, a Result or a Series, got {type(mesh).__name__}.")
     count, corners = mesh.cells.shape
     root = Element(
         "VTKFile",
@@ -78,6 +88,24 @@ def result_fields(result: Result, names: Sequence[str] | None = None) -> dict[st
         if std is not None and np.any(std):
             fields[f"{name}_std"] = std
     return fields if result.sensitivity is None else fields | {"sensitivity": result.sensitivity}
+
+
+def _series_fields(series: Series) -> dict[str, Any]:
+    fields = dict(series.change)
+    if isinstance(series, BrainSeries):
+        fields = series.maps | {f"t_{name}": t for name, t in (series.t or {}).items()}
+    return fields if series.sensitivity is None else fields | {"sensitivity": series.sensitivity}
+
+
+def _fields_by_condition(found: Mapping[str, BrainSeries]) -> dict[str, Any]:
+    first, *others = found.values()
+    if not all(np.array_equal(first.mesh.centers, other.mesh.centers) for other in others):
+        raise InputError("These series lie on different meshes. Write a file for each.")
+    return {
+        f"{name}_{condition}": values
+        for condition, series in found.items()
+        for name, values in _series_fields(series).items()
+    }
 
 
 def _corners(mesh: Mesh) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Pictures of changes on the cortex: maps side by side, with their courses in time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,19 @@ from forward.probe import Probe
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Series
+from inverse.unknowns.blood import TOTAL
 from otrecon.anatomy.anatomy import Anatomy
 from otrecon.brain.cap import labels_of
-from otrecon.brain.series import BrainSeries, is_by_condition
+from otrecon.brain.names import own_name
+from otrecon.brain.series import BrainSeries, differ_in_span, is_by_condition
 from otrecon.brain.throughout import Strongest
+from otrecon.brain.unmixing import HAEMOGLOBIN
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import draw_legend
 from otrecon.plots.text import caption, literal
 from otrecon.plots.tissue import Style, TissueView
 
-_COLOURS = {"HbO": "tab:red", "HbR": "tab:blue"}
+_COLOURS = {"HbO": "tab:red", "HbR": "tab:blue", TOTAL: "tab:green"}
 # In MNI's frame, towards the viewer.
 _SIDES = {
     "top": (0, 0, 1),
@@ -99,14 +102,16 @@ def plot_brain(
     _: object,
     found: BrainSeries | Mapping[str, BrainSeries],
     *,
+    quantity: str | Sequence[str] | None = None,
     view: ArrayLike | str | None = None,
     limits: tuple[float, float] | None = None,
     threshold: float | None = None,
     cmap: Any = None,
 ) -> None:
-    """A row for each condition. A single Axes gets the first one's HbO."""
+    """A row for each condition. A single Axes gets the first one's first map."""
     every = [found] if isinstance(found, BrainSeries) else list(found.values())
-    rows = canvas.axes() if canvas.single else canvas.axes(len(every), 3)
+    names = _quantities(quantity)
+    rows = canvas.axes() if canvas.single else canvas.axes(len(every), len(names) + 1)
     views: dict[tuple[str, int], TissueView] = {}
     for series, row in zip(every, rows, strict=False):
         masks = series.significant if threshold is None else None
@@ -116,8 +121,9 @@ def plot_brain(
             views[side, id(series.mesh)] = TissueView(
                 series.mesh, series.anatomy, labels, _used(series), _direction(side or view)
             )
-        for ax, (name, values) in zip(row, series.maps.items(), strict=False):
-            shown = None if masks is None else masks[name]
+        for ax, name in zip(row, names, strict=False):
+            values = series.maps[name]
+            shown = None if masks is None or name == TOTAL else masks[name]
             # All conditions share a scale, so that their rows can be compared.
             top = max(np.abs(each.maps[name][each.seen]).max() for each in every) or 1.0
             style = Style((-top, top) if limits is None else limits, cmap, threshold)
@@ -128,9 +134,23 @@ def plot_brain(
             whence = f", {side} view" * bool(side and series.anatomy.space == "mni")
             when = "{:.3g} to {:.3g} s".format(*series.span)
             verdict = _verdict(series, shown, threshold)
+            if differ_in_span(every) and not canvas.single:
+                verdict += "\nthe rows show different seconds"
             ax.set_title(f"{name}, {when}{whence}\n{verdict}", fontsize="medium")
         if not canvas.single:
-            _draw_response(row[-1], series)
+            _draw_response(row[-1], series, names)
+    if not canvas.single:
+        courses = rows[:, -1]
+        ends = [ax.get_ylim() for ax in courses]
+        for ax in courses:
+            ax.set_ylim(np.min(ends), np.max(ends))
+
+
+def _quantities(quantity: str | Sequence[str] | None) -> list[str]:
+    if quantity is None:
+        return list(HAEMOGLOBIN)
+    given = quantity if isinstance(quantity, list | tuple) and quantity else [quantity]
+    return [choice(own_name(str(name)), "quantity", (*HAEMOGLOBIN, TOTAL)) for name in given]
 
 
 def _direction(view: Any) -> Any:
@@ -144,10 +164,12 @@ def _used(series: BrainSeries) -> Probe:
 
 
 def _best_side(series: BrainSeries) -> str:
-    """That which faces most of the strongest changes."""
+    """That which faces most of the strongest changes, or the cap if none is significant."""
     weights = (series.maps["HbO"] * series.seen) ** 2 * series.mesh.volumes + 1e-300
-    if series.significant is not None and series.significant["HbO"].any():
-        weights *= series.significant["HbO"]
+    if series.significant is not None:
+        significant = series.significant["HbO"] | series.significant["HbR"]
+        # Noise must not choose the side, or like pictures would be turned differently.
+        weights = weights * significant if significant.any() else series.mesh.volumes
     optodes = np.r_[series.probe.sources, series.probe.detectors]
     (cells,) = np.nonzero(series.seen)
     nearest = np.linalg.norm(series.mesh.centers[cells, None] - optodes, axis=2).argmin(axis=1)
@@ -165,12 +187,12 @@ def _verdict(series: BrainSeries, shown: np.ndarray | None, threshold: float | N
     return place + ("significant at 5%, family-wise" if shown.any() else "nothing is significant")
 
 
-def _draw_response(ax: Axes, series: BrainSeries) -> None:
+def _draw_response(ax: Axes, series: BrainSeries, names: list[str]) -> None:
     """At HbO's peak, with what was taken out as scalp."""
     peak = series.peaks[0]
-    courses = {"cortex": {name: values[:, peak.cell] for name, values in series.change.items()}}
+    courses = {"cortex": {name: series.change[name][:, peak.cell] for name in names}}
     if series.settings["superficial"]:
-        courses["scalp"] = series.scalp
+        courses["scalp"] = {name: series.scalp[name] for name in names}
     _draw_courses(ax, np.asarray(series.times), courses, "µM")
     ax.axvspan(*series.span, color="0.92", zorder=-1)
     of = f"Response to {literal(series.condition)}\n" * bool(series.condition)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from itertools import product
 
+import meshio
 import nibabel
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from scipy import stats
 import otrecon as ot
 from otrecon.brain.cleaning import filtered, usual_band
 from otrecon.brain.significance import Significance
+from otrecon.cli import main
+from otrecon.plots.brain import _best_side
 from tests.otrecon import balls
 from tests.otrecon.pictures import drawn_colour, panels
 
@@ -371,3 +374,54 @@ def test_a_response_that_still_returns_is_not_doubted(imager, monkeypatch, task,
     before = course[series.times <= 0]
     assert before[0] - before[-1] > 0.25 * course.max()
     assert not series.settings["doubted"]
+
+
+def test_haemoglobin_answers_to_its_other_names(here, left):
+    ot.save("left.npz", left)
+    for series in (left, ot.load("left.npz")):
+        assert list(series.change) == ["HbO", "HbR"]
+        assert series.change["Hb"] is series.change["HbR"] and series.t["HbO2"] is series.t["HbO"]
+        np.testing.assert_array_equal(series.significant["HHb"], left.significant["HbR"])
+        np.testing.assert_allclose(series.maps["HbT"], left.maps["HbO"] + left.maps["HbR"])
+        with pytest.raises(KeyError, match="one of HbO, HbR"):
+            series.t["HbT"]
+
+
+def test_conditions_share_scales_and_say_if_their_seconds_differ(imager, recording):
+    found = imager(recording, span=(5, 11))
+    assert "strongest seconds" not in str(found)
+    weak = {name: values / 4 for name, values in found["right"].change.items()}
+    found["right"] = replace(found["right"], span=(8, 14), change=weak)
+    assert "strongest seconds" in str(found)
+    figure = ot.plot(found, quantity="HbT")
+    assert len(panels(figure, "untested\nthe rows show different seconds")) == 2
+    first, second = panels(figure, "Response to")
+    assert first.get_ylim() == second.get_ylim()
+    cell = found["right"].peaks[0].cell
+    np.testing.assert_allclose(second.lines[0].get_ydata(), sum(weak.values())[:, cell])
+    with pytest.raises(ot.InputError, match="HbT"):
+        ot.plot(found, quantity="mua")
+
+
+def test_noise_does_not_choose_the_side(left, monkeypatch):
+    monkeypatch.setattr("otrecon.plots.brain._SIDES", {"left": (-1, 0, 0), "right": (1, 0, 0)})
+    x = left.mesh.centers[:, 0]
+    chance = {name: np.ones(len(x)) for name in left.p}
+    sides = {
+        _best_side(replace(left, p=chance, maps={"HbO": 1.0 * (sign * x > 8)})) for sign in (1, -1)
+    }
+    assert len(sides) == 1
+
+
+def test_maps_are_written_for_paraview(here, imager, recording, left):
+    ot.write_vtu("left.vtu", left)
+    fields = meshio.read("left.vtu").cell_data
+    np.testing.assert_array_equal(fields["HbR"][0], left.maps["HbR"])
+    np.testing.assert_array_equal(fields["t_HbO"][0], left.t["HbO"])
+    frames = ot.Series(**{name: getattr(left, name) for name in ot.Series.__dataclass_fields__})
+    ot.write_vtu("frames.vtu", frames)
+    written = meshio.read("frames.vtu").cell_data["HbO_30"][0]
+    np.testing.assert_array_equal(written, left.change["HbO"][30])
+    ot.save("both.npz", imager(recording))
+    assert main(["export", "both.npz", "both.vtu"]) == 0
+    np.testing.assert_allclose(meshio.read("both.vtu").cell_data["HbO_left"][0], left.maps["HbO"])

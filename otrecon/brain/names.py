@@ -1,0 +1,39 @@
+"""Haemoglobin under any of its usual names."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from inverse.unknowns.blood import TOTAL, haemoglobins
+from otrecon.brain.unmixing import HAEMOGLOBIN
+
+
+def own_name(name: str) -> str:
+    """The "HbR" of such as "Hb" or "HHb", and the "HbO" of "HbO2". Other names stay."""
+    oxy, deoxy = HAEMOGLOBIN
+    if haemoglobins([name, deoxy]) == (name, deoxy):
+        return oxy
+    if haemoglobins([oxy, name]) == (oxy, name):
+        return deoxy
+    return name
+
+
+class ByHaemoglobin(dict[str, np.ndarray]):
+    """Values of "HbO" and "HbR", which answer to their other names too.
+
+    Args:
+        adds_up: whether "HbT" is their sum, as it is for a change and not for its t.
+    """
+
+    def __init__(self, values: Mapping[str, np.ndarray], adds_up: bool = False) -> None:
+        super().__init__(values)
+        self._adds_up = adds_up
+
+    def __missing__(self, name: str) -> np.ndarray:
+        if own_name(name) in self:
+            return self[own_name(name)]
+        if name == TOTAL and self._adds_up:
+            oxy, deoxy = HAEMOGLOBIN
+            return self[oxy] + self[deoxy]
+        known = [*self, TOTAL] if self._adds_up else list(self)
+        raise KeyError(f"{name} is not among these values. Expected one of {', '.join(known)}.")
