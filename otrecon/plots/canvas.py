@@ -35,10 +35,10 @@ class Canvas:
     def axes(
         self, rows: int = 1, columns: int = 1, inches: Sequence[tuple[float, float]] = ()
     ) -> np.ndarray:
-        """The panels, `(rows, columns)`. The first columns may have sizes of their own."""
+        """The panels, `(rows, columns)`. The first columns may have sizes, which set the rows'."""
         if self.given is None:
             widths, heights = np.transpose([*inches, *[PANEL_INCHES] * (columns - len(inches))])
-            size = (widths.sum(), heights.max() * rows)
+            size = (widths.sum(), heights[: len(inches) or None].max() * rows)
             # Slices share one scale only if their frames, without labels, are in proportion.
             ratios = widths - LABEL_INCHES
             if self.part is not None:

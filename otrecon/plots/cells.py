@@ -23,6 +23,12 @@ REGION, BLIND, DIVERGING = "darkorange", "0.6", "RdBu_r"
 SOURCE = {"marker": "o", "color": "tab:red", "label": "sources"}
 DETECTOR = {"marker": "s", "color": "deepskyblue", "label": "detectors"}
 
+# In inches: the most that a row's slices take together, the least height of a row's frames, and the
+# gap that keeps a slice's label clear of its neighbour.
+_SLICES_WIDTH = 10.0
+_LEAST_HEIGHT = 1.8
+_GAP = 0.1
+
 
 @dataclass(frozen=True)
 class Scene:
@@ -56,10 +62,20 @@ class Scene:
         if self.mesh.dim < 3:
             return canvas.axes(rows, 1 + beside)
         extent = np.ptp(self.mesh.points, axis=0)
-        frames = np.maximum(extent / extent.max(), 0.25) * (PANEL_INCHES[1] - LABEL_INCHES)
+        extent = np.maximum(extent, extent.max() / 4)
+        across, up = extent[np.transpose(PLANES)]
+        scale = min((PANEL_INCHES[1] - LABEL_INCHES) / up.max(), _SLICES_WIDTH / across.sum())
+        height = max(scale * up.max(), _LEAST_HEIGHT)
         above_and_below = 1.3 * LABEL_INCHES + 0.4 / rows  # the legend, shared among the rows
-        inches = [(frames[x] + LABEL_INCHES, frames[y] + above_and_below) for x, y in PLANES]
-        return canvas.axes(rows, 3 + beside, inches)
+        inches = [(scale * width + LABEL_INCHES, height + above_and_below) for width in across]
+        axes = canvas.axes(rows, 3 + beside, inches)
+        if canvas.given is None:
+            canvas.figure.figure.get_layout_engine().set(w_pad=_GAP)
+            # On the left, their labels would stand against the colour bar's.
+            for ax in axes[:, 3:].flat:
+                ax.yaxis.tick_right()
+                ax.yaxis.set_label_position("right")
+        return axes
 
     @property
     def veil(self) -> np.ndarray:
@@ -104,7 +120,9 @@ def draw_cells(
             shrink = float(np.clip(height / width, 0.5, 0.9))
             ax.figure.colorbar(image, ax=ax, label=label, shrink=shrink, pad=0.03)
         else:
-            ax.figure.colorbar(image, ax=list(panels), label=label, shrink=0.9, pad=0.015)
+            # As high as the slice beside it, if that leaves room for the label.
+            shrink = float(np.clip(height / max(width, height), 0.7, 0.9))
+            ax.figure.colorbar(image, ax=list(panels), label=label, shrink=shrink, pad=0.015)
     for ax, section in zip(panels, scene.sections, strict=False):
         _draw_veil(ax, section, scene.veil[section.cells])
         _draw_scene(ax, scene, section)
@@ -172,12 +190,13 @@ def _draw_scene(ax: Axes, scene: Scene, section: Section) -> None:
     if scene.roi is not None:
         _draw_region(ax, scene.mesh, section, scene.roi)
     if scene.probe is not None:
-        _draw_markers(ax, section, scene.probe.detectors, DETECTOR, 5)
+        # A slice projects opposite optodes onto one spot, where a square must hold the dot.
+        size = 5 if section.point is None else 7
+        _draw_markers(ax, section, scene.probe.detectors, DETECTOR, size)
         _draw_markers(ax, section, scene.probe.sources, SOURCE, 4)
     if section.point is not None:
         # Every slice is framed as the whole body is, so that all have one scale.
         ax.update_datalim(scene.mesh.points[:, section.axes])
-        ax.set_anchor("N")
         ax.set_title(f"{'xyz'[section.normal]} = {section.point[section.normal].round(2) + 0:g} mm")
         for draw, at in zip((ax.axvline, ax.axhline), section.point[section.axes], strict=True):
             for ends in ((0, 0.04), (0.96, 1)):
@@ -198,8 +217,7 @@ def _draw_markers(
         hollow = {
             "mfc": "none",
             "mec": style["color"],
-            "mew": size / 6,
-            "alpha": min(size / 7, 1),
+            "mew": max(size / 8, 0.9),
             "label": OFF_SLICE,
         }
         ax.plot(*flat[~near].T, **style | hollow)

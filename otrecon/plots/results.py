@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
@@ -18,7 +18,7 @@ from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Result
 from inverse.unknowns.blood import SATURATION
-from inverse.unknowns.choices import Chromophores
+from inverse.unknowns.choices import Chromophores, starting_fields
 from otrecon.plots.canvas import Canvas
 from otrecon.plots.cells import DIVERGING, Scene, draw_cells, draw_profile, name_panels
 from otrecon.plots.fields import Limits, label_of
@@ -37,6 +37,7 @@ class View:
     Attributes:
         image, truth: a value per cell, each on its own mesh.
         inclusions: on the truth's mesh, each true inclusion as a share of its own peak.
+        is_centred: whether 0 keeps the middle colour, though the `limits` are unequal.
     """
 
     image: np.ndarray
@@ -45,6 +46,11 @@ class View:
     label: str
     limits: tuple[float, float]
     colours: str
+    is_centred: bool = False
+
+    def norm(self) -> Normalize:
+        low, high = self.limits
+        return TwoSlopeNorm(0, low, high) if self.is_centred else Normalize(low, high)
 
     @classmethod
     def of(cls, result: Result, name: str, change: bool, truth: Any, mesh: Mesh) -> "View":
@@ -71,7 +77,9 @@ class View:
             top = max(np.abs(both).max(), 100 * least)
             share = "% of its start" if name == SATURATION else "%"
             label = f"change in {label.removesuffix(' (1/mm)')} ({share})"
-            return cls(image, true, inclusions, label, (-top, top), DIVERGING)
+            # A rise has no bound, but nothing falls by more than all of it.
+            bottom = min(max(-top, -100), both.min())
+            return cls(image, true, inclusions, label, (bottom, top), DIVERGING, bottom > -top)
         low, high = both.min(), both.max()
         margin = max(least * abs(high) - (high - low) / 2, 0)
         return cls(image, true, inclusions, label, (low - margin, high + margin), "viridis")
@@ -100,6 +108,9 @@ def plot_result(
         raise InputError(f"A {known[0]} has no background to change from. Leave change out.")
     if quantity is None:
         quantities = [name for name in result.unknowns if name in known] or known[:1]
+        # Limits and a grid of axes are made for certain rows, and without a name those are mua's.
+        if limits is None and (canvas.given is None or canvas.single):
+            quantities = _fitted_chromophores(result, truth) or quantities
     elif isinstance(quantity, list | tuple) and quantity:
         quantities = [choice(name, "each quantity", result.quantities) for name in quantity]
     elif choice(quantity, "quantity", [*result.quantities, "history"]) == "history":
@@ -116,7 +127,8 @@ def plot_result(
     if limits is not None:
         ends = _each_limits(limits, len(views))
         views = [
-            replace(view, limits=own or view.limits) for view, own in zip(views, ends, strict=False)
+            replace(view, limits=own, is_centred=False) if own else view
+            for view, own in zip(views, ends, strict=False)
         ]
     found, start = image_of(result, quantities[0])
     scene = scene.through(np.abs(found - start))
@@ -126,7 +138,7 @@ def plot_result(
     axes = scene.panels(canvas, len(views) * (1 + stacked), 1 + (apart and not stacked))
     for row, view in zip(axes.reshape(len(views), -1), views, strict=True):
         panels = row if canvas.single else row[-1 - count : -1]
-        style = view.label, Normalize(*view.limits), view.colours
+        style = view.label, view.norm(), view.colours
         draw_cells(panels, scene, view.image, *style)
         name_panels(panels, scene, "Reconstruction")
         if scene.mesh.dim == 1:
@@ -147,6 +159,15 @@ def plot_result(
         for spare in axes[1:, -1]:
             if not spare.has_data():
                 spare.set_axis_off()
+
+
+def _fitted_chromophores(result: Result, truth: object) -> list[str]:
+    """Those that the `truth` has too, if there is one."""
+    if result.chromophores is None:
+        return []
+    known = result.chromophores if truth is None else truth
+    fields = starting_fields(known) if isinstance(known, Chromophores) else {}
+    return [name for name in result.unknowns if name in fields]
 
 
 def _each_limits(limits: Any, count: int) -> list[Any]:

@@ -45,7 +45,7 @@ def test_a_change_is_drawn_about_zero_with_every_inclusion_outlined():
     figure = ot.plot(result_of(mesh, truth), truth=truth, change=True)
     ax = figure.axes[1]
     np.testing.assert_allclose(image(ax).get_array(), 100 * (truth.mua / 0.01 - 1))
-    assert image(ax).get_clim() == pytest.approx((-400, 400))
+    assert image(ax).get_clim() == pytest.approx((-100, 400)) and image(ax).norm(0) == 0.5
     loops = ax.collections[-1].get_paths()[0].to_polygons()
     assert sorted(round(loop[:, 0].mean()) for loop in loops) == [4, 12, 20]
     assert {text.get_text() for text in figure.legends[0].texts} == {

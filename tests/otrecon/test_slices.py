@@ -92,3 +92,22 @@ def test_given_axes_take_one_slice_or_three(what, count):
 def test_a_point_that_cannot_be_used_is_refused(mesh, point, message):
     with pytest.raises(ot.InputError, match=message):
         ot.plot(mesh, point=point)
+
+
+def test_the_scale_of_change_ends_where_nothing_is_left():
+    found = absorber(MESH, 0.04).paint(MESH.box((2, 4, 2), (6, 10, 8)), mua=0.006)
+    norm = image(ot.plot(result_of(MESH, found), change=True).axes[0]).norm
+    assert norm(np.array([-100, -40, 0, 300])).tolist() == pytest.approx([0, 0.3, 0.5, 1])
+
+
+def test_a_flat_body_fills_its_row_and_no_labels_collide():
+    flat = ot.Mesh.block((120, 60, 40), 10)
+    truth = TISSUE.paint(flat.sphere((60, 30, 20), 15), mua=0.02)
+    figure = ot.plot(result_of(flat, truth), truth=truth)
+    figure.canvas.draw()
+    top, side, last, profiles = figure.axes[4:8]
+    bar = figure.axes[-1]
+    assert top.bbox.height > 0.7 * profiles.bbox.height
+    assert bar.bbox.height < 1.7 * last.bbox.height
+    assert side.yaxis.label.get_window_extent().x0 - top.bbox.x1 > 0.1 * figure.dpi
+    assert profiles.yaxis.label.get_window_extent().x0 > profiles.bbox.x1

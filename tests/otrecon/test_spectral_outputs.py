@@ -56,3 +56,10 @@ def test_a_point_spread_is_saved_and_drawn(tmp_path):
     figure = ot.plot(spread)
     np.testing.assert_allclose(images(figure), spread.images / spread.images.max(axis=1)[:, None])
     assert f"{spread.width[1]:.0f} mm wide" in figure.axes[1].get_title()
+
+
+def test_a_plain_picture_shows_what_was_fitted(result):
+    np.testing.assert_allclose(images(ot.plot(result)), list(result.parameters.values()))
+    # These arguments are made for absorption.
+    for options in ({"limits": (0, 0.02)}, {"truth": result.initial}):
+        np.testing.assert_allclose(images(ot.plot(result, **options))[-1], result.medium.mua)
