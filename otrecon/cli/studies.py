@@ -14,6 +14,7 @@ from otrecon.study import run_study
 from otrecon.study.plan import as_text, plan_study
 from otrecon.study.report import Row, columns
 from otrecon.study.runner import stored_runs
+from otrecon.study.summary import Summary
 
 
 def add_commands(commands: Any) -> None:
@@ -36,7 +37,7 @@ def run(options: Namespace) -> None:
         raise InputError(f"--workers is {options.workers}; expected 1 or more.")
     if options.scheduler and (options.workers or options.dask):
         raise InputError("--scheduler uses that cluster's workers. Drop --workers and --dask.")
-    _, runs = plan_study(options.study)  # Mistakes show before any worker starts.
+    name, runs = plan_study(options.study)  # Mistakes show before any worker starts.
     if options.check:
         for number, each in enumerate(runs, 1):
             print(f"Run {number}: {each.label or 'no sweep'}")
@@ -53,8 +54,13 @@ def run(options: Namespace) -> None:
     except KeyboardInterrupt:
         raise KeyboardInterrupt("Finished runs are kept: repeat the command to go on.") from None
     _print_table(rows)
+    means = Summary.of(name, rows, runs[0], []).brief()
+    if len(means) < len(rows):
+        print(f"\nMean ± standard deviation over {', '.join(runs[0].averaged)}:")
+        _print_table(means)
+        print()
     print(f"Saved {folder / 'table.csv'}, {folder / 'summary.png'} and a picture of each run.")
-    print("The means and spreads are in summary.csv, and the figure also in SVG and PDF.")
+    print("Every mean and spread is in summary.csv, and the figure also in SVG and PDF.")
     keys = {each.key for each in runs}
     if others := sum(path.stem not in keys for path in stored_runs(folder)):
         print(f"{folder / 'runs'} also keeps {others} earlier runs, which the table does not list.")

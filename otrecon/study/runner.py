@@ -93,11 +93,9 @@ def run_study(
         {"study": name, "run": number, **run.swept, **finished[run.key]}
         for number, run in enumerate(runs, 1)
     ]
-    averaged = list(runs[0].averaged)
-    compared = [key for key in runs[0].swept if key not in averaged]
     with together():
         report.write_table(folder / "table.csv", rows)
-        summary.Summary(name, rows, compared, averaged, list(scores)).write(folder)
+        summary.Summary.of(name, rows, runs[0], list(scores)).write(folder)
     return rows
 
 

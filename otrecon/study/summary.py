@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from otrecon.io.writing import atomic_write
 from otrecon.plots.text import literal
-from otrecon.study.plan import as_text
+from otrecon.study.plan import Run, as_text
 from otrecon.study.report import Row, columns, write_table
 
 FILES = ("summary.csv", "summary.svg", "summary.pdf")
@@ -61,6 +61,12 @@ class Summary:
     averaged: list[str]
     own_scores: list[str]
 
+    @classmethod
+    def of(cls, name: str, rows: list[Row], run: Run, own_scores: list[str]) -> "Summary":
+        """Any `run` of the study tells what is swept, and what is averaged."""
+        compared = [key for key in run.swept if key not in run.averaged]
+        return cls(name, rows, compared, list(run.averaged), own_scores)
+
     def write(self, folder: Path) -> None:
         """Write `summary.csv`, and the figure as PNG, SVG and PDF."""
         write_table(folder / "summary.csv", self.table())
@@ -89,6 +95,18 @@ class Summary:
                 line |= {f"{name}_mean": mean, f"{name}_std": std, f"{name}_count": len(values)}
             table.append(line)
         return table
+
+    def brief(self) -> list[Row]:
+        """The table to read at a glance: the figure's scores, each as mean ± deviation."""
+        lines = []
+        for whole in self.table():
+            line = {key: whole[key] for key in (*self.compared, "runs", "converged")}
+            for name in self._labels():
+                if count := whole.get(f"{name}_count"):
+                    spread = f" ± {whole[f'{name}_std']:.2g}" if count > 1 else ""
+                    line[name] = f"{whole[f'{name}_mean']:.3g}{spread}"
+            lines.append(line)
+        return lines
 
     def figure(self) -> Figure:
         """A panel for each score, against the first compared setting; a series for the others."""

@@ -265,3 +265,12 @@ def test_a_name_stays_text_and_steers_no_path(done, tmp_path, name, cell):
     rows = ot.run_study(STUDY | {"name": name, "sweep": {"noise.seed": [0]}}, folder)
     assert rows[0]["study"] == name and table(folder)[0]["study"] == cell
     assert contents(tmp_path).keys() == before
+
+
+def test_the_command_prints_the_mean_over_seeds(here, capsys):
+    settings = SLAB_STUDY.partition("[sweep]")[0]
+    (here / "slab.toml").write_text(f"{settings}[sweep]\nnoise.seed = [0, 1]\n")
+    assert main(["run", "slab.toml"]) == 0
+    errors = [float(row["relative_error"]) for row in table(here / "slab-results")]
+    summary = capsys.readouterr().out.partition("over noise.seed:")[2]
+    assert f"{np.mean(errors):.3g} ± {np.std(errors, ddof=1):.2g}" in summary
