@@ -10,6 +10,7 @@ from forward.support.errors import InputError
 from otrecon._version import __version__
 from otrecon.cli import demo, export, info, layers, measured, studies
 from otrecon.cli.console import Console
+from otrecon.cli.gains import with_gains_spelt_out
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command.allow_abbrev = False  # Or each new option would break somebody's script.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a character.
-    options = parser.parse_args(argv)
+    options = parser.parse_args(with_gains_spelt_out(sys.argv[1:] if argv is None else argv))
     # A study takes the library's own names, as keys.
     renamed = {measured.run: measured.RENAMED, layers.run: layers.RENAMED}.get(options.command)
     options.console = Console(vars(options), renamed) if renamed else Console()

@@ -1,6 +1,7 @@
 """From the options of `otrecon reconstruct` to a model, a medium and readings."""
 
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,13 @@ from otrecon.io.units import in_one_unit
 
 # The options that go to `read_measurements`, for the data and the reference alike.
 _READING = "frequency_mhz phase_unit decimal first_index link run time signal"
+
+# Fitted as the sources' own light, a dye's would give a plausible and meaningless absorption.
+_DYE = (
+    "This command images absorption and scattering, from the sources' own light. Image a dye in "
+    'Python: read_measurements(path, signal="fluorescence") reads its light, for a Fluorescence '
+    "model, as in docs/fluorescence.md."
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +55,12 @@ def add_options(parser: ArgumentParser) -> None:
     add("--link", type=Path, metavar="FILE", help="the .link file of an old .paa file")
     add("--run", type=int, metavar="N", help="which recording of a SNIRF file that has several")
     add("--time", type=float, nargs=2, metavar=("START", "STOP"), help="the seconds to average")
-    add("--signal", choices=("excitation", "emission"), help="of a .paa file of fluorescence")
+    add(
+        "--signal",
+        choices=("excitation", "emission", "fluorescence"),
+        help="of a fluorescence experiment: the sources' own light at the exciting (default) or "
+        "the emitted wavelength. The dye's fluorescence is imaged in Python",
+    )
     add_pulse_options(parser)
     add_body_options(parser)
 
@@ -62,21 +75,9 @@ def read_experiment(options: Namespace) -> Experiment:
     data = _read(options.data, options, shape=shape)
     reference = _read(options.reference, options, shape=shape) if options.reference else None
     if reference is not None:
-        reference = _like(data, reference, options)
+        reference = matched(data, reference, options)
 
     both = [data] if reference is None else [data, reference]
-    settings = {
-        "frequency_mhz": [np.ravel(m.frequency_mhz) for m in both if m.frequency_mhz is not None],
-        "wavelengths": [
-            nominal_wavelengths(m.wavelengths, m.nominal) for m in both if m.wavelengths is not None
-        ],
-    }
-    for name, stated in settings.items():
-        if len(stated) == 2 and all(s.size == 1 for s in stated) and np.ptp(stated) > 1e-3:
-            raise InputError(
-                f"The data and the reference differ in {name}: {stated[0][0]:g} and "
-                f"{stated[1][0]:g}. Use a reference taken with the same settings."
-            )
     frequency = next((m.frequency_mhz for m in both if m.frequency_mhz is not None), None)
     readings = [m.at(options.wavelength) for m in both]
     if options.amplitude_only:
@@ -107,8 +108,24 @@ def read_experiment(options: Namespace) -> Experiment:
     return Experiment(body, model, initial, readings[0], None if reference is None else readings[1])
 
 
-def _like(data: Measurements, reference: Measurements, options: Namespace) -> Measurements:
+def _require_same_settings(*both: Measurements) -> None:
+    settings = {
+        "frequency_mhz": [np.ravel(m.frequency_mhz) for m in both if m.frequency_mhz is not None],
+        "wavelengths": [
+            nominal_wavelengths(m.wavelengths, m.nominal) for m in both if m.wavelengths is not None
+        ],
+    }
+    for name, stated in settings.items():
+        if len(stated) == 2 and all(s.size == 1 for s in stated) and np.ptp(stated) > 1e-3:
+            raise InputError(
+                f"The data and the reference differ in {name}: {stated[0][0]:g} and "
+                f"{stated[1][0]:g}. Use a reference taken with the same settings."
+            )
+
+
+def matched(data: Measurements, reference: Measurements, options: Namespace) -> Measurements:
     """The reference with its optodes in the data's order, and its amplitudes in the data's unit."""
+    _require_same_settings(data, reference)
     readings = reference.readings
     for axis, name in ((1, "source_labels"), (2, "detector_labels")):
         labels = getattr(data, name)
@@ -127,4 +144,26 @@ def _read(path: Path, options: Namespace, **more: Any) -> Measurements:
     given = {name: getattr(options, name) for name in _READING.split()}
     if options.irf and path.suffix.lower() == ".snirf":  # it may hold steady channels too
         given["pulse"] = "gates"
-    return read_measurements(path, **more, **given)
+    if options.signal == "fluorescence":
+        raise InputError(f"--signal fluorescence cannot be imaged here. {_DYE}")
+    try:
+        return read_measurements(path, **more, **given)
+    except InputError:
+        # "Emission" is what many call the dye's light.
+        if options.signal != "emission" or not _has_dye_alone(path, given):
+            raise
+    raise InputError(
+        f"{path} holds a dye's fluorescence, but --signal emission is the sources' own light at "
+        f"the emitted wavelength, as in a .paa file's mm columns, which it lacks. {_DYE}"
+    )
+
+
+def _has_dye_alone(path: Path, arguments: dict[str, Any]) -> bool:
+    """Whether a file can be read for its fluorescence, but not for its emission."""
+    readable = []
+    for signal in ("fluorescence", "emission"):
+        with suppress(InputError):
+            asked: dict[str, Any] = arguments | {"signal": signal}
+            read_measurements(path, **asked)
+            readable.append(signal)
+    return readable == ["fluorescence"]

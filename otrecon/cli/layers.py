@@ -16,6 +16,7 @@ from forward.probe import Probe
 from forward.support.errors import InputError, warn
 from inverse.result import Fits, Result
 from otrecon.cli.console import as_flag
+from otrecon.cli.gains import RENAMED_GAINS, SCOPES, add_gains_option
 from otrecon.cli.histograms import (
     PULSE_OPTIONS,
     Curves,
@@ -23,6 +24,7 @@ from otrecon.cli.histograms import (
     curves_of,
     refuse_pulse_options,
 )
+from otrecon.cli.instrument import matched
 from otrecon.cli.outputs import RESULT, Outputs, command_record
 from otrecon.io import Measurements, read_measurements
 from otrecon.io.archive import existing_file
@@ -41,6 +43,8 @@ _ONLY = {
         "below",
         "unknowns",
         "fit_gains",
+        "phase_noise",
+        "reference",
         "robust",
         *PULSE_OPTIONS,
     ),
@@ -50,7 +54,7 @@ _ONLY = {
 # The library's arguments that are not simply a flag of their name.
 RENAMED = {
     "background=False": "--background none",
-    "fit_gains=True": "--fit-gains optodes",
+    **RENAMED_GAINS,
     'noise="auto"': "no --noise",
     "roi": "--fit-layers",
 }
@@ -65,7 +69,12 @@ def add_commands(commands: Any) -> None:
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--g2", action="store_true", help="DATA is a table of lags and curves: fit the flow")
     kind("--stripes", type=float, nargs="+", metavar="F", help="DATA is a .npy of images at F/mm")
-    add("--reference", type=Path, metavar="FILE", help="stripes on a phantom of --mua and --musp")
+    add(
+        "--reference",
+        type=Path,
+        metavar="FILE",
+        help="measured on a phantom of --mua, --musp",
+    )
     add("--wavelength", type=float, metavar="NM", help="needed for g2, or if DATA has several")
     add("--frequency-mhz", type=float, metavar="F", help="needed for phase, unless the file says")
     add("--phase-unit", choices=("deg", "rad"), help="if the file does not say")
@@ -93,8 +102,9 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument_group("fit").add_argument
     add("--unknowns", nargs="+", choices=("mua", "mus"), help="(both)")
     add("--fit-layers", type=int, nargs="+", metavar="K", help="only these, counted from 0")
-    add("--fit-gains", choices=("global", "optodes", "pairs", "none"), help="(global)")
+    add_gains_option(add, "global")
     add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
+    add("--phase-noise", type=float, metavar="DEGREES", help="(estimated)")
     add("--robust", action="store_true", help="let a few bad readings do no harm")
     add("-o", "--output", type=Path, metavar="FOLDER", help="(DATA-result)")
     parser.set_defaults(command=run)
@@ -133,10 +143,16 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
     # A source and a detector on opposite sides lie in one plane, which is not the surface.
     dim = 3 if options.data.suffix.lower() in RECORDINGS else None
     data = read_measurements(options.data, shape=shape, dim=dim, **reading)
-    curves = Curves(data.at(options.wavelength), None, {"moments": data.moments}, {})
+    reference = None
+    if options.reference:
+        reference = read_measurements(options.reference, shape=shape, dim=dim, **reading)
+        _require_alike(data, reference, options)
+        reference = matched(data, reference, options)
+    before = None if reference is None else reference.at(options.wavelength)
+    curves = Curves(data.at(options.wavelength), before, {"moments": data.moments}, {})
     response = read_measurements(options.irf, **reading) if options.irf else None
     if data.gates_ns is not None or (data.moments and response):
-        curves = curves_of(options, data, None, response)
+        curves = curves_of(options, data, reference, response)
     else:
         refuse_pulse_options(options)
     model = Model(
@@ -147,7 +163,6 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         n_outside=options.n_outside,
         **curves.model,
     )
-    scope = options.fit_gains or "global"
     readings = curves.data
     shared = shared | curves.fit if options.noise is None else curves.fit | shared
     result = inverse.reconstruct(
@@ -155,7 +170,9 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         readings,
         medium,
         unknowns=options.unknowns or ("mua", "mus"),
-        fit_gains={"optodes": True, "none": False}.get(scope, scope),
+        reference=curves.reference,
+        phase_noise="auto" if options.phase_noise is None else options.phase_noise,
+        fit_gains=SCOPES[options.fit_gains or "global"],
         # An instrument's clock drifts, and without its response nothing marks time 0.
         fit_delays="global" if data.gates_ns is not None else False,
         robust=options.robust,
@@ -163,6 +180,40 @@ def _fit_readings(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) 
         **shared,
     )
     return result, readings
+
+
+def _require_alike(data: Measurements, reference: Measurements, options: Namespace) -> None:
+    """A reference cancels a pair's errors only if it is that same pair's."""
+    shapes = [each.readings.shape[1:] for each in (data, reference)]
+    if shapes[0] != shapes[1]:
+        raise InputError(
+            f"{options.data} has readings of shape {shapes[0]}, and {options.reference} of "
+            f"{shapes[1]}. Use a reference taken with the same optodes and settings."
+        )
+    own = _separations(data) if options.distances is None else np.array(options.distances)
+    theirs = _separations(reference)
+    # An instrument's files may both hold nominal places, which --distances corrects.
+    if _differ(own, theirs) and not np.allclose(_separations(data), theirs):
+        raise InputError(
+            f"{options.reference} has its detectors at {_listed(theirs)} mm, and {options.data} at "
+            f"{_listed(own)}. Use a reference with the same distances, in the same order."
+        )
+
+
+def _separations(data: Measurements) -> np.ndarray:
+    """`(sources, detectors)` in mm along the surface, or NaN if the file does not say."""
+    if data.sources is None or data.detectors is None:
+        return np.full(data.readings.shape[1:3], np.nan)
+    return np.linalg.norm(data.sources[:, None, :2] - data.detectors[:, :2], axis=2)
+
+
+def _differ(distances: np.ndarray, stated: np.ndarray) -> bool:
+    """NaN contradicts nothing."""
+    return bool((abs(stated - distances) > 0.01 * distances).any())
+
+
+def _listed(distances: np.ndarray) -> str:
+    return " ".join(f"{x:.4g}" for x in distances.flat)
 
 
 def _fit_flow(options: Namespace, mesh: Mesh, medium: Medium, shared: dict) -> _Found:
@@ -220,8 +271,9 @@ def _row(options: Namespace, mesh: Mesh, stated: np.ndarray) -> Probe:
     distances = stated if options.distances is None else np.array(options.distances)
     if np.isnan(distances).any():
         raise InputError(f"Say where the optodes of {options.data} are, with --distances.")
-    if (abs(stated - distances) > 0.01 * distances).any():
-        theirs, ours = (" ".join(f"{x:.4g}" for x in each) for each in (stated, distances))
+    if _differ(distances, stated):
+        theirs = _listed(stated)
+        ours = _listed(distances)
         conflict = f"{options.data} has its detectors at {theirs} mm, and --distances at {ours}."
         # A table is easily corrected, whereas an instrument's file may hold nominal places.
         if options.data.suffix.lower() not in RECORDINGS:

@@ -19,6 +19,7 @@ from inverse.result import Result
 from otrecon.cli.body import CELL
 from otrecon.cli.brain import add_brain_options, is_brain, run_brain
 from otrecon.cli.console import as_flag
+from otrecon.cli.gains import RENAMED_GAINS, SCOPES, add_gains_option
 from otrecon.cli.histograms import refuse_pulse_options
 from otrecon.cli.instrument import Experiment, add_options, read_experiment
 from otrecon.cli.outputs import RESULT, Outputs, command_record
@@ -30,13 +31,13 @@ from otrecon.plots import save_plot
 from otrecon.study.case import arguments_digest, digest
 from otrecon.support import cell_values
 
-_PASSED_ON = "unknowns noise phase_noise fit_gains robust regularizer beta optimizer max_iterations"
+_PASSED_ON = "unknowns noise phase_noise robust regularizer beta optimizer max_iterations"
 # Of a model's arguments, `reconstruct` compares the mesh, and every release's hash has the rest.
 _COMPARED = ("mesh", "probe", "directions", "frequency_mhz")
 # The library's arguments that are not simply a flag of their name.
 RENAMED = {
     "background=False": "--background none",
-    'fit_gains="global"': 'fit_gains="global" (in Python)',
+    **RENAMED_GAINS,
     'noise="auto"': "no --noise",
     'signal="fluorescence"': 'signal="fluorescence" (in Python)',
     "split=False": "--split none",
@@ -51,7 +52,7 @@ def add_commands(commands: Any) -> None:
     add_brain_options(parser)
     add = parser.add_argument_group("reconstruction").add_argument
     add("--calibrate", action="store_true", help="first fit the background to the reference")
-    add("--fit-gains", action="store_true", help="fit a gain per source and per detector")
+    add_gains_option(add, "none; pairs for time gates without a reference")
     add("--unknowns", nargs="+", choices=("mua", "mus"), help="what to image (mua)")
     add("--noise", type=float, help="relative, so 0.01 is 1%% (estimated)")
     add("--phase-noise", type=float, metavar="DEGREES", help="(estimated)")
@@ -107,6 +108,11 @@ def run(options: Namespace) -> None:
 
     keep = checkpoint(folder / "checkpoint.npz")
     given = {name: getattr(options, name) for name in _PASSED_ON.split()}
+    given = {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
+    if options.fit_gains:
+        given["fit_gains"] = SCOPES[options.fit_gains]
     result = inverse.reconstruct(
         model,
         experiment.data,
@@ -115,7 +121,7 @@ def run(options: Namespace) -> None:
         reference=experiment.reference,
         callback=lambda so_far: keep(stamped(so_far)),
         resume=earlier,
-        **experiment.fit | {x: y for x, y in given.items() if y is not None and y is not False},
+        **experiment.fit | given,
     )
     # An unfinished image never takes the place of an earlier, finished one.
     if result.interrupted:

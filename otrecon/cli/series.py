@@ -17,6 +17,7 @@ from otrecon.brain.throughout import image_throughout, quantities
 from otrecon.brain.unmixing import unmixing
 from otrecon.cli.body import Body, read_body
 from otrecon.cli.console import as_flag
+from otrecon.cli.gains import SCOPES
 from otrecon.cli.outputs import Outputs
 from otrecon.cli.response import response_files, write_response
 from otrecon.io import Extinction, Recording, read_extinction, read_recording
@@ -33,7 +34,7 @@ _FOREIGN = (
     "reference calibrate resume robust optimizer max_iterations decimal first_index link time "
     "signal"
 )
-_PASSED_ON = ("noise", "phase_noise", "fit_gains", "regularizer", "beta")
+_PASSED_ON = ("noise", "phase_noise", "regularizer", "beta")
 _READING = ("block", "run", "frequency_mhz", "phase_unit", "density_base", "condition")
 
 
@@ -112,6 +113,7 @@ def run_series(options: Namespace, outputs: Outputs, record: dict[str, Any]) -> 
     media = [body.background(nm, frames.nominal) for nm in frames.wavelengths]
     model = body.model(frames.frequency_mhz)
     given = {name: vars(options)[name] for name in _PASSED_ON if vars(options)[name] is not None}
+    given["fit_gains"] = SCOPES[options.fit_gains or "none"]
     given |= {"roi": body.roi(), "superficial": _scalp(body) if options.scalp else None}
     print(model, f"Background: {media[0]}", sep="\n", flush=True)
     series = image_throughout(model, media, changes, mixing, **given)

@@ -55,7 +55,7 @@ def plot(
     | `Result`                   |           | truth, truth_mesh, quantity, limits,    |
     |                            |           | change                                  |
     | `Series`                   |           | quantity, time, limits                  |
-    | what a `BrainImager` gives |           | view, limits, threshold, cmap           |
+    | what a `BrainImager` gives |           | quantity, view, limits, threshold, cmap |
     | `Fits`                     |           | quantity, limits                        |
     | `PointSpread`              |           | index                                   |
     | `Mesh` or `Model`          |           |                                         |
@@ -90,13 +90,15 @@ def save_plot(path: Path, what: Any, title: str | None = None, **options: Any) -
 
 
 def save_fit(path: Path, result: Result, data: np.ndarray) -> None:
-    """Write `plot(result)` above `plot(data, result)`."""
-    size = 2.4 * PANEL_INCHES[0], (1 + len(result.unknowns)) * PANEL_INCHES[1]
+    """Write `plot(result)`, with scattering reduced, above `plot(data, result)`."""
+    names = ["musp" if name == "mus" else name for name in result.unknowns]
+    heights = [len(names), 1.5]
+    size = 2.4 * PANEL_INCHES[0], sum(heights) * PANEL_INCHES[1]
     figure = Figure(figsize=size, layout="constrained")
-    rows = figure.add_gridspec(2, height_ratios=[len(result.unknowns), 1])
+    rows = figure.add_gridspec(2, height_ratios=heights)
     above = figure.add_subfigure(rows[0])
     below = figure.add_subfigure(rows[1])
-    _plot(Canvas(part=above), result, None, None, None, None, None, {})
+    _plot(Canvas(part=above), result, None, None, None, None, None, {"quantity": names})
     _plot(Canvas(part=below), data, result, None, None, None, None, {})
     save_figure(path, figure)
 

@@ -51,13 +51,17 @@ def draw_on_layers(
 
 
 def _draw_error_bars(panels: list[Axes], result: Result, may_widen: bool) -> None:
-    for name, std in (result.std or {}).items():
+    fitted = {name: (result.parameters[name], std) for name, std in (result.std or {}).items()}
+    if "mus" in fitted and fitted["mus"][0].shape == result.mesh.volumes.shape:
+        mus, std = fitted["mus"]
+        reduced = 1 - np.asarray(result.medium.g)
+        fitted["musp"] = reduced * mus, reduced * std
+    for name, (values, std) in fitted.items():
         for ax in panels:
             if (
                 ax.get_ylabel() == fields.LABELS.get(name)
                 and std.shape == result.mesh.volumes.shape
             ):
-                values = result.parameters[name]
                 label = "± one standard deviation"
                 ax.errorbar(
                     result.mesh.centers[:, 0], values, std, fmt="none", capsize=3, label=label

@@ -27,7 +27,7 @@ def plot_readings(
     fit: ArrayLike | None = None,
 ) -> None:
     """Amplitude and phase lag against distance or stripes' frequency, or without a probe against
-    the detector. A `fit` is drawn over them."""
+    the detector. A `fit` is drawn over them, with its residuals below."""
     parts = ["amplitude", "phase"] if np.iscomplexobj(readings) else ["amplitude"]
     if part is not None:
         parts = [choice(part, "part", parts)]
@@ -40,7 +40,10 @@ def plot_readings(
     if fit is not None:
         label = label or "data"
 
-    for ax, shown in zip(canvas.axes(1, len(parts)).flat, parts, strict=True):
+    # The user's own axes may leave no room for residuals.
+    has_room = canvas.given is None or np.size(canvas.given) == 2 * len(parts)
+    axes = canvas.axes(2 if fit is not None and has_room else 1, len(parts))
+    for (ax, *below), shown in zip(axes.T, parts, strict=True):
         y = _amplitudes(readings) if shown == "amplitude" else _lags(readings, probe)
         ax.plot(x, y[rows].ravel(), ".", label=label and caption(label))
         if fit is not None:
@@ -51,9 +54,25 @@ def plot_readings(
                 y = y + np.angle(readings * fitted.conj(), deg=True)
             style: dict[str, Any] = {"ls": "", "marker": "o", "mfc": "none", "label": "fit"}
             ax.plot(x, y[rows].ravel(), **style)
+            for lower in below:
+                _name_axes(lower, probe, shown)
+                _draw_residuals(lower, x, readings[rows].ravel(), fitted[rows].ravel(), shown)
         _name_axes(ax, probe, shown)
         if label:
             ax.legend()
+
+
+def _draw_residuals(ax: Axes, x: np.ndarray, data: np.ndarray, fit: np.ndarray, part: str) -> None:
+    """Over several decades, a misfit of some percent shows only here."""
+    if part == "amplitude":
+        residuals = 100 * (_amplitudes(data) / _amplitudes(fit) - 1)
+        label = "data over fit, less 1 (%)"
+    else:
+        residuals = np.angle(fit * data.conj(), deg=True)
+        label = "data's lag less the fit's (°)"
+    ax.set(yscale="linear", ylabel=label, title="Residual")
+    ax.plot(x, residuals, ".")
+    ax.axhline(0, color="black", lw=0.8)
 
 
 def _places(probe: Probe | None, shape: tuple[int, ...]) -> np.ndarray:

@@ -220,3 +220,28 @@ def test_a_mistake_is_one_message_and_changes_no_file(files, capsys, monkeypatch
 def test_warnings_are_plain_lines(files, capsys):
     main([*TABLES.split(), "--frequency-mhz", "1e8", "--roi", "90", "0", "2"])
     assert capsys.readouterr().err.startswith("otrecon: warning: --frequency-mhz 1e+08")
+
+
+@pytest.mark.parametrize(
+    ("words", "scope"),
+    [
+        ("--fit-gains data.csv", True),
+        ("data.csv --fit-gains", True),
+        ("--fit-gains global data.csv", "global"),
+        ("data.csv --fit-gains none", False),
+    ],
+)
+def test_gains_are_fitted_by_the_bare_flag_anywhere_or_by_a_word(files, words, scope):
+    assert main([*TABLES.replace("data.csv", words).split(), "--max-iterations", "1"]) == 0
+    assert ot.load("data-result/result.npz").settings["fit_gains"] == scope
+
+
+@pytest.mark.parametrize(
+    ("signal", "words"), [("fluorescence", "cannot be imaged"), ("emission", "mm columns")]
+)
+def test_a_dyes_light_is_never_fitted_as_the_sources_own(here, capsys, signal, words):
+    rows = "".join(f"{s} {d} 1 0 1e-3 0 1e-5\n" for s in range(1, 5) for d in range(1, 5))
+    Path("fl.paa").write_text(f"source det active xphase xamplitude flphase flamplitude\n{rows}")
+    assert main(f"reconstruct fl.paa {BODY} --ring 4 --signal {signal}".split()) == 1
+    error = capsys.readouterr().err
+    assert words in error and "Fluorescence model" in error

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import otrecon as ot
 from otrecon.cli import main
@@ -88,7 +89,15 @@ def test_a_result_draws_its_fit_over_modulated_data():
     data = ot.add_noise(model(TISSUE), 0.02, seed=0)
     result = ot.reconstruct(model, data, TISSUE, unknowns=("mua", "mus"))
     fitted = np.asarray(model(result.medium))[0]
-    amplitude, phase = (ax.lines[1].get_ydata() for ax in ot.plot(data, result).axes)
+    axes = ot.plot(data, result).axes
+    amplitude, phase = (ax.lines[1].get_ydata() for ax in axes[:2])
+    excess, delay = (ax.lines[0].get_ydata() for ax in axes[2:])
+    np.testing.assert_allclose(excess, 100 * (abs(data[0] / fitted) - 1), atol=0.1)
+    np.testing.assert_allclose(delay, -np.angle(data[0] / fitted, deg=True), atol=0.05)
+    for count in (2, 4):
+        own = Figure().subplots(1, count)
+        ot.plot(data, result, ax=own)
+        assert all(ax.has_data() for ax in own)
     np.testing.assert_allclose(amplitude, abs(fitted), rtol=1e-3)
     np.testing.assert_allclose(phase, -np.angle(fitted, deg=True), atol=0.05)
 
@@ -181,3 +190,39 @@ def test_bad_tables_of_g2_are_refused(here, content, message):
     Path("g2.txt").write_text(content)
     with pytest.raises(ot.InputError, match=message):
         ot.read_correlation("g2.txt")
+
+
+def write_scan(name, distances, readings):
+    table = np.c_[distances, abs(readings), -np.angle(readings, deg=True)]
+    np.savetxt(name, table, delimiter=",", header="distance,amplitude,phase (deg)", comments="")
+
+
+def test_a_reference_cancels_each_detectors_gain(here, capsys):
+    distances = [10, 15, 20, 30]
+    model = ot.Model(HALF_SPACE, line(distances), frequency_mhz=110)
+    gains = np.array([1, 2j**0.2, 0.5, 3])
+    phantom = ot.Medium.from_reduced(0.01, 0.8, 0.5, 1.4)
+    for name, medium in (("scan.csv", TISSUE), ("phantom.csv", phantom)):
+        write_scan(name, distances, gains * np.asarray(model(medium))[0])
+    command = f"scan.csv --reference phantom.csv --frequency-mhz 110 {GUESS}"
+    assert run(command) == 0
+    medium = ot.load("scan-result/result.npz").medium
+    assert [medium.mua.item(), medium.musp.item()] == pytest.approx([0.015, 1.2], rel=0.02)
+    for others, words in (([15, 10, 20, 30], "at 15 10 20 30 mm"), ([10, 15], "of shape")):
+        write_scan("phantom.csv", others, gains[: len(others)])
+        assert run(command) == 1 and words in capsys.readouterr().err
+
+
+def test_the_picture_has_the_printed_scattering_at_the_stated_noise(here, capsys, monkeypatch):
+    figures = []
+    monkeypatch.setattr("otrecon.plots.save_figure", lambda _, figure: figures.append(figure))
+    distances = [10, 15, 20, 30]
+    model = ot.Model(HALF_SPACE, line(distances), frequency_mhz=110)
+    write_scan("scan.csv", distances, np.asarray(model(TISSUE))[0])
+    assert run(f"scan.csv --frequency-mhz 110 --noise 0.01 --phase-noise 0.3 {GUESS}") == 0
+    result = ot.load("scan-result/result.npz")
+    assert result.settings["phase_noise"] == pytest.approx(0.3)
+    (ax,) = (ax for ax in figures[0].axes if "mu_s" in ax.get_ylabel())
+    assert ax.lines[0].get_ydata() == pytest.approx(1.2, rel=0.02)
+    (bar,) = ax.containers[0].lines[2][0].get_segments()
+    assert f"± {np.ptp(bar[:, 1]) / 2:.2g}/mm" in capsys.readouterr().out.splitlines()[-2]

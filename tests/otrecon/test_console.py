@@ -32,6 +32,8 @@ def console_of(module):
         (measured, "stimulus=False", "--continuous"),
         (measured, "fit_positions=True", "fit_positions=True (in Python)"),
         (measured, 'signal="fluorescence"', 'signal="fluorescence" (in Python)'),
+        (measured, 'fit_gains="global"', "--fit-gains global"),
+        (measured, "fit_gains=True", "--fit-gains optodes"),
         (layers, "fit_gains=True", "--fit-gains optodes"),
         (layers, 'fit_gains="global"', "--fit-gains global"),
         (layers, "directions=1200", "--directions 1200"),
