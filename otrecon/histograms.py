@@ -62,9 +62,10 @@ def gate_histograms(
     """Subtract the background, align each curve with its response, and bin its window into gates.
 
     Args:
-        counts: `(sources, detectors, bins)`, as counted. A pair that was not measured is NaN.
-        irf: the instrument's response in the same bins: one, or one for each source, detector or
-            pair, in a shape that broadcasts.
+        counts: `(sources, detectors, bins)`, as counted. A pair that was not measured is NaN. A
+            window ends at any bin that is NaN.
+        irf: the instrument's response in the same bins: `(bins,)`; `(sources, 1, bins)` or `(1,
+            detectors, bins)` with one for each of those; or one for each pair.
         edges_ns: `(bins + 1,)`, evenly spaced.
         reference: histograms of a medium without the change, which get the same gates.
         gates: at most so many, of equal width, span the windows of all pairs.
@@ -85,8 +86,10 @@ def gate_histograms(
     if reference is not None:
         measured.append(_histograms(reference, "reference", len(edges) - 1, pairs))
 
+    response = _with_a_pulse(response)
     peaks, width = _peaks(response)
     dark = _dark_bins(background, edges, peaks, width)
+    _check_darkness(dark, curves, response)
     # From here on, bin k lies k − zero bins after the peak of its pair's response.
     zero = int(peaks.max())
     shifts = np.broadcast_to(zero - peaks, pairs)
@@ -101,6 +104,7 @@ def gate_histograms(
             "No histogram rises above its background. Check that they hold counts, and that "
             "background names times without light."
         )
+    _doubt_early_light(nets[-1], inside, zero - width)
     (bins,) = inside.any(axis=(0, 1)).nonzero()
     each = -(-(bins[-1] + 1 - bins[0]) // gates)
     cuts = np.arange(bins[0], min(bins[-1] + each, inside.shape[2]) + 1, each)
@@ -155,7 +159,23 @@ def _histograms(
             f"{name} has shape {array.shape}, expected ({', '.join(map(str, expected))}): a count "
             "for each bin between the edges, at one wavelength."
         )
+    if pairs and array.ndim == 2 and len(array) == pairs[0] > 1:
+        raise InputError(
+            f"{name} has {len(array)} rows, which could be the sources' or the detectors'. Pass "
+            f"{name}[:, None] for sources, or {name}[None] for detectors."
+        )
     return found
+
+
+def _with_a_pulse(response: np.ndarray) -> np.ndarray:
+    """NaN for each response that does not rise clearly above its own noise."""
+    light = np.nan_to_num(response)
+    height = light.max(axis=2) - np.median(light, axis=2)
+    noise = np.median(abs(np.diff(light)), axis=2)
+    has_pulse = height > 2 * _SIGNIFICANT * noise
+    if not has_pulse.any():
+        raise InputError("irf has no pulse above its noise. Check that it is the response.")
+    return np.where(has_pulse[..., None], response, np.nan)
 
 
 def _peaks(response: np.ndarray) -> tuple[np.ndarray, int]:
@@ -163,8 +183,6 @@ def _peaks(response: np.ndarray) -> tuple[np.ndarray, int]:
     measured = np.isfinite(response).any(axis=2)
     light = np.nan_to_num(response)
     light -= np.quantile(light, 0.25, axis=2, keepdims=True)
-    if not (light.max(axis=2) > 0)[measured].all():
-        raise InputError("Some of irf has no pulse. Mark a pair that was not measured with NaN.")
     high = light > light.max(axis=2, keepdims=True) / 2
     width = max(1, int(np.median(high.sum(axis=2)[measured])))
     peaks = uniform_filter1d(light, width | 1, mode="constant").argmax(axis=2)
@@ -192,6 +210,20 @@ def _dark_bins(
             "comes as background=(start_ns, stop_ns), or background=False if there is none."
         )
     return dark
+
+
+def _check_darkness(dark: np.ndarray, curves: np.ndarray, response: np.ndarray) -> None:
+    """The bins that are `dark` for all pairs must not hold the peak of all their light."""
+    always = dark.reshape(-1, dark.shape[-1]).all(axis=0)
+    for name, each in (("counts", curves), ("irf", response)):
+        total = np.nansum(each, axis=(0, 1))
+        noise = np.median(abs(np.diff(total)))
+        if always[total.argmax()] and total.max() - np.median(total) > 2 * _SIGNIFICANT * noise:
+            raise InputError(
+                f"The peak of {name} lies among the bins that should show the background alone. "
+                "Check that counts and irf are not swapped, and that `background` names times "
+                "without light, in ns."
+            )
 
 
 def _level(curves: np.ndarray, dark: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -255,6 +287,16 @@ def _sampled(
     each = max(1, width // _SAMPLES)
     cuts = np.arange(first, min(last + each, len(total)) + 1, each)
     return frozen(step * (cuts[:-1] + (each - 1) / 2 - zero)), frozen(_binned(light, cuts))
+
+
+def _doubt_early_light(net: np.ndarray, inside: np.ndarray, earliest: int) -> None:
+    peaks = np.where(inside, net, 0).argmax(axis=2)[inside.any(axis=2)]
+    if np.median(peaks) < earliest:
+        warn(
+            "Most curves peak before their response, which light cannot. Check that counts and "
+            "irf are not swapped, and that time does not run backwards in them.",
+            DataWarning,
+        )
 
 
 def _doubt_lost_pairs(lost: np.ndarray) -> None:

@@ -9,10 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from forward.angles.degrees import diffusive_rate
 from forward.medium import COEFFICIENTS, Medium, check_values
 from forward.mesh import Mesh, PlaneLayers, as_mask
 from forward.support.arrays import namespace
 from forward.support.errors import InputError
+
+# Until light changes so many times as fast in a region, its background's cells are about as good.
+_FAR_DARKER = 2.0
 
 
 class Optics(NamedTuple):
@@ -93,6 +97,11 @@ class Region:
                 "full model."
             )
         return Optics(np.where(self.roi, optics.coefficients, fixed), optics.n)
+
+    def is_far_darker(self, optics: Optics) -> bool:
+        """Whether light fades far faster in any of its cells than it did in the background."""
+        now, before = (diffusive_rate(x.coefficients[:, self.roi]) for x in (optics, self.optics))
+        return bool((now > _FAR_DARKER * before).any())
 
     def _changed_outside(self, optics: Optics) -> np.ndarray:
         given = optics.coefficients

@@ -147,8 +147,8 @@ def admit(solver: Solver, optics: Optics, report: Report, inflows: bool = False)
     if region is not None:
         optics = region.within(optics)
     require_room(solver.settings, solver.memory(optics, inflows).peak)
-    # A region's body was judged as a whole when it was restricted.
-    whole = region is None or bool(region.roi.all())
+    # A region's body was judged as a whole when it was restricted: too slow for every medium.
+    whole = region is None or bool(region.roi.all()) or region.is_far_darker(optics)
     report(solver.doubts(optics, every_pair(solver.settings), whole))
     return optics
 

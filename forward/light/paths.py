@@ -20,8 +20,8 @@ from forward.support.graphs import distances_from, point_tree
 
 # Each search takes long, so the optodes of one kind are taken in at most so many groups.
 _GROUPS = 4
-# A source and a detector within this share of the narrower one's width are one fibre. It reads
-# itself, and nobody uses that. Files seldom give both the very same place.
+# A source and a detector within this share of the narrower one's width are one fibre. Few use
+# what it reads of itself. Files seldom give both the very same place.
 SAME_FIBRE = 0.1
 
 

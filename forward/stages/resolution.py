@@ -49,6 +49,7 @@ def medium_doubts(
     if whole and pairs is not None and pairs.any():
         yield from _coarse_cells(chosen.layout, optics, pairs)
         yield from _single_scattering(chosen.layout, optics, pairs)
+        yield from _own_light(chosen.layout, optics, pairs)
         yield from _rays_in_clear_cells(chosen, optics, pairs)
     if not isinstance(angular, int) and not chosen.clear.any():
         yield from _clear_by_an_optode(chosen.layout, optics)
@@ -217,6 +218,22 @@ def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Ite
             f"{_count(apart, few)} lie within about one transport mean free path. Their light has "
             "hardly scattered, and they may be off by 20% or more. Leave them out, or use "
             'directions=200 and angular="all".',
+        )
+
+
+def _own_light(layout: Layout, optics: Optics, pairs: np.ndarray) -> Iterator[Doubt]:
+    """No cell is split for a fibre that reads itself, and finer ones would not settle it."""
+    if layout.mesh.dim < 3 or _only_beams(layout, optics):
+        return
+    ends, apart = layout.paths.ends(pairs)
+    mua, mus, g = optics.coefficients[:, layout.paths.optodes[1][ends[0]]]
+    radii = layout.settings.require_probe().each_width[ends].max(axis=0) / 2
+    own = (apart == 0) & (radii * (mua + mus * (1 - g)) < _FEW_PATHS[1])
+    if own.any():
+        yield Doubt(
+            "own light",
+            f"In {own.sum()} of {own.size} pairs a thin fibre reads its own light, and may be "
+            "several times off. Leave those out, or use Mesh.layers if the body is flat there.",
         )
 
 

@@ -156,16 +156,18 @@ class Gates:
                 "unresolved gates",
                 f"The gates from {self.edges[gates[0]]:g} to {self.edges[gates[-1] + 1]:g} ns are "
                 f"not resolved for {rough.any(axis=1).sum()} of {len(found)} pairs: they may be "
-                f"off by over {_MOST_ERROR:.0%} of the pair's highest gate. Light that hardly "
-                "scatters has fronts too sharp for the method, and gates that miss a pair's peak "
-                "are too faint for it. Pass the instrument's irf, or gates that span the curves.",
+                f"off by {_share(error, highest)} of the pair's highest gate. Coarse cells, and "
+                "light that hardly scatters, give fronts too sharp for the method; gates that miss "
+                "a pair's peak are too faint for it. Pass the instrument's irf, or gates that span "
+                "the curves; or use smaller cells.",
             )
         elif dips.any():
             yield Doubt(
                 "negative gates",
-                f"For {dips.sum()} of {len(found)} pairs a gate is negative by over "
-                f"{_MOST_ERROR:.0%} of the highest: the cells are too coarse for the rising edge. "
-                "Use smaller cells, pass the instrument's irf, or start the gates later.",
+                f"For {dips.sum()} of {len(found)} pairs a gate is negative, by up to "
+                f"{_share(-found, highest)} of the highest: the cells are too coarse for the "
+                "rising edge. Use smaller cells, pass the instrument's irf, or start the gates "
+                "later.",
                 cancels=True,
             )
         elif lost.any():
@@ -256,3 +258,9 @@ class _Fit:
         # The design is ill-conditioned: its inverse, once formed, would lose the fit's digits.
         parts = np.linalg.solve(self._r, self._q.T @ np.concatenate([values.real, values.imag], -2))
         return parts[..., : self.nodes, :] + 1j * parts[..., self.nodes :, :]
+
+
+def _share(sizes: np.ndarray, highest: np.ndarray) -> str:
+    """The largest of `sizes` `(pairs, gates)` over its pair's highest gate, in words."""
+    worst = (sizes / (abs(highest) + np.finfo(float).tiny)).max()
+    return f"{worst:.0%}" if worst < 1 else "100% or more"

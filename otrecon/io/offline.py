@@ -51,8 +51,9 @@ def pack(obj: object) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     if not isinstance(model, Model) or (model is obj and model.roi is None):
         name = "Model" if isinstance(obj, Model) else type(obj).__name__
         raise InputError(
-            f"Cannot save a {name}. Expected a Result, Mesh, Probe, Medium, array, "
-            "or what model.factorize or model.restrict returns, as in save(path, result)."
+            f"Cannot save a {name}. Expected a Result, Series, Fits, Mesh, Probe, Medium, "
+            "Anatomy, BrainImager, array, or what model.factorize or model.restrict returns, as in "
+            "save(path, result)."
         )
     record = storable(model.settings.arguments())
     pulse = {name: record.pop(name) for name in _PULSE}

@@ -31,6 +31,7 @@ CASES = {
     "per metre": (PLAIN, Medium(10, 1000)),
     "near pairs": (SOLID, TISSUE),
     "single scattering": (SOLID, Medium(0.001, 0.5)),
+    "own light": (SOLID.replace(probe=Probe([(9, 4, 0)], [(9, 4, 0)], width=1)), TISSUE),
     "clear by an optode": (SOLID, TISSUE.paint(BLOCK.centers[:, 2] < 2, mus=0)),
     "low degree": (PLAIN.replace(angular=0), TISSUE.paint(ROI, mus=0.01)),
     "adapted elsewhere": (
@@ -147,3 +148,12 @@ def test_an_emitter_can_be_called_quietly():
     assert np.array_equal(glow.quietly(1.0), aloud)
     assert glow.doubts(1.0, np.zeros((1, 2), bool)) == []
     assert np.array_equal(Fluorescence(model.silenced(), dark, dark)(1.0), aloud)
+
+
+def test_a_region_that_turns_dark_has_its_cells_judged_again():
+    model = Model(BLOCK, Probe([(3, 4, 0)], [(19, 4, 0)]), 24)
+    roi = BLOCK.centers[:, 0] < 12
+    restricted = model.restrict(TISSUE, roi)
+    restricted(TISSUE.paint(roi, mua=0.02))
+    with pytest.warns(ResolutionWarning, match="too thick|too coarse"):
+        restricted(TISSUE.paint(roi, mua=0.3))

@@ -124,3 +124,25 @@ def test_the_picture_goes_through_the_absorber_and_not_a_lone_spike():
     strength = 1.0 * mesh.sphere((19, 11, 11), 5)
     strength[0] = 2.5
     assert strongest(mesh, strength) == pytest.approx([19, 11, 11])
+
+
+def test_a_response_without_a_pulse_costs_only_its_own_pair(curves):
+    counts, responses = counted(curves, 50), counted(PULSES, 25, 1)
+    alone = ot.gate_histograms(counts[:, :1], responses[0], EDGES)
+    responses[1] = counted(PULSES, 25, 2, photons=0)[1]
+    with pytest.warns(ot.DataWarning, match="source 0 with detector 1"):
+        gated = ot.gate_histograms(counts, responses, EDGES)
+    np.testing.assert_array_equal(gated.counts[:, :1], alone.counts)
+
+
+def test_light_is_not_taken_for_background(curves):
+    counts, response = counted(curves, 50)[:, :1], counted(PULSES, 25, 1)[0]
+    with pytest.raises(ot.InputError, match="should show the background"):
+        ot.gate_histograms(counts, response, EDGES, background=(0, 1000))
+    with pytest.warns(ot.DataWarning, match="before their response"):
+        ot.gate_histograms(response, np.roll(counts[0, 0], 30), EDGES, background=(0, 0.5))
+
+
+def test_responses_that_could_be_the_sources_or_the_detectors_are_refused(curves):
+    with pytest.raises(ot.InputError, match="sources' or the detectors'"):
+        ot.gate_histograms(counted(curves, 50).repeat(2, axis=0), PULSES, EDGES)
