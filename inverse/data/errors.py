@@ -56,13 +56,15 @@ class Errors:
     def with_cells(self, change: np.ndarray) -> Errors:
         """With the cells' error, given the squared change `(rows,)` that the image must explain.
 
-        A reading that barely changes shares the others' error.
+        Half of it follows each reading's own change, and half their mean, as a reading that barely
+        changes shares the others' error. The data cannot tell that half from noise. So it has its
+        own variance, or the first would call for it, and it would take the noise's place.
         """
         sigma = self.rows.sigma
         typical = self.rows.block_mean(change * sigma**2)[self.rows.block] / sigma**2
         belief = replace(UNANNOUNCED, most=assumptions.CELL_ERROR**2)
         others = replace(self, terms=tuple(term for term in self.terms if term.name != CELLS))
-        return others.plus(Term.scattered(CELLS, (change + typical) / 2, belief))
+        return others.plus(*(Term.scattered(CELLS, x / 2, belief) for x in (change, typical)))
 
     def with_optodes(
         self, subject: Subject, misfit: Misfit, light: Sequence[Light], options: Options, any_: bool

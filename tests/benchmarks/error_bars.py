@@ -33,7 +33,7 @@ def scores(case, cell):
             yield abs(error) / std, np.average(result.sensitivity, weights=volumes) < LOW
 
 
-def main(first=20_000, count=300):
+def main(first=30_000, count=300):
     groups = {}
     for case in map(Case, range(first, first + count)):
         is_plain = case.model_is_right and case.prior == "default"

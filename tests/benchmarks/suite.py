@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.suite [FIRST_SEED] [COUNT]
 
-The defaults of `reconstruct` were chosen on seeds below 20,000. Report on others.
+The defaults of `reconstruct` were chosen on seeds below 30,000. Report on others.
 """
 
 import sys
@@ -88,7 +88,7 @@ def report(title, outcomes):
         row(name, len(bad), warned, silent, len(good), sum(each.warned for each in good))
 
 
-def main(first=20_000, count=300):
+def main(first=30_000, count=300):
     outcomes = [judge(Case(seed))[0] for seed in range(first, first + count)]
     report(f"Seeds {first} to {first + count - 1}", outcomes)
 

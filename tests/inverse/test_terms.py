@@ -75,3 +75,15 @@ def test_a_scalp_that_follows_the_task_stays_out_of_the_brain(seed):
     assert np.linalg.norm(centroid(model.mesh, apart) - site) < 4
     far = ~model.mesh.circle(site, 20)
     assert apart[far].max() / apart.max() < min(0.4, together[far].max() / together.max())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cells_error_in_a_strong_change_does_not_hide_a_faint_noise(seed):
+    mesh, fine = ot.Mesh.disc(25, 3), ot.Mesh.disc(25, 1.8)
+    model = ot.Model(mesh, ot.Probe.ring(mesh, 16), 12).silenced()
+    tissue = ot.Medium(0.01, 1)
+    centre = 13 * np.array([np.cos(seed), np.sin(seed)])
+    media = tissue.paint(fine.circle(centre, 7), mua=0.06), tissue
+    data, reference = ot.add_noise(list(map(model.replace(mesh=fine), media)), 0.001, seed=seed)
+    result = ot.reconstruct(model, data, tissue, reference=reference, progress=False)
+    assert 1 / 1.5 < result.noise / 0.001 < 1.5
