@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from forward.emission import Emitter
 from forward.medium import Medium
 from forward.support.arrays import namespace
+from forward.support.doubts import give
 from forward.support.errors import InputError
 from inverse.data.files import Measured
 from inverse.data.misfit import Prediction
@@ -21,7 +22,7 @@ from inverse.problem.evaluator import Evaluator
 from inverse.problem.objective import Problem
 from inverse.problem.setup import pose, subject_of
 from inverse.support import Array
-from inverse.verdict.judgement import warn_of_the_model
+from inverse.verdict.judgement import doubts_of_the_model
 
 
 class Objective:
@@ -111,6 +112,7 @@ def objective(
             )
     subject = subject_of(model, initial)
     chosen = with_phase_noise(subject, data, Options(**options))
-    problem = Evaluator(pose(subject, data, chosen)).problem
-    warn_of_the_model(problem, problem.start)
+    evaluator = Evaluator(pose(subject, data, chosen))
+    problem = evaluator.problem
+    give(doubts_of_the_model(problem, evaluator.light(problem.start)))
     return Objective(problem)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forward.support.checks import positive
+from forward.support.doubts import give
 from forward.support.errors import InputError, warn
 from forward.support.progress import Bar, counter
 from inverse.calls import report, resuming
@@ -25,7 +26,7 @@ from inverse.unknowns.maps import UserMap
 from inverse.verdict.certainty import sensitivity
 from inverse.verdict.error_bars import error_bars
 from inverse.verdict.findings import Findings
-from inverse.verdict.judgement import judge, warn_of_the_model
+from inverse.verdict.judgement import doubts_of_the_model, judge
 
 _COLUMNS = ("objective", "misfit", "penalty", "beta", "surprise", "solves", "seconds")
 _STALLED = (
@@ -98,9 +99,14 @@ class Loop:
         try:
             with counter(layout, self._controls.progress) as bar:
                 failure = self._iterate(bar)
-            self._evaluator.release()
             best = self._best.point
             findings = Findings(best, self._held_plan())
+            # The last plan's light is at most a short step away, and needs no solve.
+            is_held = self._evaluator.holds(best)
+            light = self._evaluator.light(best) if is_held else findings.plan.linear.light
+            doubts = doubts_of_the_model(self._problem, light)
+            del light
+            self._evaluator.release()
             verdict = judge(findings, failure)
             bars = error_bars(findings) if self._controls.uncertainty else {}
             seen = sensitivity(findings)
@@ -109,7 +115,7 @@ class Loop:
                 self._record(self._best.point)
             message = "Interrupted. This is the best image so far; go on with `resume`."
             return replace(self._result(False, message), interrupted=True)
-        warn_of_the_model(self._problem, best)
+        give(doubts)
         if verdict.warning:
             warn(verdict.message, verdict.warning)
         return replace(self._result(verdict.converged, verdict.message), sensitivity=seen, **bars)

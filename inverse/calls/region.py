@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from forward.support.checks import positive
+from forward.support.doubts import give
 from forward.support.errors import InputError
 from inverse.assumptions import MATERIAL, SIGNIFICANT
 from inverse.data.files import Measured
@@ -18,7 +19,7 @@ from inverse.problem.linearized import survey
 from inverse.problem.plan import plan
 from inverse.problem.setup import pose
 from inverse.unknowns.maps import FieldMap
-from inverse.verdict.judgement import warn_of_the_model
+from inverse.verdict.judgement import doubts_of_the_model
 
 
 @takes_options(without=("roi", "outside"))
@@ -50,7 +51,7 @@ def propose_region(
     reach = setup.detail if margin is None else positive(margin, "margin", or_zero=True)
     evaluator = Evaluator(setup)
     problem = evaluator.problem
-    warn_of_the_model(problem, problem.start)
+    give(doubts_of_the_model(problem, evaluator.light(problem.start)))
     found = plan(*survey(evaluator, problem.start, problem.as_given()))
     if found.evidence < SIGNIFICANT:
         raise InputError(

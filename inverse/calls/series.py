@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from forward.mesh import as_mask
+from forward.support.doubts import give
 from forward.support.errors import InputError, warn
 from inverse.calls import report
 from inverse.data.files import Recorded
@@ -36,7 +37,7 @@ from inverse.verdict import series as series_doubts
 from inverse.verdict.certainty import recovered
 from inverse.verdict.doubts import residual_doubt
 from inverse.verdict.findings import noise_of, noise_text
-from inverse.verdict.judgement import warn_of_the_model
+from inverse.verdict.judgement import doubts_of_the_model
 from inverse.verdict.separation import inseparable
 
 _GAP_TURNS = 6
@@ -107,7 +108,7 @@ def reconstruct_series(
     ]
     summary = f"Misfit {np.nanmean(misfit):.3g} per reading; {noise_text(problem, imager.estimate)}"
     message = " ".join([*filter(None, doubts), summary])
-    warn_of_the_model(problem, problem.start)
+    give(doubts_of_the_model(problem, linear.light))
     if any(doubts):
         warn(message, DataWarning)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from forward.medium import Medium
 from forward.mesh import Mesh, PlaneLayers
 from forward.support.checks import coordinates, positive
+from forward.support.doubts import give
 from forward.support.errors import InputError
 from inverse.data import optodes
 from inverse.data.model import ForwardModel
@@ -23,7 +24,7 @@ from inverse.problem.plan import choose_beta
 from inverse.problem.setup import pose
 from inverse.result import PointSpread
 from inverse.unknowns.maps import FieldMap
-from inverse.verdict.judgement import warn_of_the_model
+from inverse.verdict.judgement import doubts_of_the_model
 
 _UNIT_BALL = {1: 2.0, 2: np.pi, 3: 4 / 3 * np.pi}
 _WITHOUT = (
@@ -77,7 +78,7 @@ def point_spread(
         )
     if not unknowns.free[cells].all():
         raise InputError("Some points lie outside roi, where no change is imaged. Widen it.")
-    warn_of_the_model(problem, problem.start)
+    give(doubts_of_the_model(problem, evaluator.light(problem.start)))
 
     tuning = problem.as_given()
     changes = np.zeros((unknowns.size, len(cells)))

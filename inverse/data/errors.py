@@ -64,7 +64,10 @@ class Errors:
         typical = self.rows.block_mean(change * sigma**2)[self.rows.block] / sigma**2
         belief = replace(UNANNOUNCED, most=assumptions.CELL_ERROR**2)
         others = replace(self, terms=tuple(term for term in self.terms if term.name != CELLS))
-        return others.plus(*(Term.scattered(CELLS, x / 2, belief) for x in (change, typical)))
+        # What exceeds a stated noise is the cells' as far as it can be.
+        shared = replace(belief, reluctance=0.0) if self.rows.stated.all() else belief
+        halves = (change / 2, belief), (typical / 2, shared)
+        return others.plus(*(Term.scattered(CELLS, *half) for half in halves))
 
     def with_optodes(
         self, subject: Subject, misfit: Misfit, light: Sequence[Light], options: Options, any_: bool

@@ -11,7 +11,7 @@ from forward.support.memory import require_memory
 from inverse.data import delays
 from inverse.data.errors import Errors
 from inverse.data.misfit import Fit, Misfit, anchor
-from inverse.data.model import Doubting, Light
+from inverse.data.model import Light
 from inverse.data.rows import Rows
 from inverse.linear.low_rank import FIRST_RANK, BlockMatrix
 from inverse.problem.exterior import Exterior
@@ -90,13 +90,18 @@ class Evaluator:
         self._latest = point, timed
         return point
 
+    def holds(self, point: Point) -> bool:
+        """Whether its light is at hand."""
+        return self._latest is not None and self._latest[0] is point
+
     def light(self, point: Point) -> Sequence[Light]:
         """The light at a point, solved again unless it is the latest."""
-        if self._latest is None or self._latest[0] is not point:
+        if not self.holds(point):
             self.release()
             light = (point.exterior or self.problem.subject).linearize(point.coefficients)
             self.solves += len(light)
             self._latest = point, delays.at_delays(light, point.prediction)
+        assert self._latest is not None
         return self._latest[1]
 
     def slopes(self, point: Point, tuning: Tuning) -> BlockMatrix:
@@ -147,11 +152,5 @@ class Evaluator:
         light: Sequence[Light],
     ) -> tuple[Point, Sequence[Light]]:
         """The point, and its light at the delays that suit the data."""
-        doubts = [
-            doubt
-            for colour, each in enumerate(light)
-            if isinstance(each, Doubting)
-            for doubt in each.doubts(misfit.rows.channels.pairs[colour])
-        ]
         light, prediction = delays.predict(misfit, setup.observations.data, self._noise, light)
-        return Point(x, coefficients, prediction, tuple(doubts)), light
+        return Point(x, coefficients, prediction), light

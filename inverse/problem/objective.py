@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from forward.support.doubts import Doubt
 from inverse.data.errors import Errors
 from inverse.data.misfit import Fit, Misfit, Prediction
 from inverse.data.rows import Rows
@@ -20,7 +19,7 @@ from inverse.unknowns.maps import Coefficients
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Parameters, their coefficients, and what the model predicts and doubts there.
+    """Parameters, their coefficients, and what the model predicts there.
 
     Attributes:
         exterior: the outside that was held for this prediction, if any was.
@@ -29,7 +28,6 @@ class Point:
     x: np.ndarray
     coefficients: Coefficients
     prediction: Prediction
-    doubts: tuple[Doubt, ...]
     exterior: Exterior | None = None
     fits: WeakKeyDictionary[Covariance, Fit] = field(default_factory=WeakKeyDictionary)
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 from forward.mesh import PlaneLayers
-from forward.support.errors import warn
+from forward.support.doubts import Doubt, one_of_each
 from inverse.assumptions import MATERIAL
-from inverse.problem.objective import Point, Problem
+from inverse.data.model import Doubting, Light
+from inverse.problem.objective import Problem
 from inverse.support import DataWarning, RegionWarning
 from inverse.verdict import doubts
 from inverse.verdict.findings import Findings, noise_text
@@ -61,13 +64,12 @@ def judge(findings: Findings, failure: str | None) -> Verdict:
     return Verdict(True, f"Converged. {summary}{_hint(findings)}")
 
 
-def warn_of_the_model(problem: Problem, point: Point) -> None:
-    """Give each of the model's own doubts at this point once, but for those that a reference
-    cancels."""
-    by_kind = {doubt.kind: doubt for doubt in point.doubts[::-1]}
-    for doubt in by_kind.values():
-        if not (doubt.cancels and problem.is_relative):
-            warn(doubt.text, doubt.category)
+def doubts_of_the_model(problem: Problem, light: Sequence[Light]) -> list[Doubt]:
+    """One of each kind about this light, but for those that a reference cancels."""
+    pairs = problem.rows.channels.pairs
+    found = (each.doubts(pairs[k]) for k, each in enumerate(light) if isinstance(each, Doubting))
+    each_kind = one_of_each(chain.from_iterable(found))
+    return [doubt for doubt in each_kind if not (doubt.cancels and problem.is_relative)]
 
 
 def _hint(findings: Findings) -> str:

@@ -143,12 +143,12 @@ def test_the_model_doubts_only_the_pairs_that_count_and_those_once():
     probe = ot.Probe(fibres, fibres + np.array([0.1, 0, 0]), width=1)
     model = ot.Model(ot.Mesh.block((16, 16, 8), 2), probe, split=False)
     data, near = heard(model, TISSUE.replace(mua=0.013))
-    assert any("0.1" in text for text in near)
+    assert any("own light" in text for text in near)
     options = {"unknowns": ("mua",), "fit_gains": False, "progress": False}
     every = heard(ot.calibrate, model, data, TISSUE, **options)[1]
-    assert sum("0.1 " in text for text in every) == 1
+    assert sum("own light" in text for text in every) == 1
     others = heard(ot.calibrate, model, np.where(np.eye(4), np.nan, data), TISSUE, **options)[1]
-    assert not any("0.1 " in text for text in others)
+    assert not any("own light" in text for text in others)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
