@@ -222,9 +222,12 @@ def test_cells_split_for_the_rising_edge_unless_the_response_hides_it():
 
 
 @pytest.mark.slow
-def test_curves_against_monte_carlo():
-    errors = layered.pulse_errors("tissue")
-    assert abs(errors.mean_times).max() < 0.015
-    assert errors.from_half_the_peak.max() < 0.05
+@pytest.mark.parametrize(
+    ("name", "gates", "mean", "dip"), [("tissue", 0.05, 0.015, 0.001), ("head", 0.1, 0.02, 0.0015)]
+)
+def test_curves_against_monte_carlo(name, gates, mean, dip):
+    errors = layered.pulse_errors(name)
+    assert abs(errors.mean_times).max() < mean
+    assert errors.gates.max() < gates
     assert errors.lowest.min() > -0.02
-    assert errors.lowest[:, errors.apart >= 20].min() > -0.001
+    assert errors.lowest[:, errors.apart >= 20].min() > -dip

@@ -152,3 +152,20 @@ def test_a_series_refuses_pulses_and_a_region_is_proposed_from_them():
         ot.reconstruct_series(model, rest[None], TISSUE, reference=rest)
     data = model(TISSUE.replace(mua=np.where(np.arange(10) == 2, 0.02, 0.01)))
     assert ot.propose_region(model, data, TISSUE, reference=rest, noise=0.001)[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fit_copes_with_gates_that_the_cells_make_negative(seed):
+    """Under a clear layer, light arrives in gates where the model's is still below zero."""
+    probe = ot.Probe([(9.3, 10.6, 0)], [(21.3, 10.9, 0), (27.1, 12.2, 0)])
+    mesh = ot.Mesh.block((36, 21, 12), 3)
+    model = ot.Model(mesh, probe, 24, gates_ns=np.linspace(0, 1, 21), split=False).silenced()
+    clear = abs(mesh.centers[:, 2] - 4.5) < 1
+    truth = ot.Medium(0.014, 1.2, n=1.4).paint(clear, mua=0.003, mus=0.02)
+    gates = np.asarray(model(truth))
+    assert gates.min() < -0.002 * gates.max()
+    data = ot.add_noise(abs(gates), 0, photons=1e10, counted=True, seed=seed)
+    start = truth.replace(mua=0.7 * truth.mua, mus=0.85 * truth.mus)
+    fit = ot.calibrate(model, data, start, photons=1e10, fit_gains=False, progress=False)
+    np.testing.assert_allclose([fit.medium.mua, fit.medium.mus], [truth.mua, truth.mus], rtol=0.03)
