@@ -4,18 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from inverse.unknowns.blood import TOTAL, haemoglobins
+from inverse.unknowns.blood import TOTAL, as_among
 from otrecon.brain.unmixing import HAEMOGLOBIN
 
 
 def own_name(name: str) -> str:
     """The "HbR" of such as "Hb" or "HHb", and the "HbO" of "HbO2". Other names stay."""
-    oxy, deoxy = HAEMOGLOBIN
-    if haemoglobins([name, deoxy]) == (name, deoxy):
-        return oxy
-    if haemoglobins([oxy, name]) == (oxy, name):
-        return deoxy
-    return name
+    return as_among(name, HAEMOGLOBIN)
 
 
 class ByHaemoglobin(dict[str, np.ndarray]):

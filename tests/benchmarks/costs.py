@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.costs [slab breast detectors]
 
-Each runs on one thread.
+Each runs on one thread. The first needs a git checkout.
 """
 
 import sys
@@ -18,6 +18,7 @@ from tests.benchmarks import bodies
 from tests.benchmarks.fits import Unrestricted, measured
 from tests.benchmarks.harness import hardware, row, run, same, table
 from tests.benchmarks.problems import EXTINCTION, WAVELENGTHS
+from tests.benchmarks.releases import RELEASE, release_solve
 
 
 def timed(call, repeats=1):
@@ -32,16 +33,16 @@ def timed(call, repeats=1):
 
 def slab(repeats=3):
     """A threefold absorber, within a ball that holds 3% of the slab."""
-    model, medium = bodies.slab()
-    centre, radius = bodies.SIZE / 2, (0.03 * bodies.SIZE.prod() / (4 / 3 * np.pi)) ** (1 / 3)
-    roi = model.mesh.sphere(centre, radius)
+    model = bodies.slab()[0]
+    centre = bodies.SIZE / 2
+    roi = bodies.ball(model.mesh)
     fine, tissue = bodies.slab(cell=1.6)[0], ot.Medium(0.01, 1, n=bodies.INDEX)
     data = measured(model, tissue, fine, tissue, fine.mesh.sphere(centre + 2, 6))
-    solve = timed(lambda: np.asarray(model(medium)), 5)[0]
+    solve = release_solve()
     restricted, whole = model.restrict(tissue, roi), Unrestricted(model.mesh, model.probe)
     ot.reconstruct(restricted, data, tissue, noise=0.01, max_iterations=9, progress=False)
-    title = f"Reconstructions of the slab with their verdicts; a solve takes {solve:.2f} s"
-    table(title, "What", "Iterations", "Seconds", "In solves")
+    title = f"Reconstructions of the slab with their verdicts; {RELEASE} solves it in {solve:.2f} s"
+    table(title, "What", "Iterations", "Seconds", "In those solves")
     images = []
     for name, used, region in (
         ("A region, by Case II", model, roi),

@@ -14,6 +14,7 @@ from tests.benchmarks import bodies
 from tests.benchmarks.harness import COMPARED, compare, same, table
 
 CHECKOUT, RELEASE = Path(__file__).resolve().parents[2], "93a4fb2"
+BODIES = "from tests.benchmarks import bodies"
 TIMED = """
 import inspect, resource, time, warnings
 import numpy as np
@@ -44,9 +45,30 @@ def in_turns(folders, setup, work, threads, repeats):
     def measure(folder):
         own = {"PYTHONPATH": str(folder), "OTRECON_SHARED": str(bodies.SHARED)}
         printed = subprocess.check_output(command, cwd=folder, env=os.environ | limits | own)
-        return np.array(printed.split(), float)
+        return np.array(printed.splitlines()[-1].split(), float)
 
     return np.median([[measure(folder) for folder in folders] for _ in range(repeats)], axis=0).T
+
+
+def release_solve():
+    """The seconds in which the release gives the slab's readings for a new medium."""
+    setup = f"{BODIES}\nmodel, medium = bodies.slab()\nmodel(medium)"
+    with both_versions() as folders:
+        work = "rows = np.asarray(model(bodies.another(medium)))"
+        return in_turns(folders[1:], setup, work, 1, 5)[0, 0]
+
+
+def slab():
+    work = "model, medium = bodies.slab()\nrows = model.jacobian(medium).mua"
+    readme = (CHECKOUT / "README.md").read_text(encoding="utf-8")
+    example = readme.split("```python\n")[1].split("print(")[0] + "rows = result.medium.mua"
+    table(f"Against {RELEASE}", *COMPARED)
+    with both_versions() as folders:
+        times, memory, sums = in_turns(folders, BODIES, work, 1, 3)
+        same(*sums, 0.1)
+        compare("The slab, from nothing to readings and Jacobian", *times)
+        compare("Gigabytes for that", *memory)
+        compare("The README's first image", *in_turns(folders, "", example, 1, 1)[0])
 
 
 def breast():
@@ -86,12 +108,11 @@ rows = model.linearize(medium).rows("mua", near, np.ones(len(model.mesh.volumes)
 """
     table(f"The head from its files to a Jacobian, on two cores, against {RELEASE}", *COMPARED)
     with both_versions() as folders:
-        setup = "from tests.benchmarks import bodies"
-        times, memory, sums = in_turns(folders, setup, work, 2, 1)
+        times, memory, sums = in_turns(folders, BODIES, work, 2, 1)
         same(*sums, 0.1)
         compare("Seconds", *times)
         compare("Gigabytes", *memory)
         fewer = work.replace("\nnear", "\nmodel = model.replace(directions=48)\nnear")
-        own_times, own_memory, _ = in_turns(folders[:1], setup, fewer, 2, 1)
+        own_times, own_memory, _ = in_turns(folders[:1], BODIES, fewer, 2, 1)
         compare("Seconds, with its 48 directions", own_times[0], times[1])
         compare("Gigabytes, with its 48 directions", own_memory[0], memory[1])

@@ -28,7 +28,7 @@ from tests.benchmarks.harness import (
     table,
 )
 from tests.benchmarks.peers import cylinder, pardiso, redbird
-from tests.benchmarks.releases import breast, head
+from tests.benchmarks.releases import breast, head, slab
 
 COLUMNS = "What", "Ours, s", "Baseline, s", "Baseline ÷ ours"
 
@@ -169,7 +169,7 @@ def main(names=None):
     warnings.simplefilter("ignore", ot.DataWarning)
     warnings.simplefilter("ignore", ot.ResolutionWarning)
     os.environ["NUMBA_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
-    parts = [redbird, cylinder, pardiso, breast, head, whole_head]
+    parts = [redbird, cylinder, pardiso, slab, breast, head, whole_head]
     parts += [growth, cores, regions, many_media, update]
     with threadpool_limits(1):
         run(*parts, names=names)
