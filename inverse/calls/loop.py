@@ -164,8 +164,10 @@ class Loop:
     def _linearize(self, point: Point) -> None:
         """Plan from `point`, under new variances if they promise a lower surprise."""
         before = self._plan.tuning if self._plan else self._best.tuning
+        earlier = self._variances if self._plan else None
         self._plan = None  # the last Jacobian is among the largest things alive
-        linear, estimate = survey(self._evaluator, point, self._best.tuning, self._rank)
+        tuning = self._best.tuning
+        linear, estimate = survey(self._evaluator, point, tuning, self._rank, earlier=earlier)
         self._rank = linear.jacobian.rank
         self._variances = estimate.variances
         held = self._best.tuning if self._is_tuned else None
@@ -174,8 +176,8 @@ class Loop:
             self._best = Descent(self._problem, self._best.point, self._plan.tuning)
             self._is_tuned = True
             # The surprise of a resumed run with other variances is the same up to a constant.
-            earlier = self._history["surprise"]
-            earlier += self._best.surprise - earlier[-1:]
+            surprises = self._history["surprise"]
+            surprises += self._best.surprise - surprises[-1:]
         self._best.offer(point, self._plan.tuning)
         if not self._best.could_gain(self._plan):
             self._held_plan()

@@ -3,6 +3,7 @@
 The amounts of all terms, the image among them, are integrated out (MacKay, 1992). The search
 starts with every term loud enough to explain the data alone, and descends from there. Errors that
 remain may have won only by that start, so it is then tried from a quiet one for them.
+Where that is costly, a fit's later searches start from the variances that the last one found.
 """
 
 from __future__ import annotations
@@ -22,6 +23,8 @@ _LONGEST = 4.0  # of a step, in a log variance
 _ROUGH = 5.0
 _SLIGHT = 0.1
 _ROBUST_ROUNDS = 3
+# From so many rows × columns², a search takes seconds.
+_COSTLY = 1e9
 _MEDIAN_SQUARE = 0.4549  # of a standard normal variable
 
 
@@ -42,18 +45,21 @@ class Estimate:
     surprise: float
 
 
-def likeliest(terms: Sequence[Term], y: np.ndarray, robust: bool = False) -> Estimate:
+def likeliest(
+    terms: Sequence[Term], y: np.ndarray, robust: bool = False, earlier: np.ndarray | None = None
+) -> Estimate:
     """The variances of `terms` for the data y `(rows, count)`; see `Posterior`.
 
-    If `robust`, rows far beyond the median's scatter have next to no say.
+    If `robust`, rows far beyond the median's scatter have next to no say. `earlier` are the
+    variances `(terms,)` of a like problem.
     """
     search = _Search(terms, y)
-    posterior = search.descend()
+    posterior = search.descend(earlier)
     for _ in range(_ROBUST_ROUNDS * robust):
         squares = posterior.squares * search.inflation / posterior.spare
         typical = max(float(np.median(squares)) / _MEDIAN_SQUARE, 1e-300)
         search.inflation = 1 + (squares / typical / OUTLIER**2) ** 2
-        posterior = search.descend()
+        posterior = search.descend(posterior.variances)
     surprise = posterior.surprise + search.implausibility(posterior.variances)
     return Estimate(posterior.variances, posterior.used, posterior.parts(), surprise)
 
@@ -106,13 +112,20 @@ class _Search:
         logs = self._logs(variances)
         return float(logs @ self._stiffness @ logs)
 
-    def descend(self) -> Posterior:
+    def descend(self, earlier: np.ndarray | None) -> Posterior:
         """The likelier end from a loud start and, if errors above the noise remain, a quiet one."""
+        stacked = self._stacked
         start = self._start()
+        power = np.bincount(stacked.owner, stacked.squares.sum(axis=0), len(start))
+        scatters = stacked.scatters.sum(axis=1)
+        if earlier is not None and stacked.columns.size * len(stacked.owner) > _COSTLY:
+            # A term that had fallen silent gets another chance, as loud as the noise.
+            audible = earlier @ scatters / np.where(power + scatters > 0, power + scatters, np.inf)
+            start = np.where(earlier > 0, earlier, audible)
+            return self._descend_from(np.clip(start, self._least, self._most))
         loud = self._descend_from(start)
-        power = np.bincount(self._stacked.owner, self._stacked.squares.sum(axis=0), len(start))
         is_error = (self._reluctance > 0) & (power > 0)
-        scatter = loud.variances @ self._stacked.scatters.sum(axis=1)
+        scatter = loud.variances @ scatters
         if (loud.variances * power)[is_error].sum() <= scatter:
             return loud
         start[is_error] = scatter / power[is_error]

@@ -68,9 +68,11 @@ class Linearized:
     def squares(self, whiten: Whitening) -> Squares:
         return Squares.of(self.jacobian, whiten, self.y)
 
-    def estimate(self, data: np.ndarray, *extra: Term) -> Estimate:
+    def estimate(
+        self, data: np.ndarray, *extra: Term, earlier: np.ndarray | None = None
+    ) -> Estimate:
         """The variances of `terms`, then of any `extra` ones, for data `(rows, count)`."""
-        return likeliest((*self.terms, *extra), data, self.problem.misfit.robust)
+        return likeliest((*self.terms, *extra), data, self.problem.misfit.robust, earlier)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -113,11 +115,13 @@ def survey(
     tuning: Tuning,
     rank: int = 0,
     frames: np.ndarray | None = None,
+    earlier: np.ndarray | None = None,
 ) -> tuple[Linearized, Estimate]:
     """Linearise at `point`, and estimate the variances of `Linearized.terms`.
 
     A large Jacobian keeps `rank` patterns at least, and more until the rest is lost in the noise.
-    `frames` `(rows, count)` take the place of the problem's data.
+    `frames` `(rows, count)` take the place of the problem's data. `earlier` are the variances that
+    the last survey found.
     """
     problem = evaluator.problem
     covariance = tuning.covariance
@@ -134,7 +138,9 @@ def survey(
         visible = Visible.of(slopes.factors(rank, weights, residual), prior, error)
         y = visible.jacobian.times(point.x) - residual
         linear = Linearized(problem, point, light, visible, y, _ANY_GAIN * fit.by_offset)
-        estimate = linear.estimate(linear.unexplained if frames is None else frames)
+        data = linear.unexplained if frames is None else frames
+        estimate = linear.estimate(data, earlier=earlier)
+        earlier = estimate.variances
         left_out = estimate.variances[-1] * linear.terms[-1].scatter
         share = np.mean(left_out / Covariance(linear.terms, estimate.variances).scatter)
         rank *= 2

@@ -117,3 +117,14 @@ def test_a_few_wild_rows_do_not_raise_a_robust_estimate(seed):
     y[:8] = 60
     assert likeliest([scatter()], y).variances[0] > 100
     assert likeliest([scatter()], y, robust=True).variances[0] == pytest.approx(1, rel=0.35)
+
+
+@pytest.mark.parametrize("earlier", [[1, 4, 1e4], [1, 0, 1e4], [100, 900, 1], [0.01, 0, 0]])
+def test_a_search_from_earlier_variances_ends_where_a_fresh_one_does(earlier, monkeypatch):
+    random = np.random.default_rng(0)
+    terms = [scatter(), gains(), blurring(random)]
+    y = draw(random, terms, [1, 4, 1e4])
+    fresh = likeliest(terms, y)
+    monkeypatch.setattr("inverse.evidence.variances._COSTLY", 0)
+    found = likeliest(terms, y, earlier=np.array(earlier, float))
+    np.testing.assert_allclose(found.variances, fresh.variances, rtol=0.2)
