@@ -54,7 +54,7 @@ def release_solve():
     """The seconds in which the release gives the slab's readings for a new medium."""
     setup = f"{BODIES}\nmodel, medium = bodies.slab()\nmodel(medium)"
     with both_versions() as folders:
-        work = "rows = np.asarray(model(bodies.another(medium)))"
+        work = "rows = np.asarray(model(medium.replace(mua=medium.mua[::-1])))"
         return in_turns(folders[1:], setup, work, 1, 5)[0, 0]
 
 
