@@ -169,6 +169,11 @@ def _occam(found: Plan) -> float:
     problem = found.linear.problem
     point = found.linear.point
     least = problem.value(point, found.tuning) - found.promise(found.target)
+    if np.isfinite(problem.unknowns.lowest):
+        # The estimate knows no bound, and fits within the noise. Where a bound keeps the target
+        # from that, later steps would reach a surprise that no later choice could match.
+        misfit = 2 * least - found.tuning.beta * float(problem.penalty.value(found.target))
+        least -= max(misfit - problem.alpha * problem.rows.freedom, 0) / 2
     stride = np.abs(np.arcsinh(found.target) - np.arcsinh(point.x)).max()
     margin = 2 * found.estimate.freedom[-1] * stride
     return float(found.estimate.surprise + margin - 2 * least / problem.alpha)

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import nnls
 
 import otrecon as ot
-from tests.benchmarks.pulses import EMISSION, TISSUE, ball, two_targets
+from tests.benchmarks.pulses import EMISSION, TISSUE, ball, cylinder, two_targets
 from tests.inverse.cases import centroid
 
 pytestmark = pytest.mark.filterwarnings("ignore::otrecon.ResolutionWarning")
@@ -145,3 +145,14 @@ def test_the_objectives_gradient():
 def test_mistakes(call, text):
     with pytest.raises(ot.InputError, match=text):
         call(*steady()[:2])
+
+
+@pytest.mark.slow
+def test_the_variances_of_the_first_guess_do_not_outlast_it():
+    """They are several times the noise, which a misfit far below 1 would show."""
+    fine, coarse = cylinder(1.7), cylinder(2.3)
+    truth = 0.002 * sum(ball(fine.mesh, centre, 2) for centre in ([5, 1, 0], [-4, -3, 2]))
+    result = ot.reconstruct(coarse, ot.add_noise(fine(truth), 0.02, seed=0), progress=False)
+    assert result.history["misfit"][-1] > 0.25
+    total = result.emission @ coarse.mesh.volumes / (truth @ fine.mesh.volumes)
+    assert total == pytest.approx(1, abs=0.05)
