@@ -214,7 +214,7 @@ def _dark_bins(
 
 def _check_darkness(dark: np.ndarray, curves: np.ndarray, response: np.ndarray) -> None:
     """The bins that are `dark` for all pairs must not hold the peak of all their light."""
-    always = dark.reshape(-1, dark.shape[-1]).all(axis=0)
+    always = np.asarray(dark.reshape(-1, dark.shape[-1]).all(axis=0))
     for name, each in (("counts", curves), ("irf", response)):
         total = np.nansum(each, axis=(0, 1))
         noise = np.median(abs(np.diff(total)))

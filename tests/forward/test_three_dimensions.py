@@ -42,6 +42,7 @@ def test_a_ball_against_monte_carlo():
     assert max(boxes.sphere_errors(boxes.POLES)) < 0.07
 
 
+@pytest.mark.filterwarnings("ignore:.* reads its own light")
 def test_a_long_block_reads_as_the_2d_model():
     assert boxes.long_block_error() < 0.03
 
@@ -79,6 +80,7 @@ def test_case_two_and_saved_stages(engine, tmp_path):
 
 @near_pairs
 @pytest.mark.filterwarnings("ignore:.* readings are negative")
+@pytest.mark.filterwarnings("ignore:.* reads its own light")
 def test_a_swap_changes_a_reading_by_its_optodes_scales_alone():
     mesh, probe, medium, _ = setup(3, "refracting")
     ratio = np.asarray(Model(mesh, Probe(probe.detectors, probe.detectors), split=False)(medium))
