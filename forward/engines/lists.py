@@ -61,9 +61,8 @@ def like_sizes(items: np.ndarray, *sizes: np.ndarray) -> list[np.ndarray]:
         if len(items) * own.max(axis=1, initial=0).sum() ** 2 <= 2 * _WORTH_A_BATCH:
             break
         steps = np.ceil(steps_to_double * np.log2(own + 1)).astype(np.intp)
-        kinds = np.unique(np.ravel_multi_index(steps, steps.max(axis=1) + 1), return_inverse=True)[
-            1
-        ]
+        codes = np.ravel_multi_index(steps, steps.max(axis=1) + 1)
+        kinds = np.unique(codes, return_inverse=True)[1]
         entries = np.bincount(kinds, own.sum(axis=0) ** 2)[kinds]
         settled = (entries >= _WORTH_A_BATCH) | (steps_to_double == 1)
         found += [items[settled][some] for some in members(kinds[settled])]
