@@ -167,12 +167,16 @@ def _histograms(
     return found
 
 
+def _has_peak(curves: np.ndarray) -> np.ndarray:
+    """A mask `(...)` of the `curves` `(..., bins)` that rise clearly above their own noise."""
+    height = curves.max(axis=-1) - np.median(curves, axis=-1)
+    noise = np.median(abs(np.diff(curves)), axis=-1)
+    return height > 2 * _SIGNIFICANT * noise
+
+
 def _with_a_pulse(response: np.ndarray) -> np.ndarray:
-    """NaN for each response that does not rise clearly above its own noise."""
-    light = np.nan_to_num(response)
-    height = light.max(axis=2) - np.median(light, axis=2)
-    noise = np.median(abs(np.diff(light)), axis=2)
-    has_pulse = height > 2 * _SIGNIFICANT * noise
+    """NaN for each response that has none."""
+    has_pulse = _has_peak(np.nan_to_num(response))
     if not has_pulse.any():
         raise InputError("irf has no pulse above its noise. Check that it is the response.")
     return np.where(has_pulse[..., None], response, np.nan)
@@ -217,8 +221,7 @@ def _check_darkness(dark: np.ndarray, curves: np.ndarray, response: np.ndarray) 
     always = np.asarray(dark.reshape(-1, dark.shape[-1]).all(axis=0))
     for name, each in (("counts", curves), ("irf", response)):
         total = np.nansum(each, axis=(0, 1))
-        noise = np.median(abs(np.diff(total)))
-        if always[total.argmax()] and total.max() - np.median(total) > 2 * _SIGNIFICANT * noise:
+        if always[total.argmax()] and _has_peak(total):
             raise InputError(
                 f"The peak of {name} lies among the bins that should show the background alone. "
                 "Check that counts and irf are not swapped, and that `background` names times "

@@ -12,7 +12,7 @@ from forward.stages.cell_errors import ALONG_ORDER, NEAR_ORDER, CellErrors, cell
 from forward.stages.choice import Choice, Layout
 from forward.stages.chooser import degree_reach, light_rate
 from forward.stages.clear_cells import SHARP, ClearCells, border_areas
-from forward.support.doubts import Doubt
+from forward.support.doubts import Doubt, in_percent
 from forward.support.errors import UnitWarning
 from forward.support.graphs import point_tree
 
@@ -251,5 +251,4 @@ def _count(apart: np.ndarray, some: np.ndarray) -> str:
 
 def _off_by(errors: CellErrors, some: np.ndarray) -> str:
     worst = (errors.near + errors.along)[some].max()
-    size = f"{worst:.0%}" if worst < 1 else "100% or more"
-    return f"{_count(errors.apart, some)} may be off by {size}"
+    return f"{_count(errors.apart, some)} may be off by {in_percent(worst)}"

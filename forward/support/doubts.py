@@ -43,3 +43,8 @@ def one_of_each(doubts: Iterable[Doubt]) -> list[Doubt]:
     for doubt in doubts:
         first.setdefault(doubt.kind, doubt)
     return list(first.values())
+
+
+def in_percent(error: float) -> str:
+    """An estimate of a relative error, in words. Beyond the whole, its size means little."""
+    return f"{error:.0%}" if error < 1 else "100% or more"

@@ -17,7 +17,7 @@ from scipy import linalg
 
 from forward.support.arrays import batches
 from forward.support.checks import real_array
-from forward.support.doubts import Doubt, Report, give
+from forward.support.doubts import Doubt, Report, give, in_percent
 from forward.support.errors import InputError, UnitWarning
 from forward.timing.base import Response, span_doubts
 from forward.timing.expansion import STEP, Expansion
@@ -263,4 +263,4 @@ class _Fit:
 def _share(sizes: np.ndarray, highest: np.ndarray) -> str:
     """The largest of `sizes` `(pairs, gates)` over its pair's highest gate, in words."""
     worst = (sizes / (abs(highest) + np.finfo(float).tiny)).max()
-    return f"{worst:.0%}" if worst < 1 else "100% or more"
+    return in_percent(worst)

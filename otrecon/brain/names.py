@@ -8,11 +8,6 @@ from inverse.unknowns.blood import TOTAL, as_among
 from otrecon.brain.unmixing import HAEMOGLOBIN
 
 
-def own_name(name: str) -> str:
-    """The "HbR" of such as "Hb" or "HHb", and the "HbO" of "HbO2". Other names stay."""
-    return as_among(name, HAEMOGLOBIN)
-
-
 class ByHaemoglobin(dict[str, np.ndarray]):
     """Values of "HbO" and "HbR", which answer to their other names too.
 
@@ -25,8 +20,8 @@ class ByHaemoglobin(dict[str, np.ndarray]):
         self._adds_up = adds_up
 
     def __missing__(self, name: str) -> np.ndarray:
-        if own_name(name) in self:
-            return self[own_name(name)]
+        if (own := as_among(name, HAEMOGLOBIN)) in self:
+            return self[own]
         if name == TOTAL and self._adds_up:
             oxy, deoxy = HAEMOGLOBIN
             return self[oxy] + self[deoxy]

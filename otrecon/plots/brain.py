@@ -13,10 +13,9 @@ from forward.probe import Probe
 from forward.support.checks import choice
 from forward.support.errors import InputError
 from inverse.result import Series
-from inverse.unknowns.blood import TOTAL
+from inverse.unknowns.blood import TOTAL, as_among
 from otrecon.anatomy.anatomy import Anatomy
 from otrecon.brain.cap import labels_of
-from otrecon.brain.names import own_name
 from otrecon.brain.series import BrainSeries, differ_in_span, is_by_condition
 from otrecon.brain.throughout import Strongest
 from otrecon.brain.unmixing import HAEMOGLOBIN
@@ -150,7 +149,8 @@ def _quantities(quantity: str | Sequence[str] | None) -> list[str]:
     if quantity is None:
         return list(HAEMOGLOBIN)
     given = quantity if isinstance(quantity, list | tuple) and quantity else [quantity]
-    return [choice(own_name(str(name)), "quantity", (*HAEMOGLOBIN, TOTAL)) for name in given]
+    names = [as_among(str(name), HAEMOGLOBIN) for name in given]
+    return [choice(name, "quantity", (*HAEMOGLOBIN, TOTAL)) for name in names]
 
 
 def _direction(view: Any) -> Any:
