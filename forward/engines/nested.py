@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
+from itertools import compress
 from math import prod
 from typing import NamedTuple
 
@@ -16,10 +17,10 @@ import numpy as np
 from forward.engines.base import Graph, Matrices
 from forward.engines.dissection import dissect
 from forward.engines.fronts import LargeFronts, Pivots, SmallFronts
-from forward.engines.tree import Batch, Dissection, Front
-from forward.support.arrays import batches
+from forward.engines.tree import Batch, Dissection
+from forward.support.arrays import batches, put_rows, rows_of
 from forward.support.progress import progress
-from forward.support.threads import run_by_cost, serial_blas, share
+from forward.support.threads import run_by_cost, serial_blas
 
 # The multiplications from which threads pay.
 _THREADED = 3e8
@@ -44,7 +45,7 @@ class NestedPlan:
         self.shapes = [(*x.inner.shape, x.outer.shape[1]) for x in small] + [x.shape for x in large]
         self._sizes = np.array([(1, *x)[-3:] for x in self.shapes], float).T
         self.pool = max((batch.end for batch in small), default=0)
-        self.spans = [np.array([front.span for front in stage]).T for stage in tree.stages]
+        self.spans = np.array([front.span for front in large], np.intp).reshape(-1, 2).T
         self._passing = _most_in_passing(tree, self.pool)
 
     def kept(self) -> float:
@@ -105,6 +106,8 @@ class NestedFactors:
         pivots = _lay_out(self._storage.reshape(int(entries)), plan.shapes, matrices.symmetric)
         self._small = [[(batch, next(pivots)) for batch in x.batches] for x in tree.levels]
         self._large = [[(front, next(pivots)) for front in stage] for stage in tree.stages]
+        self._large_steps = [_Step(x.inner, x.outer, y) for stage in self._large for x, y in stage]
+        self._every_step: dict[int, list[_Step]] = {}
         self.schur = saved["root"] if saved else self._merge_all(matrices)
 
     def export(self) -> dict[str, np.ndarray]:
@@ -141,10 +144,11 @@ class NestedFactors:
             if transpose and not self._symmetric:
                 inverse = inverse.mT
                 lower = upper
-            given = own[inner] + other[inner]
-            own[inner] = reduced = inverse @ given
+            given = rows_of(own, inner) + rows_of(other, inner)
+            reduced = inverse @ given
+            put_rows(own, inner, reduced)
             sent = lower.mT @ (reduced if self._cholesky else given)
-            flat[outer] = np.subtract(flat.take(outer, axis=0), sent, out=sent)
+            put_rows(flat, outer, np.subtract(flat.take(outer, axis=0), sent, out=sent))
 
         self._sweep(up, lit, columns, 1)
         return own[:-1]
@@ -159,9 +163,9 @@ class NestedFactors:
         def down(step: _Step) -> None:
             inner, outer, (inverse, upper, lower) = step
             # Padding reads any row, and is coupled to none.
-            reduced = work[inner] if isinstance(inner, slice) else work.take(inner, 0, mode="clip")
-            rest = reduced - (lower if transpose else upper) @ values.take(outer, 0, mode="wrap")
-            values[inner] = inverse.mT @ rest if self._cholesky else rest
+            passed = (lower if transpose else upper) @ values.take(outer, axis=0, mode="wrap")
+            rest = np.subtract(rows_of(work, inner), passed, out=passed)
+            put_rows(values, inner, inverse.mT @ rest if self._cholesky else rest)
 
         self._sweep(down, wanted, columns, -1)
         return values[:-1]
@@ -169,18 +173,29 @@ class NestedFactors:
     def _sweep(
         self, task: Callable[[_Step], None], cells: np.ndarray, columns: int, direction: int
     ) -> None:
-        """Up the tree or down it, run `task` on the fronts whose patches hold any of `cells`."""
+        """Up the tree or down it, run `task` on the fronts whose patches hold any of `cells`.
+
+        Most are over too soon to pay for a thread of ours. BLAS shares out the largest by itself.
+        """
+        with serial_blas() if self._storage.size * columns < _THREADED else nullcontext():
+            for step in self._steps(cells, columns)[::direction]:
+                task(step)
+
+    def _steps(self, cells: np.ndarray, columns: int) -> list[_Step]:
         if not len(cells):
-            return
+            return []
         marked = np.zeros(len(self._tree.order), dtype=bool)
         marked[cells] = True
+        everywhere = marked.all()
+        if everywhere and columns in self._every_step:
+            return self._every_step[columns]
         before = np.r_[0, np.cumsum(marked[self._tree.order])]
-        rounds = [_small_steps(level, before, columns) for level in self._small]
-        rounds += map(_large_steps, self._large, (before[span] for span in self._plan.spans))
-        with serial_blas() as threads:
-            threads = threads if self._storage.size * columns > _THREADED else 1
-            for steps in rounds[::direction]:
-                share(task, list(steps), threads)
+        steps = [step for level in self._small for step in _small_steps(level, before, columns)]
+        low, high = before[self._plan.spans]
+        steps += compress(self._large_steps, (high > low).tolist())
+        if everywhere:
+            self._every_step[columns] = steps
+        return steps
 
 
 def _lay_out(
@@ -211,10 +226,3 @@ def _small_steps(
             lower = upper if pivots.lower is pivots.upper else pivots.lower[pick]
             own = Pivots(pivots.inverse[pick], upper, lower)
             yield _Step(batch.inner[pick], batch.outer[pick], own)
-
-
-def _large_steps(stage: list[tuple[Front, Pivots]], marked: np.ndarray) -> Iterator[_Step]:
-    """So many cells `(2, fronts)` are `marked` before each patch, and before its end."""
-    for k in np.flatnonzero(marked[1] > marked[0]).tolist():
-        front, pivots = stage[k]
-        yield _Step(front.inner, front.outer, pivots)

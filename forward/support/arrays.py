@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import jax
@@ -46,6 +47,26 @@ def sum_by(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     adder = sparse.csr_array((np.ones(rows), (index, np.arange(rows))), shape=(count, rows))
     flat = values.reshape(rows, int(np.prod(values.shape[1:])))
     return (adder @ flat).reshape(count, *values.shape[1:])
+
+
+def rows_of(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """`array[rows]`, but faster. Rows past the end give the last."""
+    return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0, mode="clip")
+
+
+def put_rows(array: np.ndarray, rows: np.ndarray | slice, values: np.ndarray) -> None:
+    """`array[rows] = values`, for contiguous arrays of one type. Each row moves as one item, which
+    is thrice as fast."""
+    if isinstance(rows, slice):
+        array[rows] = values
+    elif values.size:
+        row = _opaque(array.strides[0])
+        array.view(row).put(rows, values.view(row))
+
+
+@cache
+def _opaque(size: int) -> np.dtype:
+    return np.dtype((np.void, size))
 
 
 def dense(matrix: np.ndarray | sparse.sparray) -> np.ndarray:

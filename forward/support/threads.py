@@ -59,7 +59,8 @@ def run_all(
         done()
         return
     with serial_blas() as threads:
-        share(task, items, threads, done)
+        for _ in (_pool(threads, os.getpid()).map if threads > 1 else map)(task, items):
+            done()
 
 
 def run_by_cost(tasks: Sequence[tuple[float, Callable[[], Any]]]) -> None:
@@ -75,18 +76,6 @@ def run_by_cost(tasks: Sequence[tuple[float, Callable[[], Any]]]) -> None:
     for _, task in tasks[:alone]:
         task()
     run_all(lambda task: task[1](), tasks[alone:])
-
-
-def share(
-    task: Callable[[Item], Any],
-    items: Sequence[Item],
-    threads: int,
-    done: Callable[[], Any] = lambda: None,
-) -> None:
-    """Run independent tasks on `threads`, inside `serial_blas`."""
-    parallel = threads > 1 and len(items) > 1
-    for _ in (_pool(threads, os.getpid()).map if parallel else map)(task, items):
-        done()
 
 
 @cache

@@ -80,7 +80,7 @@ def test_readings_of_an_inner_region_take_no_sweep(monkeypatch):
     roi, model = mesh.circle((3, 2.5), 1.5), Model(mesh, probe, 16)
     medium = background.paint(roi, mua=0.1)
     expected, restricted = model(medium), model.restrict(background, roi)
-    monkeypatch.delattr(nested, "share")
+    monkeypatch.delattr(nested, "put_rows")
     assert gap(restricted.solve(medium).readings, expected) < 1e-10
 
 
