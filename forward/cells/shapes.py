@@ -66,7 +66,8 @@ class Shapes:
             gradients = gradients @ np.linalg.inv(np.eye(3) + defect * mended)
             depths = np.maximum(depths, _SHALLOWEST * widths[:, None])
 
-        moment = np.einsum("cf,cfi,cfj,cfk->cijk", areas, normals, offsets, offsets, optimize=True)
+        squares = (offsets[..., None] * offsets[..., None, :]).reshape(*areas.shape, -1)
+        moment = (areas[..., None] * normals).mT @ squares
         size = np.linalg.norm(moment.reshape(len(areas), -1), axis=1)
         relative = size / volumes ** (1 + 1 / mesh.dim)
         skews = size * np.minimum(1, relative / _FULL_SKEW) ** 2

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from forward.light.optodes import nearest_walls
 from forward.mesh import Mesh
 from forward.probe import Probe
+from forward.support.arrays import batches
 from forward.support.graphs import distances_from, point_tree
 
 # Each search takes long, so the optodes of one kind are taken in at most so many groups.
@@ -124,10 +125,9 @@ class Paths:
             path = path[going]
             here = here[going]
             there = before[here]
-            offsets = centers[there] - centers[here]
-            share = self._share(here, there)[:, None]
-            yield Step(path, here, share * offsets)
-            yield Step(path, there, (1 - share) * offsets)
+            offsets, share = self._way(here, there)
+            yield Step(path, here, share[:, None] * offsets)
+            yield Step(path, there, (1 - share[:, None]) * offsets)
             here = there
 
     def _entry(self, rate: np.ndarray) -> np.ndarray:
@@ -135,29 +135,37 @@ class Paths:
         points, cells = self.optodes
         return rate[cells] * np.linalg.norm(self.mesh.centers[cells] - points, axis=1)
 
-    def _share(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """How much of the way between two cells lies in the first."""
+    def _way(self, one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets `(pairs, dim)` from some cells to others, and how much of each lies in the
+        first."""
         mesh = self.mesh
-        offsets = abs(mesh.centers[other] - mesh.centers[one])
-        own = np.einsum("pd,pd->p", offsets, mesh.sides[one])
-        return own / (own + np.einsum("pd,pd->p", offsets, mesh.sides[other]))
+        offsets = mesh.centers.take(other, axis=0) - mesh.centers.take(one, axis=0)
+        own, far = (
+            np.einsum("pd,pd->p", abs(offsets), mesh.sides.take(x, axis=0)) for x in (one, other)
+        )
+        return offsets, own / (own + far)
 
     @cached_property
-    def _links(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        """The lengths in mm between cells that share a vertex; and for each of those links its
-        first cell, and the share that lies in it."""
+    def _links(self) -> tuple[sparse.csr_array, np.ndarray]:
+        """The lengths in mm between cells that share a vertex; and for each of those links the
+        share that lies in its first cell."""
         mesh = self.mesh
-        owners = np.arange(len(mesh.cells)).repeat(mesh.cells.shape[1])
-        corners = sparse.csr_array((np.ones(mesh.cells.size), (owners, mesh.cells.ravel())))
+        owners = np.arange(len(mesh.cells), dtype=np.int32).repeat(mesh.cells.shape[1])
+        at = owners, mesh.cells.ravel().astype(np.int32)
+        corners = sparse.csr_array((np.ones(mesh.cells.size), at))
         links = corners @ corners.T
         links.setdiag(0)
         links.eliminate_zeros()
-        one = np.arange(len(mesh.cells)).repeat(np.diff(links.indptr))
-        links.data = np.linalg.norm(mesh.centers[links.indices] - mesh.centers[one], axis=1)
-        return links, one, self._share(one, links.indices)
+        ones = np.arange(len(mesh.cells)).repeat(np.diff(links.indptr))
+        shares = np.empty(len(ones))
+        for part in batches(len(ones), 8):
+            offsets, shares[part] = self._way(ones[part], links.indices[part])
+            links.data[part] = np.sqrt(np.einsum("pd,pd->p", offsets, offsets))
+        return links, shares
 
     def _graph(self, rate: np.ndarray) -> sparse.csr_array:
-        links, one, share = self._links
+        links, share = self._links
+        own = rate.repeat(np.diff(links.indptr))
         # A link without a cost would be no link.
-        mean = share * rate[one] + (1 - share) * rate[links.indices] + 1e-9
+        mean = share * own + (1 - share) * rate[links.indices] + 1e-9
         return sparse.csr_array((links.data * mean, links.indices, links.indptr), links.shape)

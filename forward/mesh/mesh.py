@@ -198,7 +198,7 @@ class Mesh:
     @cached_property
     def sides(self) -> np.ndarray:
         """`(cells, dim)`, the size of the box round each cell's corners: in 3D, its voxel."""
-        return frozen(np.ptp(self.points[self.cells], axis=1))
+        return frozen(np.ptp(self.points.take(self.cells.T, axis=0), axis=0))
 
     def refine(self, mask: ArrayLike | None = None) -> "Mesh":
         """A finer mesh, whose cells each lie within one of this mesh's.
