@@ -17,6 +17,9 @@ from forward.timing.gates import Gates
 
 # s₀, times the geometric mean of the mean times of the nearest pair and of the farthest.
 _ORIGIN = 4.0
+# A late curve rises much faster than it lasts. So s₀ is at least this over the farthest pair's mean
+# time, as long as it darkens the medium by no more than the second number times its scattering.
+_LATE, _DARKER = 11.0, 0.06
 # Pairs that are so many times nearer than the farthest do not set the scale.
 _RANGE = 6.0
 # No instrument reads light that has faded by more factors e.
@@ -45,7 +48,8 @@ def planned(settings: Settings, optics: Optics) -> tuple[Expansion, np.ndarray |
         apart = np.maximum(apart, probe.each_width.min())
 
     mua, mus, g = optics.coefficients
-    transport = typical(mesh, mua + mus * (1 - g))
+    # Not the median: light lingers in tissue, even if most of the body is clear.
+    transport = np.average(mua + mus * (1 - g), weights=mesh.volumes)
     # Light that nothing absorbs still leaves the body.
     chord = 4 * mesh.volumes.sum() / mesh.faces.areas.flat[mesh.faces.boundary].sum()
     rate = np.hypot(typical(mesh, diffusive_rate(optics.coefficients)), 1 / chord)
@@ -53,7 +57,8 @@ def planned(settings: Settings, optics: Optics) -> tuple[Expansion, np.ndarray |
     ends = np.array([max(apart.min(), far / _RANGE), far])
     # Diffusion's mean path in a half-space, and no shorter than a straight line.
     paths = ends + 1.5 * transport * ends**2 / (1 + rate * ends)
-    origin = _ORIGIN * LIGHT_MM_PER_NS / optics.n / np.sqrt(paths.prod())
+    per_mm = max(_ORIGIN / np.sqrt(paths.prod()), min(_LATE / paths[1], _DARKER * transport))
+    origin = per_mm * LIGHT_MM_PER_NS / optics.n
     origin = float(_LADDER ** np.round(np.log(origin) / np.log(_LADDER)))
     if probe is None:
         return Expansion(origin, 1, _USUAL), None

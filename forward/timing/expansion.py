@@ -16,12 +16,12 @@ import numpy as np
 # Rates of decay from this share of s₀ to this multiple are sampled, at so many points.
 _SLOWEST, _FASTEST, _RATES = 1e-2, 1e3, 300
 # Half the angle of their sector. Beyond the second number times s₀, they count ever less.
-_SECTOR, _SHARP = 1.0, 20.0
+_SECTOR, _SHARP = 1.0, 3.0
 # Below the first times s₀ they count as this power of the rate: a little more than in a half-space
 # that absorbs nothing. So the light dies out beyond the series' reach.
 _SLOW, _TAIL = 0.25, 2.0
 # Patterns of terms that such curves show less than this are not to be trusted.
-_RIDGE = 1e-6
+_RIDGE = 1e-5
 # A series grows by so many terms at a time. What the last of them add is taken for its error.
 STEP = 4
 

@@ -133,7 +133,8 @@ def windows():
         *("Layers on tissue", "Cell", "Moved by the window", "Lowest gate at 10 mm", "From 20 mm"),
         *("Sum against steady light", "Doubts"),
     )
-    for seed in range(24):
+    # The origin and the weights of a series were chosen on lower seeds.
+    for seed in range(24, 48):
         kinds, cell, moved, lowest, total, doubted = windowed(seed)
         errors = f"{moved:.0e}", f"{lowest[0]:.2%}", f"{lowest[1:].min():.2%}", f"{total:.1%}"
         row(", ".join(kinds), cell, *errors, ", ".join(sorted(doubted)))

@@ -190,6 +190,24 @@ def test_the_light_inside_agrees_with_a_solve_at_each_node(kind):
     assert found.balance.max() < (1e-3 if kind in ("beam", "inflow") else 1e-9)
 
 
+def test_no_gate_dips_before_a_late_curve():
+    probe = ot.Probe([(12, 12, 0)], [(12, 12, 40)])
+    model = ot.Model(ot.Mesh.block((24, 24, 40), 2), probe, 8, angular=0, split=False)
+    gates = model.replace(gates_ns=np.arange(0, 5, 0.05)).silenced()(TISSUE)
+    assert gates.min() > -1e-3 * gates.max()
+
+
+@pytest.mark.slow
+def test_the_series_reaches_light_that_lingers_in_a_body_that_is_mostly_clear():
+    mesh = ot.Mesh.block((30, 12, 12), 3)
+    medium = TISSUE.paint(mesh.centers[:, 2] < 9, mua=0.001, mus=0.01)
+    model = ot.Model(mesh, ot.Probe([(4, 6, 0)], [(26, 6, 0)]), 24).silenced()
+    gates = model.replace(gates_ns=np.arange(0, 8, 0.1))(medium)
+    assert gates.min() > -1e-3 * gates.max()
+    # Gates split the cells further, which moves a reading through clear ones by a sixth.
+    assert gates.sum() == pytest.approx(model(medium).item(), rel=0.25)
+
+
 def test_fluorescence_agrees_with_a_solve_at_each_node():
     model = small(mesh=FINE, gates_ns=np.linspace(0, 3, 16), split=False, angular=0)
     glow = 0.01 * FINE.box((6, 2, 2), (10, 6, 6))
