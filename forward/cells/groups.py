@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from forward.cells.assembly import Chunk, chunks
 from forward.cells.shapes import Shapes
 from forward.mesh import Faces
 from forward.support.arrays import distinct, members, ramps
@@ -172,11 +173,8 @@ class Numbering:
         return met, self.means.T.tocsr()[met]
 
     @cached_property
-    def adder(self) -> sparse.csr_array:
-        """Adds up the rows of all groups' cells, in turn, into those of the faces' unknowns."""
-        rows = np.concatenate([rows.ravel() for rows in self.rows])
-        at = rows, np.arange(len(rows))
-        return self.on_unknowns(sparse.csr_array((np.ones(len(rows)), at), (self.size, len(rows))))
+    def chunks(self) -> list[Chunk]:
+        return chunks(self.rows)
 
 
 def _joints(ends: Ends, unknowns: int, first: int) -> tuple[sparse.csr_array, np.ndarray]:

@@ -13,7 +13,6 @@ from forward.cells.elements import Elements
 from forward.cells.groups import Numbering
 from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
-from forward.support.threads import run_all
 
 # How many numbers the slopes by one coefficient may take, if they are computed ahead.
 _ROOM_AHEAD = 1 << 23
@@ -124,6 +123,15 @@ class Stiffness(Elements):
         """The place of each of a group's `cells` among its distinct ones."""
         return (self.base[cells] - self._starts[group]) // self.numbering.groups[group].width ** 2
 
+    @cached_property
+    def kinds_by_group(self) -> list[np.ndarray]:
+        """The `kinds` of all cells in each group."""
+        numbering = self.numbering
+        return [
+            self.kinds(index, np.searchsorted(numbering.cells, group.cells))
+            for index, group in enumerate(numbering.groups)
+        ]
+
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The sum of the cells' matrices, times `values` `(unknowns, columns)` on the faces."""
         numbering = self.numbering
@@ -131,26 +139,13 @@ class Stiffness(Elements):
         padded = np.zeros((numbering.size, columns), np.result_type(values, self.pool))
         padded[: len(values)] = values
         numbering.unfold(padded)
-        products = np.empty((numbering.adder.shape[1], columns), padded.dtype)
-        start = 0
-        work = []
-        for index, rows in enumerate(numbering.rows):
-            own = products[start : start + rows.size].reshape(*rows.shape, columns)
-            start += rows.size
-            width = rows.shape[1]
-            work += [(index, x, own[x]) for x in batches(len(rows), width * (width + columns))]
-
-        def multiply(job: tuple[int, slice, np.ndarray]) -> None:
-            index, part, out = job
-            cells = np.searchsorted(numbering.cells, numbering.groups[index].cells[part])
-            table = self._table(index)
-            all_differ = len(table) == len(numbering.rows[index])
-            matrices = table[part if all_differ else self.kinds(index, cells)]
-            given = padded.take(numbering.rows[index][part], axis=0)
-            np.matmul(matrices.mT if transpose else matrices, given, out=out)
-
-        run_all(multiply, work)
-        return numbering.adder @ products
+        products = np.zeros(padded.shape, padded.dtype)
+        kinds = self.kinds_by_group
+        for chunk in numbering.chunks:
+            matrices = of_kinds(self._table(chunk.group), kinds[chunk.group], chunk.part)
+            given = padded.take(chunk.rows, axis=0)
+            chunk.add(products, (matrices.mT if transpose else matrices) @ given)
+        return numbering.fold(products)
 
     def terminals(self, transpose: bool = False) -> sparse.csr_array:
         """The terminals' rows `(walls + cells, size)` of the whole matrix, or of its transpose."""
@@ -175,3 +170,9 @@ class Stiffness(Elements):
         values, row, column = map(np.concatenate, zip(*parts, strict=True))
         shape = numbering.terminals.stop - numbering.unknowns, numbering.size
         return sparse.csr_array((values, (row, column)), shape)
+
+
+def of_kinds(table: np.ndarray, kinds: np.ndarray, part: slice) -> np.ndarray:
+    """The matrices in a `table` for a `part` of the cells that have those `kinds`. If all cells
+    differ, that needs no copy."""
+    return table[part] if len(table) == len(kinds) else table.take(kinds[part], axis=0)

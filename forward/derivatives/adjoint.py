@@ -27,6 +27,7 @@ from forward.light.optodes import Mix
 from forward.light.rays import upstream
 from forward.mesh.cell_map import CellMap
 from forward.stages.online import OnlineStage
+from forward.stages.refinement import AT_ONCE
 from forward.stages.resolution import Review
 from forward.support.arrays import batches, dense, members, sum_by
 from forward.support.doubts import Doubt
@@ -35,7 +36,7 @@ from forward.support.memory import fits_in_memory, require_memory, total_memory
 # A factorisation costs about as much as solving for so many columns.
 _FACTORISATION = 64
 
-# Tangents are kept for the next product while they take at most this share of the memory.
+# Tangents and adjoints are kept for the next product while they take at most this share of memory.
 _KEPT = 0.05
 
 # Is given some cells of one group, their rows `(C, width)` in a vector, and by coefficient their
@@ -176,15 +177,14 @@ class NodeLinearization(Linearization):
         own = self._cell_map.spread(cells)
         place = self._cell_map.spread(np.cumsum(cells) - 1)
         require_rows(int(pairs.sum()), int(cells.sum()), self.readings.itemsize)
-        adjoint = self._each_detector()
-        self._prepare_rays([name], adjoint)
+        vector, row_of, rays = self._each_detector_in(own, name)
         matrix = np.zeros((cells.sum(), pairs.sum()), self.readings.dtype)
         chosen = slice(None) if pairs.all() else np.flatnonzero(pairs)
         lock = threading.Lock()  # parts of one of the user's cells may be in several batches
 
         def add(some: np.ndarray, rows: np.ndarray, tangents: Sequence[np.ndarray]) -> None:
             for part in batches(len(some), pairs.size):
-                weights = adjoint.vector.take(rows[part], axis=0)
+                weights = vector.take(row_of[rows[part]], axis=0)
                 products = (tangents[0][part].mT @ weights).reshape(len(weights), -1)
                 with lock:
                     self._cell_map.add(matrix, place[some[part]], products[:, chosen])
@@ -193,7 +193,7 @@ class NodeLinearization(Linearization):
         segment, detector = np.nonzero(pairs[self._ray_source] & own[self._ray_cell, None])
         pair = (np.cumsum(pairs) - 1).reshape(pairs.shape)[self._ray_source[segment], detector]
         at = place[self._ray_cell[segment]], pair
-        np.add.at(matrix, at, adjoint.rays[name][segment, detector])
+        np.add.at(matrix, at, rays[segment, detector])
         return matrix.T
 
     def prepare_rows(self, names: Sequence[str]) -> None:
@@ -211,6 +211,33 @@ class NodeLinearization(Linearization):
             self._by_detector = self._solve(sparse.eye_array(detectors, format="csc"))
             self._by_source = None
         return self._by_detector
+
+    def _each_detector_in(self, cells: np.ndarray, name: str) -> tuple[np.ndarray, ...]:
+        """Each detector's λ on at least the rows of a mask of the solver's `cells`; where each row
+        of a vector is among those; and the rays by one coefficient.
+
+        Where the whole of λ is large and most of it is not asked for, none of it is kept.
+        """
+        numbering = self._numbering
+        detectors = self.readings.shape[1]
+        needed = np.zeros(numbering.size, bool)
+        for group, rows in zip(numbering.groups, numbering.rows, strict=True):
+            needed[rows[cells[group.cells]]] = True
+        large = needed.size * detectors * self.readings.itemsize > _KEPT * total_memory()
+        if self._by_detector or self._lean or not large or needed.mean() > 0.5:
+            adjoint = self._each_detector()
+            self._prepare_rays([name], adjoint)
+            return adjoint.vector, np.arange(numbering.size), adjoint.rays[name]
+
+        each = sparse.eye_array(detectors, format="csc")
+        vector = np.empty((needed.sum(), detectors), self.readings.dtype)
+        rays = np.empty((len(self._ray_cell), detectors), self.readings.dtype)
+        for some in batches(detectors, 1, AT_ONCE):
+            adjoint = self._solve(each[:, some])
+            vector[:, some] = adjoint.vector[needed]
+            rays[:, some] = self._along_rays([name], adjoint)[0]
+            del adjoint
+        return vector, np.cumsum(needed) - 1, rays
 
     def _bytes_for_each_detector(self) -> float:
         sources, detectors = self.readings.shape

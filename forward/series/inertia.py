@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
+from forward.cells.assembly import chunks
 from forward.cells.condensed import Condensed
 from forward.cells.elements import Elements
 from forward.cells.frozen import Frozen, bubble_count, bubbles, lags
-from forward.cells.stiffness import Stiffness
+from forward.cells.stiffness import Stiffness, of_kinds
 from forward.medium import COEFFICIENTS
-from forward.support.arrays import batches
 from forward.support.dual import Dual
 from forward.timing.expansion import Expansion, multiplier
 
@@ -42,22 +40,15 @@ class Inertia:
         numbering = stiffness.numbering
         self.size = numbering.size
         self.rows = []
-        self.kinds = []
+        self.kinds = stiffness.kinds_by_group
         for index, group in enumerate(numbering.groups):
             count = len(group.cells) * bubble_count(group, len(stiffness.rule.harmonics))
             own = self.size + np.arange(count).reshape(len(group.cells), -1)
             self.rows.append(np.hstack([numbering.rows[index], own]))
-            self.kinds.append(stiffness.kinds(index, np.searchsorted(numbering.cells, group.cells)))
             self.size += count
+        self.chunks = chunks(self.rows)
         self.lags = self._lags(stiffness.coefficients)
         self.tables = self._frozen(stiffness.coefficients)
-
-    @cached_property
-    def adder(self) -> sparse.csr_array:
-        """Adds up the rows of all groups' cells, in turn, into those of a vector."""
-        rows = np.concatenate([rows.ravel() for rows in self.rows])
-        at = rows, np.arange(len(rows))
-        return sparse.csr_array((np.ones(len(rows)), at), (self.size, len(rows)))
 
     def slopes(self, name: str) -> Slopes:
         stiffness = self.stiffness
@@ -126,35 +117,40 @@ class Inertia:
 
 
 class History:
-    """Running sums in each cell, which give the load of all earlier terms on the next.
+    """Running sums, which give the load of all earlier terms on the next.
 
-    The series of δ and of δ / (1 + τ δ) are geometric, so one sum serves M and one serves N.
+    The series of δ and of δ / (1 + τ δ) are geometric, with the ratios β and r. So with
+    zₖ = xₖ + r zₖ₋₁ in each cell, and with ds / dw for the step, the load after term k is
+
+        bₖ = β bₖ₋₁ + step Σ_cells (N (zₖ − β zₖ₋₁) − M xₖ).
     """
 
     def __init__(self, inertia: Inertia, expansion: Expansion, columns: int) -> None:
         self._inertia = inertia
         self._expansion = expansion
-        self._sums = [np.zeros((len(x), 2, x.shape[1], columns)) for x in inertia.rows]
+        self._ratios = [np.asarray(expansion.ratio(lags))[:, None, None] for lags in inertia.lags]
+        # N z in each cell, and b over the step.
+        self._sums = [np.zeros((*rows.shape, columns)) for rows in inertia.rows]
+        self._load = np.zeros((inertia.size, columns))
 
     def after(self, vector: np.ndarray) -> np.ndarray:
         """The load `(size, columns)` on the term that follows this one."""
         inertia = self._inertia
-        expansion = self._expansion
-        vector = expansion.step * vector
-        loads = []
-        for group, sums in enumerate(self._sums):
-            table = inertia.tables[group]
-            lags = inertia.lags[group]
-            ratios = np.c_[expansion.ratio(0 * lags), expansion.ratio(lags)][..., None, None]
-            load = np.empty_like(sums[:, 0])
-            for part in batches(len(sums), table[0].size + sums[0].size):
-                matrices = table[part if len(table) == len(sums) else inertia.kinds[group][part]]
-                own = sums[part]
-                own *= ratios[part]
-                own += (matrices @ vector[inertia.rows[group][part]]).reshape(own.shape)
-                np.subtract(own[:, 1], own[:, 0], out=load[part])
-            loads.append(load.reshape(-1, vector.shape[1]))
-        return inertia.adder @ np.concatenate(loads)
+        bend = self._expansion.bend
+        self._load *= bend
+        for chunk in inertia.chunks:
+            group, part = chunk.group, chunk.part
+            width = chunk.rows.shape[1]
+            matrices = of_kinds(inertia.tables[group], inertia.kinds[group], part)
+            products = matrices @ vector.take(chunk.rows, axis=0)
+            sums = self._sums[group][part]
+            added = -bend * sums
+            sums *= self._ratios[group][part]
+            sums += products[:, width:]
+            added += sums
+            added -= products[:, :width]
+            chunk.add(self._load, added)
+        return self._expansion.step * self._load
 
 
 class Slopes:
@@ -179,17 +175,20 @@ class Slopes:
 
             −(dK + δ dM − φ dN + φ² N dτ) field,    φ = δ / (1 + τ δ).
 
-        Both are `(C, terms, width, columns)`.
+        Both are `(C, width, terms, columns)`.
         """
         inertia = self._inertia
         kinds = inertia.kinds[group][places]
-        width = field.shape[2]
-        lagged = multiplier(expansion.lagged(inertia.lags[group][places]))
-        flat = field.reshape(*field.shape[:2], -1)
-        once = lagged @ flat
-        filtered = [flat, multiplier(expansion.lagged(np.zeros(()))) @ flat, once, lagged @ once]
+        cells, width, count, _ = field.shape
+        flat = field.reshape(cells, width, -1)
         changes = self._tables[group][kinds]
         by_lag = self._lags[group][places, None, None] * inertia.tables[group][kinds, width:]
-        matrices = [-self._plain[group][kinds], -changes[:, :width], changes[:, width:], -by_lag]
-        stacked = np.concatenate(filtered, axis=2).reshape(*field.shape[:2], 4 * width, -1)
-        return np.concatenate(matrices, axis=2)[:, None] @ stacked
+        matrices = np.stack([-changes[:, :width], changes[:, width:], -by_lag], axis=2)
+        products = matrices.reshape(cells, 3 * width, width) @ flat
+
+        phi = multiplier(expansion.lagged(inertia.lags[group][places]))
+        delta = np.broadcast_to(multiplier(expansion.lagged(np.zeros(()))), phi.shape)
+        factors = np.concatenate([delta, phi, phi @ phi], axis=2)
+        loads = factors[:, None] @ products.reshape(cells, width, 3 * count, -1)
+        loads -= (self._plain[group][kinds] @ flat).reshape(loads.shape)
+        return loads

@@ -127,7 +127,7 @@ class Recursion:
             values[1].close(values[0].ports)
         # A bubble has unit energy, so its load is its strength.
         for part, vector in zip(values, earlier, strict=True):
-            vector[: part.system.numbering.size] = part.vector()
+            part.vector(out=vector[: part.system.numbering.size])
         readings = [x.readings(y) for x, y in zip(values, self._detectors, strict=True)]
         return Term(values, list(earlier), np.sum(readings, axis=0))
 

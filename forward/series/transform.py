@@ -6,8 +6,10 @@ product of two: that of the sources' field x, and that of the detectors' field �
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,9 +24,13 @@ from forward.series.recursion import Recursion
 from forward.support.arrays import batches, dense, sum_by
 from forward.support.doubts import Doubt
 from forward.support.memory import require_memory
+from forward.support.threads import run_all
 
 # Numbers in one batch of cells.
 _BATCH = 1 << 19
+
+# Is given some cells, and the series of −dK x and of λ in them, each `(C, terms, width, columns)`.
+_CellTask = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +87,18 @@ class SeriesTransform:
     def jvp(self, mua: ArrayLike | None, mus: ArrayLike | None) -> np.ndarray:
         adjoint = self._each_detector()
         total = np.zeros((len(self._field), *self._first.shape))
+        lock = threading.Lock()
+
+        def add(change: np.ndarray, cells: np.ndarray, *series: np.ndarray) -> None:
+            part = np.tensordot(change[cells], _products(*series), 1)
+            with lock:
+                total[...] += part
+
         for name, value in (("mua", mua), ("mus", mus)):
             if value is None:
                 continue
             change = self._cell_map.spread(shaped(value, (self._cell_map.count,), name, float))
-            for cells, loads, weights in self._in_cells(name, adjoint, change != 0):
-                total += np.tensordot(change[cells], _products(loads, weights), 1)
+            self._in_cells(name, adjoint, change != 0, partial(add, change))
             cells, sources, rays = self._along_rays(name, adjoint)
             total += sum_by(sources, change[cells, None, None] * rays, total.shape[1]).swapaxes(
                 0, 1
@@ -101,12 +113,16 @@ class SeriesTransform:
             self._by_source = None
             self._by_source = self._solve(list(mixes))
         everywhere = np.ones(len(self._cell_map.parents), bool)
+
+        def add(gradient: np.ndarray, cells: np.ndarray, *series: np.ndarray) -> None:
+            loads, weights = series
+            gradient[cells] += np.einsum("ckws,ckws->c", loads[:, ::-1], weights)
+
         pulled = []
         for name in names:
             cells, sources, rays = self._along_rays(name, self._by_source)
             gradient = sum_by(cells, rays[np.arange(len(cells)), -1, sources], len(everywhere))
-            for cells, loads, weights in self._in_cells(name, self._by_source, everywhere):
-                gradient[cells] += np.einsum("ckws,ckws->c", loads[:, ::-1], weights)
+            self._in_cells(name, self._by_source, everywhere, partial(add, gradient))
             pulled.append(self._cell_map.total(gradient))
         return pulled
 
@@ -121,11 +137,15 @@ class SeriesTransform:
         wanted = readings[used]
         by_term = slopes[used].real.copy()
         matrix = np.zeros((cells.sum(), wanted.sum()))
-        for members, loads, weights in self._in_cells(name, adjoint, own):
-            by_pair = _products(loads, weights).transpose(2, 3, 0, 1)[used]
-            outputs = (by_pair @ by_term).swapaxes(0, 1)
-            self._cell_map.add(matrix, place[members], outputs[:, wanted])
+        lock = threading.Lock()  # parts of one of the user's cells may be in several batches
 
+        def add(members: np.ndarray, loads: np.ndarray, weights: np.ndarray) -> None:
+            by_pair = _products(loads, weights).transpose(2, 3, 0, 1)[used]
+            outputs = (by_pair @ by_term).swapaxes(0, 1)[:, wanted]
+            with lock:
+                self._cell_map.add(matrix, place[members], outputs)
+
+        self._in_cells(name, adjoint, own, add)
         members, sources, rays = self._along_rays(name, adjoint)
         firsts = np.r_[0, np.cumsum(wanted.sum(axis=1))]
         for pair, (source, detector) in enumerate(np.argwhere(used) if len(members) else ()):
@@ -155,11 +175,8 @@ class SeriesTransform:
                 adjoint.worth.append(recursion.beams.read(term.vectors))
         return adjoint
 
-    def _in_cells(
-        self, name: str, adjoint: _Adjoint, wanted: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For batches of the `wanted` of the solver's cells: those cells, and the series of −dK x
-        and of λ in them, each `(C, terms, width, columns)`."""
+    def _in_cells(self, name: str, adjoint: _Adjoint, wanted: np.ndarray, task: _CellTask) -> None:
+        """Give `task` the `wanted` of the solver's cells, in batches."""
         inertia = self._recursion.inertias[0]
         if name not in self._slopes:
             self._slopes[name] = inertia.slopes(name)
@@ -167,17 +184,23 @@ class SeriesTransform:
         expansion = self._recursion.per_mm.first(count)
         sources = self._first.shape[0]
         columns = adjoint.vectors[0].shape[1]
-        for index, group in enumerate(inertia.stiffness.numbering.groups):
+        groups = inertia.stiffness.numbering.groups
+        work = []
+        for index, group in enumerate(groups):
             chosen = np.flatnonzero(wanted[group.cells])
             width = inertia.rows[index].shape[1]
             size = count * (count + max(width, sources) * max(sources, columns)) + 4 * width**2
-            for part in batches(len(chosen), size, _BATCH):
-                places = chosen[part]
-                rows = inertia.rows[index][places]
-                field = np.stack([vector[rows] for vector in self._field], axis=1)
-                weights = np.stack([vector[rows] for vector in adjoint.vectors], axis=1)
-                loads = self._slopes[name].loads(expansion, index, places, field)
-                yield group.cells[places], loads, weights
+            work += [(index, chosen[part]) for part in batches(len(chosen), size, _BATCH)]
+
+        def give(job: tuple[int, np.ndarray]) -> None:
+            index, places = job
+            rows = inertia.rows[index][places]
+            field = np.stack([vector.take(rows, axis=0) for vector in self._field], axis=2)
+            weights = np.stack([vector.take(rows, axis=0) for vector in adjoint.vectors], axis=1)
+            loads = self._slopes[name].loads(expansion, index, places, field)
+            task(groups[index].cells[places], loads.swapaxes(1, 2), weights)
+
+        run_all(give, work)
 
     def _along_rays(
         self, name: str, adjoint: _Adjoint

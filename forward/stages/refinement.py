@@ -19,7 +19,7 @@ from forward.support.arrays import batches
 
 # Factors of fewer numbers gain nothing: they cost more to move than to compute.
 _LARGE = 1 << 25
-# Refining one column costs as much as so many of a factorisation's operations for each number.
+# Single precision is worth so many of a factorisation's operations for each number and column.
 _COLUMN = 6
 # It ends once the next step would be this small, beside the light on each of so many unknowns in a
 # row. It has stalled if a step is over the third number times the one before.
@@ -27,7 +27,7 @@ _LAST_STEP, _NEIGHBOURS, _STALLED = 1e-7, 64, 0.05
 # Loads are scaled to this size, which leaves single precision room for light that fades to 1e-40.
 _SCALE, _FAINTEST = 1e12, 1e-40
 # Columns in one sweep: enough to pay for reading the factors.
-_AT_ONCE = 20
+AT_ONCE = 26
 
 
 def can_be_single(part: Subdomain) -> bool:
@@ -36,14 +36,16 @@ def can_be_single(part: Subdomain) -> bool:
 
 
 def single_pays(part: Subdomain, columns: int) -> bool:
-    """Whether it saves time, if so many columns are solved for."""
+    """Whether it saves time, or half the memory for little time, with so many columns."""
     plan = part.plan
     return isinstance(plan, NestedPlan) and plan.operations() > _COLUMN * columns * plan.kept()
 
 
 def refined_entries(part: Subdomain) -> float:
     """About how many numbers in double precision the factors and their refinement take."""
-    return part.plan.entries() / 2 + 5 * _AT_ONCE * part.numbering.size
+    plan = part.plan
+    assert isinstance(plan, NestedPlan)
+    return max(plan.entries() / 2, plan.kept() / 2 + 2 * AT_ONCE * part.numbering.size)
 
 
 class Refinement:
@@ -53,42 +55,55 @@ class Refinement:
         self._stiffness = stiffness
         self.factors = factors
 
-    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray) -> bool:
-        """Fill in the `values` `(unknowns, columns)` under a `load` on the faces of the cells
-        `lit`. Returns False if it stalls."""
-        columns = load.shape[1]
-        sweeps = max(1, ceil(columns / _AT_ONCE))
+    def solve(self, values: np.ndarray, lit: np.ndarray, transpose: bool) -> bool:
+        """Turn a load `(unknowns, columns)` on the faces of the cells `lit` into the `values` that
+        it gives. If it stalls, it returns False and leaves neither."""
+        columns = values.shape[1]
+        sweeps = max(1, ceil(columns / AT_ONCE))
         parts = batches(columns, 1, ceil(columns / sweeps))
-        return all(self._refine(load[:, x], lit, transpose, values[:, x]) for x in parts)
+        return all(self._refine(values[:, part], lit, transpose) for part in parts)
 
-    def _refine(
-        self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray
-    ) -> bool:
+    def _refine(self, values: np.ndarray, lit: np.ndarray, transpose: bool) -> bool:
         every = np.arange(len(self._stiffness.base))
-        values[...] = self._roughly(load, lit, transpose)
-        light = _by_neighbours(values)
+        loaded = np.flatnonzero(values.any(axis=1))
+        load = values[loaded]
+        largest = abs(load).max(axis=0, initial=0)
+        scale = _SCALE / np.where(largest > 0, largest, 1)
+        step = self._roughly(_single(values, scale), lit, transpose)
+        np.divide(step, scale, out=values)
+        light = _by_neighbours(step) / scale
         light += _FAINTEST * light.max(axis=0) + np.finfo(float).tiny
         last = 1.0
         while True:
-            left = self._stiffness.times(values, transpose)
-            step = self._roughly(np.subtract(load, left, out=left), every, transpose)
-            values += step
-            size = (_by_neighbours(step) / light).max()
-            if size * size / last <= _LAST_STEP:
+            del step  # each of these arrays is as large as the field
+            excess = self._stiffness.times(values, transpose)
+            excess[loaded] -= load
+            excess = _single(excess, -scale / last)
+            step = self._roughly(excess, every, transpose)
+            del excess
+            for part in batches(*step.shape):
+                values[part] += step[part] * (last / scale)
+            sizes = _by_neighbours(step) * (last / scale) / light
+            size = sizes.max()
+            # Rounding sets the largest of the first step. It shrinks by about the mean of them all.
+            shrinks = np.sqrt(np.mean(sizes**2, axis=0)).max() if last == 1 else size / last
+            if size * shrinks <= _LAST_STEP:
                 return True
             if not size <= _STALLED * last:
                 return False
             last = size
 
     def _roughly(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray:
-        largest = _by_neighbours(load).max(axis=0)
-        scale = _SCALE / np.where(largest > 0, largest, 1)
-        is_complex = np.iscomplexobj(load) or np.iscomplexobj(self._stiffness.pool)
-        work = np.empty(load.shape, np.complex64 if is_complex else np.float32)
-        np.multiply(load, scale, out=work, casting="same_kind")
-        work = self.factors.condense(work, lit, transpose)
-        every = np.arange(len(self._stiffness.base))
-        return self.factors.substitute(work, work[:0], every, transpose) / scale
+        work = self.factors.condense(load, lit, transpose)
+        return self.factors.substitute(
+            work, work[:0], np.arange(len(self._stiffness.base)), transpose
+        )
+
+
+def _single(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Their product, in single precision."""
+    product = np.empty(values.shape, np.complex64 if np.iscomplexobj(values) else np.float32)
+    return np.multiply(values, scale, out=product, casting="same_kind")
 
 
 def _by_neighbours(values: np.ndarray) -> np.ndarray:

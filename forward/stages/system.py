@@ -7,6 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from forward.cells.condensed import Condensed, ElementRule
 from forward.cells.stiffness import Stiffness
@@ -18,9 +19,9 @@ from forward.light.optodes import Optodes
 from forward.stages.refinement import Refinement
 from forward.stages.subdomain import Subdomain
 from forward.stages.update import Update
-from forward.support.arrays import batches
+from forward.support.arrays import batches, dense
 from forward.support.errors import warn
-from forward.support.memory import require_memory
+from forward.support.memory import give_back, require_memory
 
 
 class System:
@@ -85,6 +86,7 @@ class System:
             with suppress(np.linalg.LinAlgError):
                 factors = plan.factorize(self._matrices, single=True)
                 self.iteration = Refinement(self.stiffness, factors)
+            give_back()
         return self.iteration is not None
 
     @cached_property
@@ -99,16 +101,11 @@ class System:
         self.iteration = None
         return self._factorize()
 
-    def iterate(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray | None:
-        """A vector with the unknowns' values under a `load` on the faces of the cells `lit`, and
-        zeros behind them; or None, if they are for the `factors` to give."""
+    def iteration_now(self) -> Update | Refinement | None:
+        """What solves in the `factors`' place, if anything does."""
         if self.iteration is None and "factors" not in vars(self):
             self._refine()
-        if self.iteration is None:
-            return None
-        dtype = np.result_type(load, self.stiffness.pool)
-        vector = np.zeros((self.numbering.size, load.shape[1]), dtype)
-        return vector if self.iteration.solve(load, lit, transpose, vector[: len(load)]) else None
+        return self.iteration
 
     def release(self) -> None:
         """Free the factors. They are computed again if they are needed."""
@@ -169,19 +166,31 @@ class FaceValues:
         self.transpose = transpose
         numbering = system.numbering
         stiffness = system.stiffness
+        lit = load.lit(stiffness)
+        self._tabulated = system.table is not None and load.inflow is not None
+        self._iterated: np.ndarray | None = None
+        if (iteration := system.iteration_now()) and self._iterate(iteration, lit):
+            return
         vector = load.vector(stiffness, transpose)
         self._direct = vector[numbering.terminals]
         self._work = numbering.fold(vector)
-        self._tabulated = system.table is not None and load.inflow is not None
-        lit = load.lit(stiffness)
-        self._iterated = iterated = system.iterate(self._work, lit, transpose)
-        if iterated is None and not self._tabulated:
+        if not self._tabulated:
             self._work = system.factors.condense(self._work, lit, transpose)
         self.on_ports = self._work[numbering.unknowns - system.subdomain.ports :]
         self.close(np.zeros_like(self.on_ports))
-        if iterated is not None:
-            self._values = iterated[: numbering.unknowns]
-            self._solved[:] = True
+
+    def _iterate(self, iteration: Update | Refinement, lit: np.ndarray) -> bool:
+        """Solve everywhere, in the load's own memory. Returns whether that succeeded."""
+        numbering = self.system.numbering
+        vector = self.load.vector(self.system.stiffness, self.transpose)
+        self._direct = sparse.csr_array(vector[numbering.terminals])
+        if not iteration.solve(numbering.fold(vector), lit, self.transpose):
+            return False
+        self._iterated = vector
+        self.on_ports = self.ports = vector[:0]
+        self._values = vector[: numbering.unknowns]
+        self._solved = np.ones(len(numbering.cells), bool)
+        return True
 
     def close(self, ports: np.ndarray) -> None:
         self.ports = ports
@@ -206,26 +215,27 @@ class FaceValues:
                 )
         return self._values
 
-    def vector(self) -> np.ndarray:
+    def vector(self, out: np.ndarray | None = None) -> np.ndarray:
         """`(rows, columns)`: the values of all faces, and the strengths of the terminals."""
         numbering = self.system.numbering
-        vector = self._iterated
+        values = self.values()
+        vector = self._iterated if out is None else out
         if vector is None:
-            values = self.values()
-            vector = np.zeros((numbering.size, values.shape[1]), values.dtype)
+            vector = np.empty((numbering.size, values.shape[1]), values.dtype)
+        if vector is not self._iterated:
             vector[: len(values)] = values
         terminals = vector[numbering.terminals]
         terminals[: len(numbering.walls)] = self.load.diffuse
-        if self.load.emission is not None:
-            terminals[len(numbering.walls) :] = self.load.emission
+        emission = self.load.emission
+        terminals[len(numbering.walls) :] = 0 if emission is None else emission
         return numbering.unfold(vector)
 
     def _outputs(self, terminals: np.ndarray, cells: np.ndarray) -> np.ndarray:
         if not len(cells):
-            return self._direct[:0]
+            return dense(self._direct[:0])
         rows = self.system.stiffness.terminals(self.transpose)[terminals]
         on_unknowns = self.system.numbering.on_unknowns(rows.T).T
-        return self._direct[terminals] - on_unknowns @ self.values(cells)
+        return dense(self._direct[terminals]) - on_unknowns @ self.values(cells)
 
     def _escaping(self, walls: np.ndarray) -> np.ndarray:
         """The scattered power `(walls, columns)` that escapes through each of these."""

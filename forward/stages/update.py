@@ -28,14 +28,15 @@ class Update:
         self._budget = plan.operations() / max(plan.kept(), 1) + _MAKE
         self._faces = np.flatnonzero(np.bincount(plan.starts.ravel())[: plan.unknowns])
 
-    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool, values: np.ndarray) -> bool:
-        """From zeros to the `values` `(unknowns, columns)` under a `load` on the faces of the cells
-        `lit`. It gives up, and returns False, as soon as a factorisation promises to be faster."""
+    def solve(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> bool:
+        """Turn a `load` `(unknowns, columns)` on the faces of the cells `lit` into the values that
+        it gives. It gives up, and returns False, once a factorisation promises to be faster."""
         cost, every = _FETCH + _USE * load.shape[1], np.arange(len(self._stiffness.base))
         affordable = int(self._budget / cost)
         if affordable < _FEWEST or not len(load):
             return False
-        residual = load.astype(np.result_type(load, self._stiffness.pool))
+        residual = load.copy()
+        values = np.zeros_like(load)
         first = _lengths(load)
         searched: list[tuple[np.ndarray, np.ndarray]] = []
         for count in range(1, affordable + 1):
@@ -44,7 +45,7 @@ class Update:
             step = self.factors.substitute(work, work[:0], every, transpose)
             # Light fades by many orders of magnitude, so no norm of the whole can judge it.
             if (self._by_face(step) <= _LAST_STEP * self._by_face(values)).all():
-                values += step
+                load[...] = values + step
                 return True
             image = self._stiffness.times(step, transpose)
             for old_step, old_image in searched:

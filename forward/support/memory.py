@@ -31,6 +31,13 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
+def give_back() -> None:
+    """Return freed memory to the system. The GNU C library keeps that of small arrays, and does not
+    use it for large ones."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _system_limits() -> Iterator[int]:
     """The machine's memory, and what `ulimit -v` leaves of it."""
     if sys.platform == "win32":

@@ -120,8 +120,8 @@ def against_pardiso(name, model, medium, repeats):
     refinement = Refinement(stiffness, plan.factorize(matrices, single=True))
 
     def refined(right, lit):
-        values = np.zeros_like(right)
-        assert refinement.solve(right, lit, False, values)
+        values = right.copy()
+        assert refinement.solve(values, lit, False)
         return values
 
     def direct(right, lit):

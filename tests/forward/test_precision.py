@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from forward.derivatives import adjoint
 from forward.engines.nested import NestedPlan
 from forward.medium import Medium
 from forward.mesh import Mesh
@@ -32,7 +33,7 @@ def precisions(monkeypatch):
     monkeypatch.setattr(NestedPlan, "factorize", listed)
     monkeypatch.setattr(refinement, "_LARGE", 0)
     monkeypatch.setattr(refinement, "_COLUMN", 0)
-    monkeypatch.setattr(refinement, "_AT_ONCE", 2)
+    monkeypatch.setattr(refinement, "AT_ONCE", 2)
     return made
 
 
@@ -50,6 +51,19 @@ def test_the_faintest_reading_and_its_slopes_keep_their_digits(
     assert abs(double.readings).min() < 1e-20 and slopes.dtype == double.mua.dtype
     assert abs(single.readings / double.readings - 1).max() < 1e-7
     assert max(map(gap, slopes[0], double.mua[0])) < 1e-7
+
+
+@pytest.mark.parametrize("light", ["diffuse", "collimated"])
+def test_rows_in_a_few_cells_keep_no_whole_adjoint(light, precisions, monkeypatch):
+    model = Model(BAR, Probe(PROBE.sources, PROBE.detectors, light=light), 24)
+    pairs = np.array([[True, False, True]])
+    cells = BAR.box((0, 0, 0), (10, 8, 4))
+    expected = model.jacobian(TISSUE).mus[pairs][:, cells]
+    monkeypatch.setattr(adjoint, "_KEPT", 0)
+    monkeypatch.setattr(adjoint, "AT_ONCE", 2)
+    monkeypatch.delattr(adjoint.NodeLinearization, "_each_detector")
+    found = model.linearize(TISSUE).rows("mus", pairs, cells)
+    assert max(map(gap, found, expected)) < 1e-7
 
 
 def test_a_void_that_defeats_single_precision_is_solved_in_double(precisions, monkeypatch):
