@@ -27,6 +27,7 @@ from otrecon.io.media import read_media
 from otrecon.io.optodes import numbered_optodes
 from otrecon.io.spreadsheet import write_rows
 from otrecon.io.store import load, save
+from otrecon.io.vtu import series_fields
 from otrecon.io.writing import require_writable
 from otrecon.plots import save_plot
 
@@ -236,8 +237,7 @@ def _write_images(folder: Path, imager: BrainImager, by_ending: dict[str, BrainS
     first = next(iter(by_ending.values()))
     images = {"sensitivity": np.asarray(first.sensitivity)}
     for ending, series in by_ending.items():
-        images |= {f"{name}{ending}": values for name, values in series.maps.items()}
-        images |= {f"t_{name}{ending}": values for name, values in (series.t or {}).items()}
+        images |= series_fields(series, ending)
     write_vtu(folder / RESULT[2], imager.mesh, **images)
     for name, values in images.items():
         write_nifti(folder / f"{name}.nii.gz", imager.anatomy, imager.mesh, values)

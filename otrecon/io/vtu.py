@@ -44,7 +44,7 @@ def write_vtu(
         cell_fields = result_fields(mesh) | cell_fields
         mesh = mesh.mesh
     elif isinstance(mesh, Series):
-        cell_fields = _series_fields(mesh) | cell_fields
+        cell_fields = _with_sensitivity(mesh) | cell_fields
         mesh = mesh.mesh
     elif isinstance(mesh, Mapping) and is_by_condition(mesh):
         cell_fields = _fields_by_condition(mesh) | cell_fields
@@ -90,11 +90,17 @@ def result_fields(result: Result, names: Sequence[str] | None = None) -> dict[st
     return fields if result.sensitivity is None else fields | {"sensitivity": result.sensitivity}
 
 
-def _series_fields(series: Series) -> dict[str, Any]:
+def series_fields(series: Series, ending: str = "") -> dict[str, Any]:
+    """A brain's maps and their t, or any other series' frames, by names with that `ending`."""
     fields = dict(series.change)
     if isinstance(series, BrainSeries):
         fields = series.maps | {f"t_{name}": t for name, t in (series.t or {}).items()}
-    return fields if series.sensitivity is None else fields | {"sensitivity": series.sensitivity}
+    return {name + ending: values for name, values in fields.items()}
+
+
+def _with_sensitivity(series: Series, ending: str = "") -> dict[str, Any]:
+    own = {} if series.sensitivity is None else {"sensitivity" + ending: series.sensitivity}
+    return series_fields(series, ending) | own
 
 
 def _fields_by_condition(found: Mapping[str, BrainSeries]) -> dict[str, Any]:
@@ -102,9 +108,9 @@ def _fields_by_condition(found: Mapping[str, BrainSeries]) -> dict[str, Any]:
     if not all(np.array_equal(first.mesh.centers, other.mesh.centers) for other in others):
         raise InputError("These series lie on different meshes. Write a file for each.")
     return {
-        f"{name}_{condition}": values
+        name: values
         for condition, series in found.items()
-        for name, values in _series_fields(series).items()
+        for name, values in _with_sensitivity(series, f"_{condition}").items()
     }
 
 

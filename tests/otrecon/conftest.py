@@ -1,5 +1,7 @@
 import pytest
 
+import otrecon as ot
+from tests.otrecon import balls
 from tests.otrecon.samples import ROOT
 
 
@@ -9,3 +11,20 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def recording():
+    """On the small head of `balls`."""
+    return balls.recording()
+
+
+@pytest.fixture(scope="session")
+def imager(recording):
+    return ot.BrainImager(recording, balls.head(), **balls.OPTIONS)
+
+
+@pytest.fixture(scope="session")
+def left(imager, recording):
+    """The image of one of its conditions."""
+    return imager(recording, "left")
