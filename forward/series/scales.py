@@ -18,8 +18,8 @@ from forward.timing.gates import Gates
 # s₀, times the geometric mean of the mean times of the nearest pair and of the farthest.
 _ORIGIN = 4.0
 # A late curve rises much faster than it lasts. So s₀ is at least this over the farthest pair's mean
-# time, as long as it darkens the medium by no more than the second number times its scattering.
-_LATE, _DARKER = 11.0, 0.06
+# time; unless that is over so many times the rate at which the tail decays, which it would cut off.
+_LATE, _TAIL = 11.0, 4.0
 # Pairs that are so many times nearer than the farthest do not set the scale.
 _RANGE = 6.0
 # No instrument reads light that has faded by more factors e.
@@ -57,7 +57,8 @@ def planned(settings: Settings, optics: Optics) -> tuple[Expansion, np.ndarray |
     ends = np.array([max(apart.min(), far / _RANGE), far])
     # Diffusion's mean path in a half-space, and no shorter than a straight line.
     paths = ends + 1.5 * transport * ends**2 / (1 + rate * ends)
-    per_mm = max(_ORIGIN / np.sqrt(paths.prod()), min(_LATE / paths[1], _DARKER * transport))
+    decay = rate**2 / (3 * transport + rate)
+    per_mm = max(_ORIGIN / np.sqrt(paths.prod()), min(_LATE / paths[1], _TAIL * decay))
     origin = per_mm * LIGHT_MM_PER_NS / optics.n
     origin = float(_LADDER ** np.round(np.log(origin) / np.log(_LADDER)))
     if probe is None:

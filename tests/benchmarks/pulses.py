@@ -134,7 +134,7 @@ def windows():
         *("Sum against steady light", "Doubts"),
     )
     # The origin and the weights of a series were chosen on lower seeds.
-    for seed in range(24, 48):
+    for seed in range(48, 72):
         kinds, cell, moved, lowest, total, doubted = windowed(seed)
         errors = f"{moved:.0e}", f"{lowest[0]:.2%}", f"{lowest[1:].min():.2%}", f"{total:.1%}"
         row(", ".join(kinds), cell, *errors, ", ".join(sorted(doubted)))

@@ -33,9 +33,10 @@ from tests.benchmarks.releases import breast, head, slab
 COLUMNS = "What", "Ours, s", "Baseline, s", "Baseline ÷ ours"
 
 
-def on_the_cortex():
+def on_the_cortex(directions):
     def work():
         model, medium, cortex = bodies.whole_head()
+        model = model.replace(directions=directions)
         near = np.linalg.norm(model.probe.sources[:, None] - model.probe.detectors, axis=2) < 45
         linear = model.linearize(medium)
         assert not any(doubt.kind == "split less" for doubt in linear.doubts(near))
@@ -48,9 +49,10 @@ def on_the_cortex():
 
 def whole_head():
     if bodies.has(bodies.HEAD):
-        heads = "Cells", "Pairs", "Cells of cortex", "Seconds", "Peak, GB"
+        heads = "Directions", "Cells", "Pairs", "Cells of cortex", "Seconds", "Peak, GB"
         table("A whole head from its files to a Jacobian, on two cores", *heads)
-        row(*fresh(on_the_cortex))
+        for directions in (None, 48):
+            row(directions or "its own", *fresh(on_the_cortex, directions))
 
 
 def restricted_to_grey_matter():

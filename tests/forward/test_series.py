@@ -12,6 +12,7 @@ from forward.cells.frozen import Frozen
 from forward.engines.nested import NestedPlan
 from forward.model import DerivedModel
 from forward.pulses.solver import PulsedSolver
+from forward.series.scales import planned
 from forward.support.doubts import ignore
 from forward.timing.base import Response
 from forward.timing.expansion import Expansion, product
@@ -195,6 +196,23 @@ def test_no_gate_dips_before_a_late_curve():
     model = ot.Model(ot.Mesh.block((24, 24, 40), 2), probe, 8, angular=0, split=False)
     gates = model.replace(gates_ns=np.arange(0, 5, 0.05)).silenced()(TISSUE)
     assert gates.min() > -1e-3 * gates.max()
+
+
+def test_the_series_keeps_the_long_tail_of_a_medium_that_hardly_absorbs():
+    """Diffusion's reflectance at 20 mm, down to a thousandth of its peak."""
+    probe = ot.Probe([(40, 50, 0)], [(60, 50, 0)])
+    edges = np.linspace(0, 12, 121)
+    model = ot.Model(ot.Mesh.block((100, 100, 60), 10), probe, gates_ns=edges)
+    expansion = planned(model.settings, model.optics(ot.Medium(0.002, 1.5, n=1.4)))[0].first(24)
+    delay, decay = 2.1, 0.43
+    circle = 0.9 * np.exp(2j * np.pi * np.arange(512) / 512)
+    root = 2 * np.sqrt(delay * (expansion.origin * (1 + circle) / (1 - circle) + decay))
+    terms = np.fft.fft((1 + root) * np.exp(-root)).real[:24] / 512 / 0.9 ** np.arange(24)
+    found = model.settings.timing.of_series(expansion).read(terms)
+    times = edges[1:] - 0.05
+    exact = 0.2 * np.sqrt(delay**3 / np.pi) * times**-2.5 * np.exp(-delay / times - decay * times)
+    tail = (times > 2) & (exact > 1e-3 * exact.max())
+    assert times[tail].max() > 5 and abs(found[tail] / exact[tail] - 1).max() < 0.01
 
 
 @pytest.mark.slow
