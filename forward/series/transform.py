@@ -100,9 +100,8 @@ class SeriesTransform:
             change = self._cell_map.spread(shaped(value, (self._cell_map.count,), name, float))
             self._in_cells(name, adjoint, change != 0, partial(add, change))
             cells, sources, rays = self._along_rays(name, adjoint)
-            total += sum_by(sources, change[cells, None, None] * rays, total.shape[1]).swapaxes(
-                0, 1
-            )
+            by_source = sum_by(sources, change[cells, None, None] * rays, total.shape[1])
+            total += by_source.swapaxes(0, 1)
         return np.moveaxis(total, 0, -1)
 
     def pull(self, names: Sequence[str], cotangent: np.ndarray) -> list[np.ndarray]:

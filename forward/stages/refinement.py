@@ -53,6 +53,7 @@ class Refinement:
 
     def __init__(self, stiffness: Stiffness, factors: Factors) -> None:
         self._stiffness = stiffness
+        self._every = np.arange(len(stiffness.base))
         self.factors = factors
 
     def solve(self, values: np.ndarray, lit: np.ndarray, transpose: bool) -> bool:
@@ -64,7 +65,6 @@ class Refinement:
         return all(self._refine(values[:, part], lit, transpose) for part in parts)
 
     def _refine(self, values: np.ndarray, lit: np.ndarray, transpose: bool) -> bool:
-        every = np.arange(len(self._stiffness.base))
         loaded = np.flatnonzero(values.any(axis=1))
         load = values[loaded]
         largest = abs(load).max(axis=0, initial=0)
@@ -79,7 +79,7 @@ class Refinement:
             excess = self._stiffness.times(values, transpose)
             excess[loaded] -= load
             excess = _single(excess, -scale / last)
-            step = self._roughly(excess, every, transpose)
+            step = self._roughly(excess, self._every, transpose)
             del excess
             for part in batches(*step.shape):
                 values[part] += step[part] * (last / scale)
@@ -95,9 +95,7 @@ class Refinement:
 
     def _roughly(self, load: np.ndarray, lit: np.ndarray, transpose: bool) -> np.ndarray:
         work = self.factors.condense(load, lit, transpose)
-        return self.factors.substitute(
-            work, work[:0], np.arange(len(self._stiffness.base)), transpose
-        )
+        return self.factors.substitute(work, work[:0], self._every, transpose)
 
 
 def _single(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
