@@ -13,6 +13,7 @@ from forward.cells.elements import Elements
 from forward.cells.groups import Numbering
 from forward.support.arrays import batches, distinct, members
 from forward.support.dual import Dual
+from forward.support.threads import serial_blas
 
 # How many numbers the slopes by one coefficient may take, if they are computed ahead.
 _ROOM_AHEAD = 1 << 23
@@ -141,10 +142,11 @@ class Stiffness(Elements):
         numbering.unfold(padded)
         products = np.zeros(padded.shape, padded.dtype)
         kinds = self.kinds_by_group
-        for chunk in numbering.chunks:
-            matrices = of_kinds(self._table(chunk.group), kinds[chunk.group], chunk.part)
-            given = padded.take(chunk.rows, axis=0)
-            chunk.add(products, (matrices.mT if transpose else matrices) @ given)
+        with serial_blas():
+            for chunk in numbering.chunks:
+                matrices = of_kinds(self._table(chunk.group), kinds[chunk.group], chunk.part)
+                given = padded.take(chunk.rows, axis=0)
+                chunk.add(products, (matrices.mT if transpose else matrices) @ given)
         return numbering.fold(products)
 
     def terminals(self, transpose: bool = False) -> sparse.csr_array:

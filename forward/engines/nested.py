@@ -175,9 +175,10 @@ class NestedFactors:
     ) -> None:
         """Up the tree or down it, run `task` on the fronts whose patches hold any of `cells`.
 
-        Most are over too soon to pay for a thread of ours. BLAS shares out the largest by itself.
+        It takes one thread. Most fronts are over too soon to pay for one of ours, and BLAS's gain a
+        sixth, but take over ten times as long while another program holds a core.
         """
-        with serial_blas() if self._storage.size * columns < _THREADED else nullcontext():
+        with serial_blas():
             for step in self._steps(cells, columns)[::direction]:
                 task(step)
 

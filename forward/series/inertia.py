@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from forward.cells.assembly import chunks
+from forward.cells.assembly import Chunk, chunks
 from forward.cells.condensed import Condensed
 from forward.cells.elements import Elements
 from forward.cells.frozen import Frozen, bubble_count, bubbles, lags
 from forward.cells.stiffness import Stiffness, of_kinds
 from forward.medium import COEFFICIENTS
 from forward.support.dual import Dual
+from forward.support.threads import serial_blas
 from forward.timing.expansion import Expansion, multiplier
 
 # The step of a difference, as a share of a cell's rate of collisions, or of the second number in
@@ -135,22 +136,25 @@ class History:
 
     def after(self, vector: np.ndarray) -> np.ndarray:
         """The load `(size, columns)` on the term that follows this one."""
-        inertia = self._inertia
-        bend = self._expansion.bend
-        self._load *= bend
-        for chunk in inertia.chunks:
-            group, part = chunk.group, chunk.part
-            width = chunk.rows.shape[1]
-            matrices = of_kinds(inertia.tables[group], inertia.kinds[group], part)
-            products = matrices @ vector.take(chunk.rows, axis=0)
-            sums = self._sums[group][part]
-            added = -bend * sums
-            sums *= self._ratios[group][part]
-            sums += products[:, width:]
-            added += sums
-            added -= products[:, :width]
-            chunk.add(self._load, added)
+        self._load *= self._expansion.bend
+        with serial_blas():
+            for chunk in self._inertia.chunks:
+                chunk.add(self._load, self._advance(chunk, vector))
         return self._expansion.step * self._load
+
+    def _advance(self, chunk: Chunk, vector: np.ndarray) -> np.ndarray:
+        """Take some cells' sums one term on. Returns what they add to the load."""
+        inertia = self._inertia
+        group, part = chunk.group, chunk.part
+        matrices = of_kinds(inertia.tables[group], inertia.kinds[group], part)
+        by_mass, by_inertia = np.split(matrices @ vector.take(chunk.rows, axis=0), 2, axis=1)
+        sums = self._sums[group][part]
+        added = -self._expansion.bend * sums
+        sums *= self._ratios[group][part]
+        sums += by_inertia
+        added += sums
+        added -= by_mass
+        return added
 
 
 class Slopes:

@@ -49,7 +49,7 @@ def test_identical_cells_share_their_derivatives(distortion):
     assert gap(model.jacobian(medium).mus @ step, (above - below) / 2) < 1e-6
 
 
-def test_sweeps_in_threads_and_small_steps(monkeypatch):
+def test_fronts_in_threads_and_small_steps(monkeypatch):
     monkeypatch.setattr(nested, "_THREADED", 0)
     monkeypatch.setattr(fronts, "_BATCH", 1000)
     monkeypatch.setattr(dissection, "_LARGE", 20)
