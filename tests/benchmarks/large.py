@@ -3,14 +3,13 @@
 python -m tests.benchmarks.large [memory series]
 """
 
-import resource
 import sys
 import time
 
 import numpy as np
 
 import otrecon as ot
-from tests.benchmarks.harness import fresh, row, run, table
+from tests.benchmarks.harness import fresh, resident, row, run, table
 from tests.inverse.cases import TISSUE, centre_error, measure
 
 SLAB = (80, 80, 40)
@@ -36,8 +35,7 @@ def _largest():
     model = ot.Model(mesh, plates(7, 8))
     data, reference = measure(model(absorber(mesh, centre)), 0), measure(model(TISSUE), 1)
     result = ot.reconstruct(model, data, TISSUE, reference=reference)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    return len(mesh.cells), data.size, peak, centre_error(result, centre), result.converged
+    return len(mesh.cells), data.size, resident(), centre_error(result, centre), result.converged
 
 
 def memory():

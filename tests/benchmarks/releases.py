@@ -16,7 +16,7 @@ from tests.benchmarks.harness import COMPARED, compare, same, table
 CHECKOUT, RELEASE = Path(__file__).resolve().parents[2], "93a4fb2"
 BODIES = "from tests.benchmarks import bodies"
 TIMED = """
-import inspect, resource, time, warnings
+import inspect, time, warnings
 import numpy as np
 import otrecon as ot
 warnings.simplefilter("ignore")
@@ -24,7 +24,9 @@ warnings.simplefilter("ignore")
 began = time.perf_counter()
 {work}
 spent = time.perf_counter() - began
-print(spent, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, abs(rows).sum())
+# Not getrusage, whose peak begins at that of the process which started this one.
+peak = open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+print(spent, int(peak) * 1024 / 1e9, abs(rows).sum())
 """
 
 
