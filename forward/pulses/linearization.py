@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -67,9 +67,17 @@ class NodesTransform:
 
 
 class PulsedLinearization(Linearization):
-    """Readings are `(sources, detectors, outputs)`: gates, or the three moments."""
+    """Readings are `(sources, detectors, outputs)`: gates, or the three moments. `review` gives
+    any further doubts of them, for a mask of pairs."""
 
-    def __init__(self, settings: Settings, transform: Transform, timing: Timing) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        transform: Transform,
+        timing: Timing,
+        review: Callable[[np.ndarray, np.ndarray], Iterator[Doubt]] = lambda *_: iter(()),
+    ) -> None:
+        self._review = review
         self._settings = settings
         self._transform = transform
         self._timing = timing
@@ -84,7 +92,7 @@ class PulsedLinearization(Linearization):
         pair."""
         shaped(delay_ns, self.readings.shape[:2], "delay_ns", float)
         later = self._timing.delayed(np.asarray(delay_ns, float))
-        return PulsedLinearization(self._settings, self._transform, later)
+        return PulsedLinearization(self._settings, self._transform, later, self._review)
 
     @property
     def by_delay(self) -> np.ndarray:
@@ -109,3 +117,4 @@ class PulsedLinearization(Linearization):
     def found_doubts(self, pairs: np.ndarray) -> Iterator[Doubt]:
         yield from self._transform.found_doubts(pairs)
         yield from self._timing.doubts(self._transform.values, pairs)
+        yield from self._review(self.readings, pairs)

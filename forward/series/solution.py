@@ -14,6 +14,7 @@ from forward.pulses.solution import read_inside
 from forward.series.recursion import Recursion
 from forward.solution import PulsedSolution
 from forward.stages.interior import Interior, by_direction, evaluate, locate
+from forward.stages.resolution import Review
 from forward.stages.solution import given_power
 from forward.support.doubts import Report
 from forward.support.errors import InputError
@@ -24,7 +25,9 @@ from forward.timing.expansion import product
 class SeriesSolution(PulsedSolution):
     """It keeps the factors, as the light at points takes the solves again."""
 
-    def __init__(self, recursion: Recursion, light: Light, timing: Timing, report: Report) -> None:
+    def __init__(
+        self, recursion: Recursion, light: Light, timing: Timing, report: Report, review: Review
+    ) -> None:
         layout = recursion.layout
         self.mesh = layout.settings.mesh
         self.probe = layout.settings.probe
@@ -32,6 +35,7 @@ class SeriesSolution(PulsedSolution):
         self._recursion = recursion
         self._light = light
         self._report = report
+        self._review = review
 
         volumes = layout.mesh.volumes
         absorbing = recursion.offline.coefficients[0] * volumes
@@ -61,7 +65,10 @@ class SeriesSolution(PulsedSolution):
         given = self._light.inflow is not None or self._light.emission is not None
         self._report(reading_doubts(self._readings[0], signed=given))
         self._report(self._timing.doubts(terms))
-        return self._timing.read(terms)
+        readings = self._timing.read(terms)
+        if not given:
+            self._report(self._review(readings, np.ones(readings.shape[:2], bool)))
+        return readings
 
     @property
     def fluence(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from forward.interface.settings import Settings
 from forward.interface.solver import Boundary, Light, Memory, Saved, require_room
 from forward.light.optodes import COLUMNS_AT_ONCE
 from forward.pulses.linearization import PulsedLinearization
+from forward.series.edge import edge_doubts
 from forward.series.inertia import Inertia
 from forward.series.recursion import Drive, Recursion
 from forward.series.scales import planned
@@ -59,7 +60,7 @@ class SeriesSolver:
 
     def solve(self, optics: Optics, report: Report) -> SeriesSolution:
         light = Light(batch=self.settings.reading_shape[:1])
-        return SeriesSolution(self.recursion(optics), light, self.timing, report)
+        return self.factorize(optics).solve(light, report)
 
     def linearize(self, optics: Optics, derivatives: bool = True) -> PulsedLinearization:
         # JAX keeps this result for as long as the solver lives, so it must not refer to the solver.
@@ -69,7 +70,8 @@ class SeriesSolver:
         recursion = self.recursion(optics)
         transform = SeriesTransform(recursion, self.body.free_cells(choice), foresee, derivatives)
         timing = self.timing.of_series(recursion.expansion)
-        return PulsedLinearization(self.settings, transform, timing)
+        review = partial(edge_doubts, choice.layout, optics)
+        return PulsedLinearization(self.settings, transform, timing, review)
 
     def fluences(
         self, optics: Optics, cells: np.ndarray, sources: bool, detectors: bool
@@ -102,7 +104,7 @@ class SeriesSolver:
         return Fluences(laplace, lit, seen, np.moveaxis(readings, 0, -1))
 
     def factorize(self, optics: Optics, saved: Saved = None) -> SeriesFactored:
-        return SeriesFactored(self, self.recursion(optics, saved))
+        return SeriesFactored(self, self.recursion(optics, saved), optics)
 
     def recursion(self, optics: Optics, saved: Saved = None) -> Recursion:
         expansion, watched = self._planned(optics)
@@ -156,17 +158,19 @@ class SeriesSolver:
 
 @dataclass(frozen=True, eq=False)
 class SeriesFactored:
-    """A `Factored`: the `recursion` of a `solver`."""
+    """A `Factored`: the `recursion` of a `solver` for some `optics`."""
 
     solver: SeriesSolver
     recursion: Recursion
+    optics: Optics
 
     @property
     def boundary(self) -> Boundary:
         return self.recursion.offline.discretisation.boundary(self.solver.settings.mesh)
 
     def solve(self, light: Light, report: Report) -> SeriesSolution:
-        return SeriesSolution(self.recursion, light, self.solver.timing, report)
+        review = partial(edge_doubts, self.recursion.layout, self.optics)
+        return SeriesSolution(self.recursion, light, self.solver.timing, report, review)
 
     def update(self, optics: Optics) -> SeriesFactored:
         """With a solve for each term, new factors are always the cheaper way."""

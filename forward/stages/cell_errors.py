@@ -87,7 +87,7 @@ def cell_errors(
     per_mm = _ALONG * rate * (rate * sides.max(axis=1)) ** ALONG_ORDER
     fade = np.zeros(len(apart)) if fades is None else fades[pairs]
     # Paths are traced only if a straight one through the worst of the cells would matter.
-    straight = _ALONG * fade * (fade * sides.max() / (apart + widths[1])) ** ALONG_ORDER
+    straight = straight_error(fade, sides.max(), apart + widths[1])
     if fades is None:
         straight = apart * per_mm.max()
     along = np.zeros(len(apart))
@@ -97,6 +97,12 @@ def cell_errors(
         along, along_size, traced = _along_the_way(layout, rate, sides, source, detector, apart)
         along *= np.maximum(fade / (traced + 1e-300), 1) ** (1 + ALONG_ORDER)
     return CellErrors(apart, near, sizes.max(axis=0), along, along_size)
+
+
+def straight_error(fades: np.ndarray, sizes: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Of light that `fades` evenly by so many factors e, over `lengths` through cells of those
+    `sizes`, both in mm."""
+    return _ALONG * fades * (fades * sizes / lengths) ** ALONG_ORDER
 
 
 def _sides(layout: Layout) -> np.ndarray:

@@ -197,7 +197,7 @@ def _rays_in_clear_cells(choice: Choice, optics: Optics, pairs: np.ndarray) -> I
     if rough.any():
         yield Doubt(
             "rays in clear cells",
-            f"{_count(apart, rough)} read light that crosses clear cells by the optodes. It "
+            f"{some_pairs(apart, rough)} read light that crosses clear cells by the optodes. It "
             "follows the solver's few directions, and they may be off by 20% or more. Use "
             "Mesh.layers if the body is flat; or directions=200, in four times the memory.",
         )
@@ -215,8 +215,8 @@ def _single_scattering(layout: Layout, optics: Optics, pairs: np.ndarray) -> Ite
     if few.any():
         yield Doubt(
             "single scattering",
-            f"{_count(apart, few)} lie within about one transport mean free path. Their light has "
-            "hardly scattered, and they may be off by 20% or more. Leave them out, or use "
+            f"{some_pairs(apart, few)} lie within about one transport mean free path. Their light "
+            "has hardly scattered, and they may be off by 20% or more. Leave them out, or use "
             'directions=200 and angular="all".',
         )
 
@@ -243,7 +243,8 @@ def _only_beams(layout: Layout, optics: Optics) -> bool:
     return collimated and not optics.coefficients[1].any()
 
 
-def _count(apart: np.ndarray, some: np.ndarray) -> str:
+def some_pairs(apart: np.ndarray, some: np.ndarray) -> str:
+    """In words, a mask of the pairs that are so far `apart`."""
     low, high = (f"{x:.2g}" for x in (apart[some].min(), apart[some].max()))
     span = low if low == high else f"from {low} to {high}"
     return f"{some.sum()} of {some.size} pairs, {span} mm apart,"
@@ -251,4 +252,4 @@ def _count(apart: np.ndarray, some: np.ndarray) -> str:
 
 def _off_by(errors: CellErrors, some: np.ndarray) -> str:
     worst = (errors.near + errors.along)[some].max()
-    return f"{_count(errors.apart, some)} may be off by {in_percent(worst)}"
+    return f"{some_pairs(errors.apart, some)} may be off by {in_percent(worst)}"

@@ -165,17 +165,18 @@ class Gates:
             yield Doubt(
                 "negative gates",
                 f"For {dips.sum()} of {len(found)} pairs a gate is negative, by up to "
-                f"{_share(-found, highest)} of the highest: the cells are too coarse for the "
-                "rising edge. Use smaller cells, pass the instrument's irf, or start the gates "
-                "later.",
+                f"{_share(-found, highest)} of the highest: the rising edge is not resolved. "
+                "Pass the instrument's irf, or start the gates later; or, unless the body is "
+                "plane layers, use smaller cells.",
                 cancels=True,
             )
         elif lost.any():
+            level = (np.maximum(error, -found)[:, lost] / highest).max()
             yield Doubt(
                 "faint gates",
                 f"From {self.edges[lost.argmax()]:g} ns on, gates are not resolved for any pair: "
-                f"they hold less than the method's error, about {np.median(error / highest):.0e} "
-                "of the highest gate. End the gates sooner, or leave those out.",
+                f"they hold less than the method's error, up to {level:.0e} of the highest gate. "
+                "End the gates sooner, or leave those out.",
             )
 
     @cached_property

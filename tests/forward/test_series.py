@@ -191,6 +191,23 @@ def test_the_light_inside_agrees_with_a_solve_at_each_node(kind):
     assert found.balance.max() < (1e-3 if kind in ("beam", "inflow") else 1e-9)
 
 
+@pytest.mark.parametrize(("cell", "doubted"), [(4, True), (2, False)])
+def test_a_rising_edge_that_thick_cells_dim_is_doubted(cell, doubted):
+    """A wide response spares the splitting, but a late curve rises too slowly for it to hide."""
+    probe = ot.Probe([(26, 30, 0)], [(58, 30, 0)], light="collimated")
+    medium = TISSUE.replace(mua=0.015)
+    times = np.linspace(-0.6, 0.6, 41)
+    pulse = {"gates_ns": np.linspace(0, 2, 21), "irf": (times, 0.5 ** (times / 0.15) ** 2)}
+    exact = ot.Model(ot.Mesh.layers([24]), probe, **pulse).silenced()(medium)[0, 0]
+    model = ot.Model(ot.Mesh.block((84, 60, 24), cell), probe, **pulse).silenced()
+    linear = model.linearize(medium)
+    half = abs(exact[: exact.argmax()] / exact.max() - 0.5).argmin()
+    assert (abs(linear.readings[0, 0, half] / exact[half] - 1) > 0.15) == doubted
+    assert any("rising edge" in doubt.text for doubt in linear.doubts()) == doubted
+    late = model.replace(gates_ns=pulse["gates_ns"][exact.argmax() :])
+    assert not (doubted and any("rising" in x.text for x in late.linearize(medium).doubts()))
+
+
 def test_no_gate_dips_before_a_late_curve():
     probe = ot.Probe([(12, 12, 0)], [(12, 12, 40)])
     model = ot.Model(ot.Mesh.block((24, 24, 40), 2), probe, 8, angular=0, split=False)
