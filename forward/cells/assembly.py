@@ -9,8 +9,8 @@ from scipy import sparse
 
 from forward.support.arrays import batches, put_rows
 
-# Numbers in one chunk's matrices and in its part of a vector, if that has so many columns.
-_ENTRIES, _COLUMNS = 1 << 17, 16
+# A chunk's matrices stay in cache with its part of a vector, if that has so many columns.
+_COLUMNS = 16
 
 
 class Chunk:
@@ -39,5 +39,5 @@ def chunks(rows: Sequence[np.ndarray]) -> list[Chunk]:
     return [
         Chunk(group, part, own[part])
         for group, own in enumerate(rows)
-        for part in batches(len(own), own.shape[1] * (own.shape[1] + _COLUMNS), _ENTRIES)
+        for part in batches(len(own), own.shape[1] * (own.shape[1] + _COLUMNS))
     ]

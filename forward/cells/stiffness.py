@@ -22,8 +22,8 @@ _ROOM_AHEAD = 1 << 23
 class Stiffness(Elements):
     """The matrices of some cells, for the whole mesh's `coefficients` `(3, cells)`.
 
-    Identical cells are computed once: each group's `firsts` stand for them. All matrices lie flat
-    in `pool`, each cell's from `base`.
+    Identical cells are computed once: each group's `firsts` stand for them, and `kinds_by_group`
+    gives each cell's place among those. All matrices lie flat in `pool`, each cell's from `base`.
 
     If `derivatives` are to come, cells that are not interpolated get their slopes at once, as far
     as there is room: computed later, those would need all of the cell's work again. They are by
@@ -40,6 +40,7 @@ class Stiffness(Elements):
         derivatives: bool = False,
     ) -> None:
         super().__init__(rule, numbering, coefficients, np.empty(len(numbering.cells), np.intp))
+        self.kinds_by_group = []
         firsts = []
         starts = [0]
         for group in numbering.groups:
@@ -48,6 +49,7 @@ class Stiffness(Elements):
             self.base[local] = starts[-1] + kind * group.width**2
             starts.append(starts[-1] + len(first) * group.width**2)
             firsts.append(local[first])
+            self.kinds_by_group.append(kind)
         self._starts = starts
         self.firsts = firsts
         likely = ["mua", "mus"] if np.iscomplex(rule.modulation) else ["mua"]
@@ -123,15 +125,6 @@ class Stiffness(Elements):
     def kinds(self, group: int, cells: np.ndarray) -> np.ndarray:
         """The place of each of a group's `cells` among its distinct ones."""
         return (self.base[cells] - self._starts[group]) // self.numbering.groups[group].width ** 2
-
-    @cached_property
-    def kinds_by_group(self) -> list[np.ndarray]:
-        """The `kinds` of all cells in each group."""
-        numbering = self.numbering
-        return [
-            self.kinds(index, np.searchsorted(numbering.cells, group.cells))
-            for index, group in enumerate(numbering.groups)
-        ]
 
     def times(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The sum of the cells' matrices, times `values` `(unknowns, columns)` on the faces."""

@@ -28,9 +28,8 @@ from forward.light.rays import upstream
 from forward.mesh.cell_map import CellMap
 from forward.stages.online import OnlineStage
 from forward.stages.refinement import AT_ONCE
-from forward.stages.resolution import Review
 from forward.support.arrays import batches, dense, members, sum_by
-from forward.support.doubts import Doubt
+from forward.support.doubts import Doubt, Review
 from forward.support.memory import fits_in_memory, require_memory, total_memory
 
 # A factorisation costs about as much as solving for so many columns.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from forward.interface.linearization import Linearization, require_rows, shaped
 from forward.interface.settings import Settings
-from forward.support.doubts import Doubt
+from forward.support.doubts import Doubt, Review, no_review
 from forward.timing.base import Timing, combine_rows
 
 
@@ -75,7 +75,7 @@ class PulsedLinearization(Linearization):
         settings: Settings,
         transform: Transform,
         timing: Timing,
-        review: Callable[[np.ndarray, np.ndarray], Iterator[Doubt]] = lambda *_: iter(()),
+        review: Review = no_review,
     ) -> None:
         self._review = review
         self._settings = settings

@@ -14,9 +14,8 @@ from forward.pulses.solution import read_inside
 from forward.series.recursion import Recursion
 from forward.solution import PulsedSolution
 from forward.stages.interior import Interior, by_direction, evaluate, locate
-from forward.stages.resolution import Review
 from forward.stages.solution import given_power
-from forward.support.doubts import Report
+from forward.support.doubts import Report, Review
 from forward.support.errors import InputError
 from forward.timing.base import Timing
 from forward.timing.expansion import product

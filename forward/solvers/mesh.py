@@ -25,12 +25,12 @@ from forward.stages.discretisation import Discretisation
 from forward.stages.offline import Exterior, OfflineStage
 from forward.stages.online import OnlineStage
 from forward.stages.refinement import can_be_single, refined_entries, single_pays
-from forward.stages.resolution import Review, faded_doubts, medium_doubts
+from forward.stages.resolution import faded_doubts, medium_doubts
 from forward.stages.solution import MeshSolution
 from forward.stages.subdomain import Subdomain, border
 from forward.stages.system import System, table_batch
 from forward.support.arrays import batches
-from forward.support.doubts import Doubt, Report
+from forward.support.doubts import Doubt, Report, Review, no_review
 from forward.support.memory import fits_in_memory
 
 # A slab has so few inflows that tabulating them all is the fastest online stage.
@@ -265,7 +265,7 @@ class MeshSolver:
     def _review(self, optics: Optics) -> Review:
         """A region's medium changes too often for that, and a node of many is no reading."""
         if self.lean or (self.region and not self.region.roi.all()):
-            return lambda *_: iter(())
+            return no_review
         return partial(faded_doubts, self.choice(optics).layout, optics)
 
     def _with_exterior(self, saved: Saved) -> MeshSolver:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,9 +25,6 @@ _FEW_PATHS, _MANY_DIRECTIONS = (0.4, 1.4), 150
 # So does light across a clear layer by the optodes. Only if the surface traps it, from this index
 # on, and over so many of the layer's thicknesses, do those rays even out.
 _TRAPPING, _EVENED_OUT = 1.3, 4.5
-
-# From readings and a mask of pairs to their doubts.
-Review = Callable[[np.ndarray, np.ndarray], Iterator[Doubt]]
 
 
 def medium_doubts(

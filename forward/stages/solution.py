@@ -16,8 +16,7 @@ from forward.stages.choice import Layout
 from forward.stages.interior import Interior, by_direction, evaluate, locate
 from forward.stages.offline import OfflineStage
 from forward.stages.online import OnlineStage
-from forward.stages.resolution import Review
-from forward.support.doubts import Doubt, Report
+from forward.support.doubts import Doubt, Report, Review
 from forward.support.errors import InputError
 
 _BALANCE = 1e-3

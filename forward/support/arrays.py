@@ -56,7 +56,7 @@ def rows_of(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
 
 def put_rows(array: np.ndarray, rows: np.ndarray | slice, values: np.ndarray) -> None:
     """`array[rows] = values`, for contiguous arrays of one type. Each row moves as one item, which
-    is thrice as fast."""
+    is over twice as fast."""
     if isinstance(rows, slice):
         array[rows] = values
     elif values.size:

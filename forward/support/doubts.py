@@ -1,7 +1,9 @@
 """Doubts about a result, as values. Whoever asked for the result decides which to warn of."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from forward.support.errors import ResolutionWarning, warn
 
@@ -25,6 +27,12 @@ class Doubt:
 
 # Where doubts go. They come from generators, so a check that nobody listens to is never run.
 Report = Callable[[Iterable[Doubt]], None]
+# From readings and a mask of pairs to their doubts.
+Review = Callable[[np.ndarray, np.ndarray], Iterator[Doubt]]
+
+
+def no_review(readings: np.ndarray, pairs: np.ndarray) -> Iterator[Doubt]:
+    return iter(())
 
 
 def give(doubts: Iterable[Doubt]) -> None:
